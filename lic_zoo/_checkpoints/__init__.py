@@ -1,0 +1,1 @@
+"""Weights on disk: our own format, shipped weights and published files."""

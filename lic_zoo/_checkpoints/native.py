@@ -1,0 +1,97 @@
+"""Our checkpoint format: a safetensors file whose metadata holds the resolved recipe.
+
+Reading the header needs no torch, so that `lic-zoo info` stays quick.
+"""
+
+import json
+import math
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, Any
+
+import safetensors
+
+from lic_zoo._files import PathLike, read_file, write_file
+from lic_zoo._recipe.yaml_text import check_plain
+from lic_zoo.errors import CheckpointError
+
+if TYPE_CHECKING:
+    from torch import Tensor
+
+SCHEMA = 1
+STATE_PREFIX = "resume/"
+"""Tensors under this prefix are the trainer's, and are no part of the model."""
+
+_KEY = "lic_zoo"
+
+
+@dataclass(frozen=True)
+class Header:
+    """What a checkpoint says about itself.
+
+    Attributes:
+        recipe: The resolved recipe, with λ and the metric.
+        providers: The package behind each `kind:name` that is not built in.
+        identity: What `.lic` files call these weights, in hexadecimal.
+        training: The schedule, seed and step, if the trainer wrote the file.
+    """
+
+    recipe: dict[str, Any]
+    providers: dict[str, str]
+    identity: str
+    training: dict[str, Any]
+
+
+def is_safetensors(path: PathLike) -> bool:
+    return read_file(path, CheckpointError, 9)[8:] == b"{"
+
+
+def _open(path: PathLike, framework: str) -> Any:
+    try:
+        return safetensors.safe_open(str(path), framework)
+    except (safetensors.SafetensorError, OSError) as cause:
+        raise CheckpointError(f"{path} is cut short or damaged: {cause}") from cause
+
+
+def read_header(path: PathLike) -> Header | None:
+    """Return the header, or None for a file that lic_zoo did not write."""
+    text = (_open(path, "numpy").metadata() or {}).get(_KEY) if is_safetensors(path) else None
+    if text is None:
+        return None
+    try:
+        fields = json.loads(text)
+        if (schema := fields.pop("schema")) != SCHEMA:
+            raise CheckpointError(
+                f"{path} has schema version {schema}, and this release reads version {SCHEMA}. "
+                "Upgrade lic_zoo."
+            )
+        header = Header(**fields)
+        if not all(isinstance(part, dict) for part in (header.recipe, header.providers, header.training)):
+            raise TypeError("a part is not a mapping")
+    except (ValueError, KeyError, TypeError, AttributeError, RecursionError) as cause:
+        raise CheckpointError(f"{path} has a damaged header: {cause}") from cause
+    check_plain(header.recipe, str(path))
+    return header
+
+
+def count_values(path: PathLike) -> int:
+    file = _open(path, "numpy")
+    names = (name for name in file.keys() if not name.startswith(STATE_PREFIX))  # noqa: SIM118
+    return sum(math.prod(file.get_slice(name).get_shape()) for name in names)
+
+
+def read_tensors(path: PathLike, trainer_state: bool = False) -> dict[str, "Tensor"]:
+    """Return the model's tensors, or else the trainer's."""
+    file = _open(path, "pt")
+    return {
+        name.removeprefix(STATE_PREFIX): file.get_tensor(name)
+        for name in file.keys()  # noqa: SIM118 - the file is not iterable
+        if name.startswith(STATE_PREFIX) == trainer_state
+    }
+
+
+def write(path: PathLike, header: Header, tensors: dict[str, "Tensor"]) -> None:
+    from safetensors.torch import save
+
+    # The copy separates tied weights, which safetensors refuses.
+    plain = {name: tensor.detach().cpu().contiguous().clone() for name, tensor in tensors.items()}
+    write_file(path, save(plain, {_KEY: json.dumps({"schema": SCHEMA, **vars(header)})}))

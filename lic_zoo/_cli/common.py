@@ -1,0 +1,105 @@
+"""What the commands share: options, messages and progress bars."""
+
+import contextlib
+import sys
+from collections.abc import Callable, Iterator
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated, Any
+
+import typer
+
+from lic_zoo.errors import UsageError
+
+if TYPE_CHECKING:
+    from lic_zoo._model import Model
+
+Force = Annotated[bool, typer.Option("--force", help="Replace files that exist.")]
+Assignments = Annotated[
+    list[str] | None, typer.Option("--set", metavar="KEY.PATH=VALUE", help="Override a recipe field.")
+]
+Lambda = Annotated[
+    str | None, typer.Option("--lambda", help="The λ of the weights, for files that do not record it.")
+]
+Weights = Annotated[Path | None, typer.Option(help="A checkpoint: ours, or a published one.")]
+Device = Annotated[str | None, typer.Option(help="A torch device, such as cpu or cuda.")]
+Refine = Annotated[
+    int | None, typer.Option(metavar="STEPS", help="Steps of latent refinement. 0 turns it off.")
+]
+Precision = Annotated[
+    str, typer.Option(help="float32, or bfloat16 for faster transforms where the hardware has it.")
+]
+
+
+def say(message: str) -> None:
+    print(message, file=sys.stderr)
+
+
+def overrides(assignments: list[str] | None, lmbda: str | None = None) -> list[tuple[str, Any]]:
+    from lic_zoo._recipe.compose import parse_assignments
+
+    changes = parse_assignments(assignments or [])
+    if lmbda is not None:
+        try:
+            values = [float(part) for part in lmbda.split(":")]
+        except ValueError:
+            raise UsageError(f"--lambda takes a number, or LOW:HIGH, but got '{lmbda}'.") from None
+        changes.append(("lmbda", values if len(values) > 1 else values[0]))
+    return changes
+
+
+def is_checkpoint(reference: str) -> bool:
+    return reference.lower().endswith((".safetensors", ".pth", ".pt", ".tar", ".ckpt"))
+
+
+def trained_model(
+    recipe: str | None, weights: Path | None, changes: list[tuple[str, Any]], device: str | None
+) -> "Model":
+    """Return the model for `--model` and `--weights`. It never has random weights."""
+    from lic_zoo._build import trained
+    from lic_zoo._checkpoints import shipped
+    from lic_zoo._checkpoints.loading import read_checkpoint
+    from lic_zoo._devices import choose_device
+    from lic_zoo._recipe.compose import compose
+
+    if recipe and weights is None and is_checkpoint(recipe):
+        recipe, weights = None, Path(recipe)
+    if weights is None:
+        name, _, version = (recipe or shipped.DEFAULT_RECIPE).partition("@")
+        compose(name)  # A misspelt name is reported as that, not as a lack of weights.
+        recipe, weights = None, shipped.find(name, version or True)
+    model = trained(read_checkpoint(weights), recipe, changes)
+    return model.to(choose_device(device)) if device else model
+
+
+@contextlib.contextmanager
+def progress_bars() -> Iterator[Callable[..., None]]:
+    """Yield `report(what, done, total, note="")`, which draws bars if stderr is a terminal."""
+    bars: Any = None
+    tasks: dict[str, Any] = {}
+
+    def report(what: str, done: float, total: float, note: str = "") -> None:
+        nonlocal bars
+        if not sys.stderr.isatty():
+            return
+        if bars is None:  # Short jobs never report, and so never pay for importing rich.
+            from rich import console, progress
+
+            columns = *progress.Progress.get_default_columns(), "{task.fields[note]}"
+            bars = progress.Progress(
+                *columns,
+                console=console.Console(stderr=True),
+                transient=True,
+                redirect_stdout=sys.stdout.isatty(),
+            )
+            bars.start()
+        if what not in tasks:
+            tasks[what] = bars.add_task(what, note=note)
+        bars.update(tasks[what], completed=done, total=total, note=note)
+        if done >= total:
+            bars.remove_task(tasks.pop(what))
+
+    try:
+        yield report
+    finally:
+        if bars is not None:
+            bars.stop()

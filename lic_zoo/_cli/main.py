@@ -1,0 +1,38 @@
+"""The `lic-zoo` command."""
+
+import sys
+import warnings
+from collections.abc import Sequence
+
+import typer
+
+from lic_zoo._cli import train
+from lic_zoo._cli.common import say
+from lic_zoo.errors import LicError, LicWarning
+
+app = typer.Typer(
+    help="Learned image compression from interchangeable components.",
+    no_args_is_help=True,
+    add_completion=False,
+    pretty_exceptions_enable=False,
+    rich_markup_mode=None,
+    context_settings={"help_option_names": ["-h", "--help"]},
+)
+app.command()(train.train)
+app.command("x")(train.train)
+
+
+def main(arguments: Sequence[str] | None = None) -> None:
+    """Run a command. A failure that the user can mend is one message, with no traceback."""
+    for stream in (sys.stdout, sys.stderr):
+        if hasattr(stream, "reconfigure"):  # A console may lack λ, and a file name may be any bytes.
+            stream.reconfigure(errors="backslashreplace")
+    with warnings.catch_warnings():
+        warnings.simplefilter("always", LicWarning)
+        warnings.filterwarnings("ignore", message=".*torch.jit.script")  # From CompressAI's imports.
+        warnings.showwarning = lambda message, *_, **__: say(f"warning: {message}")
+        try:
+            app(arguments, prog_name="lic-zoo")
+        except LicError as error:
+            say(f"error: {error}")
+            sys.exit(1)

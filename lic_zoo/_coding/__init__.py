@@ -1,0 +1,1 @@
+"""From symbols to bytes: tables, range coder, drift guard and container."""

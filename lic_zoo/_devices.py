@@ -1,0 +1,28 @@
+"""Devices, and what their hardware can do."""
+
+import os
+
+import torch
+
+from lic_zoo.errors import UsageError
+
+
+def choose_device(name: str | None) -> torch.device:
+    """Return the named device, or else this process's GPU, or else the CPU."""
+    try:
+        device = torch.device(name or ("cuda" if torch.cuda.is_available() else "cpu"))
+        if device.type == "cuda" and device.index is None:
+            device = torch.device("cuda", int(os.environ.get("LOCAL_RANK", 0)))
+        torch.zeros(1, device=device).item()
+    except (RuntimeError, AssertionError, ImportError) as cause:
+        reason = str(cause).splitlines()[0]
+        raise UsageError(f"The device '{name}' cannot be used: {reason}") from cause
+    return device
+
+
+def has_bfloat16(device: torch.device) -> bool:
+    """Say whether the hardware computes in bfloat16. Emulating it is slower than float32."""
+    if device.type == "cuda":
+        return torch.cuda.is_bf16_supported(including_emulation=False)
+    probes = ("_is_avx512_bf16_supported", "_is_amx_tile_supported")
+    return device.type == "cpu" and any(getattr(torch.cpu, name, bool)() for name in probes)

@@ -1,0 +1,1 @@
+"""The entropy model: its walk, priors, hyperpriors and prediction heads."""

@@ -1,0 +1,48 @@
+"""Reading and writing whole files."""
+
+import os
+from pathlib import Path
+
+from lic_zoo.errors import LicError, UsageError
+
+PathLike = str | os.PathLike[str]
+
+
+def read_file(path: PathLike, error: type[LicError], limit: int = -1) -> bytes:
+    """Return up to `limit` bytes of a file, raising `error` if it cannot be read."""
+    try:
+        with open(path, "rb") as file:
+            return file.read(limit)
+    except (OSError, ValueError) as cause:
+        reason = getattr(cause, "strerror", None) or cause
+        raise error(f"Cannot read {os.fspath(path)}: {reason}.") from cause
+
+
+def refuse_existing(path: Path, force: bool) -> None:
+    """Raise unless `path` is free, or may be replaced."""
+    if path.is_dir():
+        raise UsageError(f"{path} is a folder, so no file can be written there.")
+    if not force and os.path.lexists(path):
+        raise UsageError(f"{path} exists already. Pass --force to replace it.")
+
+
+def write_file(path: PathLike, data: bytes) -> None:
+    """Write atomically: after any failure the path holds what it held before."""
+    target = Path(path)
+    try:
+        if target.exists() and not target.is_file():
+            target.write_bytes(data)  # A pipe or a device must not be renamed over.
+            return
+        target = target.resolve()
+        target.parent.mkdir(parents=True, exist_ok=True)
+        partial = target.with_name(f".{os.urandom(6).hex()}.partial")
+        try:
+            with open(partial, "xb") as file:
+                file.write(data)
+                file.flush()
+                os.fsync(file.fileno())
+            os.replace(partial, target)
+        finally:
+            partial.unlink(missing_ok=True)
+    except OSError as cause:
+        raise UsageError(f"Cannot write {os.fspath(path)}: {cause.strerror or cause}.") from cause

@@ -1,0 +1,1 @@
+"""Pictures in and out, as a viewer shows them."""

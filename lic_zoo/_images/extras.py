@@ -1,0 +1,61 @@
+"""Alpha and colour information as parts of a `.lic` file."""
+
+import lzma
+
+import numpy as np
+
+from lic_zoo._images.colour import CHUNK_SIZES, MAX_PROFILE
+from lic_zoo._images.picture import Picture
+from lic_zoo.errors import FormatError
+
+# A raw stream has no header, so no file can ask for a larger dictionary than this.
+_FILTERS = [{"id": lzma.FILTER_LZMA2, "preset": 4, "dict_size": 1 << 20}]
+
+
+def _deflate(data: bytes) -> bytes:
+    return lzma.compress(data, lzma.FORMAT_RAW, filters=_FILTERS)
+
+
+def _inflate(data: bytes, limit: int, what: str) -> bytes:
+    decompressor = lzma.LZMADecompressor(lzma.FORMAT_RAW, filters=_FILTERS)
+    try:
+        result = decompressor.decompress(data, limit + 1)
+    except lzma.LZMAError as cause:
+        raise FormatError(f"The file is damaged: its {what} cannot be unpacked.") from cause
+    if not decompressor.eof or len(result) > limit:
+        raise FormatError(f"The file is damaged: its {what} has the wrong length.")
+    return result
+
+
+def pack_extras(picture: Picture) -> dict[str, bytes]:
+    extras = dict(picture.colour)
+    if "icc" in extras:
+        extras["icc"] = _deflate(extras["icc"])
+    if picture.alpha is not None:
+        plane, options = picture.alpha, []
+        for order in range(3):  # Plain, then differences down the columns, then along the rows too.
+            options.append(bytes([order]) + _deflate(plane.tobytes()))
+            plane = np.diff(plane, axis=order % 2, prepend=np.uint8(0))
+        extras["alpha"] = min(options, key=len)
+    return extras
+
+
+def unpack_extras(
+    extras: dict[str, bytes], width: int, height: int
+) -> tuple[np.ndarray | None, dict[str, bytes]]:
+    """Return the alpha and the colour information."""
+    colour = {name: data for name, data in extras.items() if name != "alpha"}
+    for name, size in CHUNK_SIZES.items():
+        if name in colour and len(colour[name]) != size:
+            raise FormatError(f"The file is damaged: its {name} part has the wrong length.")
+    if "icc" in colour:
+        colour["icc"] = _inflate(colour["icc"], MAX_PROFILE, "colour profile")
+    if (packed := extras.get("alpha")) is None:
+        return None, colour
+    samples = _inflate(packed[1:], width * height, "alpha")
+    if len(samples) != width * height or packed[0] > 2:
+        raise FormatError("The file is damaged: its alpha does not fit the picture.")
+    alpha = np.frombuffer(samples, np.uint8).reshape(height, width)
+    for axis in range(packed[0]):
+        alpha = alpha.cumsum(axis, np.uint8)
+    return alpha, colour

@@ -1,0 +1,83 @@
+"""Small convolutional pieces."""
+
+from collections.abc import Sequence
+from itertools import pairwise
+
+import torch
+import torch.nn.functional as F
+from torch import Tensor, nn
+from torch.utils.checkpoint import checkpoint
+
+
+def conv(inputs: int, outputs: int, kernel: int = 1, stride: int = 1) -> nn.Conv2d:
+    return nn.Conv2d(inputs, outputs, kernel, stride, padding=kernel // 2)
+
+
+def depthwise(channels: int, kernel: int = 3) -> nn.Conv2d:
+    return nn.Conv2d(channels, channels, kernel, padding=kernel // 2, groups=channels)
+
+
+def subpixel(inputs: int, outputs: int) -> nn.Sequential:
+    """Double the resolution with a 3×3 convolution and a pixel shuffle."""
+    return nn.Sequential(conv(inputs, 4 * outputs, 3), nn.PixelShuffle(2))
+
+
+def stack(widths: Sequence[int], kernel: int) -> nn.Sequential:
+    """Return convolutions through the given widths, with GELU between them."""
+    layers = [layer for pair in pairwise(widths) for layer in (conv(*pair, kernel), nn.GELU())]
+    return nn.Sequential(*layers[:-1])
+
+
+def inverted_bottleneck(inputs: int, hidden: int, outputs: int) -> nn.Sequential:
+    return nn.Sequential(
+        conv(inputs, hidden), nn.GELU(), depthwise(hidden), nn.GELU(), conv(hidden, outputs)
+    )
+
+
+def zeroed(layer: nn.Conv2d) -> nn.Conv2d:
+    for parameter in layer.parameters():
+        nn.init.zeros_(parameter)
+    return layer
+
+
+class Blocks(nn.Sequential):
+    """A sequence that saves memory in latent refinement by recomputing each block's activations."""
+
+    def forward(self, input: Tensor) -> Tensor:
+        recompute = input.requires_grad and torch.is_grad_enabled() and not self.training
+        for block in self:
+            input = checkpoint(block, input, use_reentrant=False) if recompute else block(input)
+        return input
+
+
+class GatedBlock(nn.Module):
+    """A cheap residual block that knows the rate setting.
+
+        x + C1(GLU(C1(DW x + rate · r)))
+
+    It has no normalisation, so that magnitudes carry from block to block.
+    """
+
+    def __init__(self, channels: int) -> None:
+        super().__init__()
+        self.spatial = depthwise(channels)
+        self.rate = nn.Parameter(torch.zeros(channels))
+        self.expand = conv(channels, 2 * channels)
+        self.project = conv(channels, channels)
+        with torch.no_grad():
+            self.spatial.weight[:, :, 1, 1] += 0.7
+
+    def forward(self, x: Tensor, rate: Tensor) -> Tensor:
+        mixed = self.spatial(x) + (rate[:, None] / 2 * self.rate)[:, :, None, None]
+        gated = F.glu(self.expand(mixed).permute(0, 2, 3, 1))  # Keeps the channels last.
+        return x + self.project(gated.permute(0, 3, 1, 2))
+
+
+class GatedBlocks(nn.ModuleList):
+    def __init__(self, channels: int, count: int) -> None:
+        super().__init__(GatedBlock(channels) for _ in range(count))
+
+    def forward(self, x: Tensor, rate: Tensor) -> Tensor:
+        for block in self:
+            x = block(x, rate)
+        return x

@@ -1,0 +1,30 @@
+"""Limits on pictures and on arguments, checked before any work is done."""
+
+from lic_zoo.errors import LicError, UsageError
+
+MAX_PIXELS = 250_000_000
+MAX_SIDE = 65_535
+DEFAULT_QUALITY = 50.0
+
+
+def check_size(width: int, height: int, max_pixels: int, error: type[LicError]) -> None:
+    if min(width, height) < 1:
+        raise error(f"The picture is empty: it has {width}×{height} pixels.")
+    if width * height > max_pixels:
+        raise error(
+            f"The picture has {width}×{height} pixels, more than the limit of {max_pixels:,}. "
+            "If you trust it, raise max_pixels (--max-pixels)."
+        )
+    if max(width, height) > MAX_SIDE:
+        raise error(f"The picture has {width}×{height} pixels, but a side is at most {MAX_SIDE:,}.")
+
+
+def check_quality(quality: object) -> float:
+    """Return a quality to a hundredth, which is what a file can hold."""
+    try:
+        value = float(quality)  # type: ignore[arg-type]
+    except (TypeError, ValueError, RuntimeError):
+        raise UsageError(f"quality must be a number from 1 to 100, but is {quality!r}.") from None
+    if not 1 <= value <= 100:
+        raise UsageError(f"quality must be from 1 to 100, but is {value:g}.")
+    return round(value * 100) / 100

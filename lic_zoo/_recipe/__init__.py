@@ -1,0 +1,1 @@
+"""Recipes: reading, composing and validating them."""

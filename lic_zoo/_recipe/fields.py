@@ -1,0 +1,51 @@
+"""Validating mappings with pydantic, and the bounded types that options share."""
+
+from typing import Annotated, Any, TypeVar, get_args
+
+from pydantic import BaseModel, ConfigDict, Field, ValidationError
+
+from lic_zoo._text import suggest
+from lic_zoo.errors import RecipeError
+
+Width = Annotated[int, Field(ge=1, le=4096)]
+Widths = Annotated[tuple[Width, ...], Field(max_length=16)]
+Depth = Annotated[int, Field(ge=0, le=64)]
+Positive = Annotated[float, Field(gt=0, le=1e6)]
+
+
+class Fields(BaseModel):
+    model_config = ConfigDict(
+        extra="forbid", allow_inf_nan=False, defer_build=True, protected_namespaces=()
+    )
+
+
+_Fields = TypeVar("_Fields", bound=Fields)
+
+
+def _nested(annotation: Any) -> type[Fields] | None:
+    if annotation in Fields.__subclasses__():
+        return annotation
+    return next(filter(None, map(_nested, get_args(annotation))), None)
+
+
+def validate(schema: type[_Fields], data: Any, source: str, place: str = "") -> _Fields:
+    """Return `data` as `schema`, or raise an error that gives the first fault and its place."""
+    try:
+        return schema.model_validate(data)
+    except ValidationError as cause:
+        faults = cause.errors()
+    fault = next((f for f in faults if f["type"] == "extra_forbidden"), faults[0])
+    # pydantic puts the members of a union, such as `list[float]`, among the keys.
+    keys = [str(key) for key in fault["loc"] if "[" not in str(key) and "constrained" not in str(key)]
+    where = f"{source}: {'.'.join(filter(None, [place, *keys]))}"
+    if fault["type"] == "extra_forbidden":
+        owner: type[Fields] = schema
+        for key in keys[:-1]:
+            if key in owner.model_fields:
+                owner = _nested(owner.model_fields[key].annotation) or owner
+        hint = suggest(str(fault["loc"][-1]), owner.model_fields)
+        raise RecipeError(f"{where} is not a known field. {hint}")
+    if fault["type"] == "missing":
+        raise RecipeError(f"{where} is missing.")
+    reason = fault["msg"].removeprefix("Value error, ")
+    raise RecipeError(f"{where} is {fault['input']!r:.200}. {reason}.")

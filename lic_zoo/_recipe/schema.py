@@ -1,0 +1,158 @@
+"""The fields of a recipe, and their validation against the registered components."""
+
+import functools
+import typing
+from collections.abc import Iterable, Iterator, Mapping
+from typing import Annotated, Any, Literal
+
+from pydantic import Field, create_model, field_validator
+
+from lic_zoo import _registry
+from lic_zoo._recipe.compose import RecipeSource, compose
+from lic_zoo._recipe.fields import Fields, Positive, Width, validate
+from lic_zoo.errors import ComponentError, RecipeError
+
+Node = dict[str, Any]
+"""A component's `type` and its options. A context's node may hold a `wrapper` node too."""
+
+Label = Annotated[str, Field(pattern=r"^[A-Za-z][A-Za-z0-9_-]{0,63}$")]
+Proportions = Annotated[list[Positive], Field(min_length=1, max_length=64)]
+
+
+class EntropyRecipe(Fields):
+    hyperprior: Node | None = Field(None, description="The side latent and its features.")
+    slices: Annotated[Width, Field(le=64)] | Proportions = Field(
+        1, description="A count or a list of proportions. The last slice takes any remainder."
+    )
+    checkerboard: bool = Field(False, description="Code each slice in two passes, anchors first.")
+    contexts: dict[Label, Node] = Field(
+        {}, description="Contexts by label, joined in this order. `null` removes one, or all."
+    )
+    parameters: Node | None = Field(
+        None, description="Predicts means and scales. Without it, y has a factorised prior."
+    )
+    residual: Node | None = Field(None, description="The latent residual prediction.")
+    skip: Node | None = Field(None, description="Chooses the elements that need no coding.")
+    distribution: Literal["gaussian", "logistic"] = Field(
+        "gaussian", description="The distribution that a mean and a scale describe."
+    )
+    rate_weight: Annotated[float, Field(ge=0, le=0.5)] = Field(
+        0.0,
+        description="Round towards the mean where that adds less squared error, in steps, than "
+        "this for each bit saved. Only the encoder uses it.",
+    )
+    drift: Annotated[float, Field(ge=0, le=0.01)] = Field(
+        2e-4, description="The drift in ln σ that files are guarded against. Only the encoder uses it."
+    )
+
+    @field_validator("contexts", mode="before")
+    @classmethod
+    def _drop_removed(cls, contexts: Any) -> Any:
+        if isinstance(contexts, dict):
+            return {label: node for label, node in contexts.items() if node is not None}
+        return {} if contexts is None else contexts
+
+
+class Recipe(Fields):
+    description: str = Field("", description="One line for `lic-zoo list`. It is not inherited.")
+    transform: Node = Field(description="The analysis and synthesis pair.")
+    entropy_model: EntropyRecipe = Field(
+        description="The name of an entropy model, or the fields below, with `extends` if you like."
+    )
+    refiners: list[Node] = Field([], max_length=16, description="Work for each image, in order.")
+    lmbda: Positive | tuple[Positive, Positive] | None = Field(
+        None, description="The λ of the weights. A pair makes a variable-rate model over that range."
+    )
+    metric: Literal["mse", "ms-ssim"] = Field("mse", description="The distortion that λ weighs.")
+    schedule: str = Field("mlic++", description="The schedule that `lic-zoo train` follows.")
+
+    @field_validator("refiners", mode="before")
+    @classmethod
+    def _spell_out(cls, refiners: Any) -> Any:
+        if isinstance(refiners, list | tuple):
+            return [{"type": node} if isinstance(node, str) else node for node in refiners]
+        return [] if refiners is None else refiners
+
+    @field_validator("lmbda")
+    @classmethod
+    def _rising(cls, lmbda: Any) -> Any:
+        if isinstance(lmbda, tuple) and not lmbda[0] < lmbda[1] <= lmbda[0] * 1e6:
+            raise ValueError("A range of λ must rise, by a factor of at most a million")
+        return lmbda
+
+    def nodes(self) -> Iterator[tuple[str, str, Node]]:
+        """Yield the place, kind and node of every component."""
+        yield "transform", "transform", self.transform
+        for kind in ("hyperprior", "parameters", "residual", "skip"):
+            if (node := getattr(self.entropy_model, kind)) is not None:
+                yield f"entropy_model.{kind}", kind, node
+        for label, node in self.entropy_model.contexts.items():
+            yield f"entropy_model.contexts.{label}", "context", node
+            if node.get("wrapper") is not None:
+                yield f"entropy_model.contexts.{label}.wrapper", "wrapper", node["wrapper"]
+        for index, node in enumerate(self.refiners):
+            yield f"refiners.{index}", "refiner", node
+
+
+@functools.cache
+def options_schema(entry: _registry.Entry) -> type[Fields]:
+    """Return the options of a component, read from its constructor."""
+    cls = _registry.load(entry)
+    try:
+        hints = typing.get_type_hints(cls.__init__, include_extras=True)
+        fields: dict[str, Any] = {
+            option.name: (hints[option.name], ... if option.default is option.empty else option.default)
+            for option in _registry.options(entry.kind, cls)
+        }
+        schema = create_model(cls.__name__, __base__=Fields, **fields)
+        schema.model_rebuild()
+    except (NameError, TypeError) as cause:
+        raise ComponentError(f"The options of the {entry} cannot be validated: {cause}") from cause
+    return schema
+
+
+def options_of(kind: str, node: Node) -> Node:
+    reserved = ("type", "wrapper") if kind == "context" else ("type",)
+    return {key: value for key, value in node.items() if key not in reserved}
+
+
+def create(kind: str, node: Node, *widths: Any) -> Any:
+    """Return a new component from a node of a resolved recipe."""
+    entry = _registry.find(kind, node["type"])
+    options = validate(options_schema(entry), options_of(kind, node), str(entry))
+    return _registry.load(entry)(*widths, **dict(options))
+
+
+def _resolve_node(source: str, place: str, kind: str, node: Any) -> None:
+    """Validate a node, and fill in its defaults in place."""
+    if not isinstance(node, dict) or not isinstance(node.get("type"), str):
+        raise RecipeError(f"{source}: {place} needs a 'type', the name of a {kind}.")
+    try:
+        entry = _registry.find(kind, node["type"].strip())
+    except ComponentError as cause:
+        raise RecipeError(f"{source}: {place}: {cause}") from None
+    options = validate(options_schema(entry), options_of(kind, node), source, place)
+    wrapper = {"wrapper": node["wrapper"]} if node.get("wrapper") is not None else {}
+    node.clear()
+    node.update(type=entry.name, **options.model_dump(mode="json"), **wrapper)
+
+
+def check(tree: Any, source: str) -> Recipe:
+    """Return a composed tree as a recipe, with every option written out."""
+    recipe = validate(Recipe, tree, source).model_copy(deep=True)
+    for place, kind, node in recipe.nodes():
+        _resolve_node(source, place, kind, node)
+    entropy = recipe.entropy_model
+    predicting = entropy.hyperprior or entropy.contexts or entropy.skip
+    if predicting and not entropy.parameters:
+        raise RecipeError(
+            f"{source}: entropy_model.parameters is missing, and a hyperprior, a context or a "
+            "skip component needs it. Try 'parameters: pointwise'."
+        )
+    return recipe
+
+
+def resolve(source: RecipeSource, overrides: Iterable[tuple[str, Any]] = ()) -> Recipe:
+    """Return the complete, valid recipe for a name, a path or a mapping."""
+    tree = compose(source, overrides)
+    return check(tree, "recipe" if isinstance(source, Mapping) else str(source))

@@ -1,0 +1,126 @@
+"""YAML as people save it, read into plain data that cannot run code or grow without bound."""
+
+import codecs
+import re
+from typing import Any
+
+import yaml
+
+from lic_zoo._files import PathLike, read_file
+from lic_zoo.errors import RecipeError
+
+MAX_BYTES = 64 * 1024
+MAX_DEPTH = 16
+MAX_VALUES = 4096
+
+# UTF-32's little-endian mark begins with UTF-16's, so it has to come first.
+_MARKS = (
+    (codecs.BOM_UTF32_LE, "utf-32"),
+    (codecs.BOM_UTF32_BE, "utf-32"),
+    (codecs.BOM_UTF16_LE, "utf-16"),
+    (codecs.BOM_UTF16_BE, "utf-16"),
+)
+
+
+class Mapping(dict[Any, Any]):
+    """A mapping that knows the line of each of its keys."""
+
+    lines: dict[Any, int]
+
+
+class _Loader(yaml.SafeLoader):
+    depth = 0
+
+    def compose_node(self, parent: Any, index: Any) -> Any:
+        self.depth += 1
+        if self.depth > MAX_DEPTH:
+            problem = f"nested deeper than the limit of {MAX_DEPTH} levels"
+            raise yaml.MarkedYAMLError(problem=problem, problem_mark=self.get_mark())
+        node = super().compose_node(parent, index)
+        self.depth -= 1
+        return node
+
+    def mapping(self, node: yaml.MappingNode) -> Mapping:
+        result = Mapping()
+        result.lines = {}
+        merged: dict[Any, Any] = {}
+        for key_node, value_node in node.value:
+            value = self.construct_object(value_node, deep=True)
+            if key_node.tag == "tag:yaml.org,2002:merge":
+                for source in value if isinstance(value, list) else [value]:
+                    merged = {**source, **merged}
+                continue
+            key = self.construct_object(key_node, deep=True)
+            if key in result:
+                problem = f"'{key}' is given twice, first on line {result.lines[key]}"
+                raise yaml.MarkedYAMLError(problem=problem, problem_mark=key_node.start_mark)
+            result[key], result.lines[key] = value, key_node.start_mark.line + 1
+        result.update({key: value for key, value in merged.items() if key not in result})
+        return result
+
+
+_Loader.add_constructor("tag:yaml.org,2002:map", _Loader.mapping)
+# YAML 1.1 reads 1e-4 as text, because it has no decimal point.
+_Loader.add_implicit_resolver(
+    "tag:yaml.org,2002:float",
+    re.compile(r"^[-+]?(\d+\.?\d*|\.\d+)[eE][-+]?\d+$"),
+    list("-+.0123456789"),
+)
+
+
+def check_plain(data: Any, source: str) -> None:
+    """Refuse data that is too large or too deep once its aliases are followed, or not plain."""
+    pending = [(data, 1)]
+    for _ in range(MAX_VALUES):
+        if not pending:
+            return
+        value, depth = pending.pop()
+        if depth > MAX_DEPTH:
+            raise RecipeError(f"{source}: nested deeper than the limit of {MAX_DEPTH} levels.")
+        if isinstance(value, dict):
+            pending += [(item, depth + 1) for pair in value.items() for item in pair]
+        elif isinstance(value, list | tuple):
+            pending += [(item, depth + 1) for item in value]
+        elif not isinstance(value, str | int | float | None):
+            raise RecipeError(f"{source}: a {type(value).__name__} cannot be part of a recipe.")
+        elif isinstance(value, int) and value.bit_length() > 63:
+            raise RecipeError(f"{source}: a number is too large.")
+    raise RecipeError(f"{source}: more than the limit of {MAX_VALUES} values.")
+
+
+def _decode(raw: bytes, source: str) -> str:
+    encoding = next((name for mark, name in _MARKS if raw.startswith(mark)), "utf-8-sig")
+    if encoding == "utf-8-sig" and 0 in raw[:2]:
+        encoding = "utf-16-be" if raw[0] == 0 else "utf-16-le"
+    try:
+        return raw.decode(encoding)
+    except UnicodeError as cause:
+        line = raw.count(b"\n", 0, getattr(cause, "start", 0)) + 1
+        raise RecipeError(f"{source}, line {line}: not UTF-8 or UTF-16. Save it as UTF-8.") from None
+
+
+def parse_yaml(raw: bytes, source: str) -> Any:
+    """Return the plain data in a YAML document."""
+    if len(raw) > MAX_BYTES:
+        raise RecipeError(f"{source}: larger than the limit of {MAX_BYTES // 1024} KiB.")
+    # Pasted text brings no-break spaces, and editors leave blanks at the ends of lines.
+    lines = [line.rstrip() for line in _decode(raw, source).replace("\xa0", " ").splitlines()]
+    try:
+        data = yaml.load("\n".join(lines), _Loader)
+    except yaml.MarkedYAMLError as cause:
+        line = cause.problem_mark.line + 1 if cause.problem_mark else 1
+        tab = "'\\t'" in str(cause.problem)
+        problem = "YAML does not allow a tab here. Use spaces" if tab else cause.problem
+        raise RecipeError(f"{source}, line {line}: {problem}.") from None
+    except Exception as cause:  # PyYAML lets many built-in errors out for odd tags and numbers.
+        raise RecipeError(f"{source}: not valid YAML: {cause}") from None
+    check_plain(data, source)
+    return data
+
+
+def read_yaml(path: PathLike) -> dict[str, Any]:
+    """Return the mapping in a YAML file."""
+    data = parse_yaml(read_file(path, RecipeError, MAX_BYTES + 1), str(path))
+    if not isinstance(data, dict):
+        raise RecipeError(f"{path}: expected a mapping of fields, such as 'extends: lite'.")
+    return data

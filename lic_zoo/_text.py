@@ -1,0 +1,19 @@
+"""Pieces of error messages."""
+
+import difflib
+from collections.abc import Iterable, Sequence
+
+
+def suggest(name: str, valid: Iterable[str]) -> str:
+    """Return a sentence that names the nearest valid name, and then all of them."""
+    names = sorted(valid)
+    if not names:
+        return "There are none to choose from."
+    nearest = difflib.get_close_matches(name.lower()[:100], names, n=1, cutoff=0)[0]
+    return f"Did you mean '{nearest}'? Choose from: {', '.join(names)}."
+
+
+def some(items: Sequence[str], limit: int = 8) -> str:
+    """Join the first few items, and count the rest."""
+    rest = f" and {len(items) - limit} more" if len(items) > limit else ""
+    return ", ".join(items[:limit]) + rest

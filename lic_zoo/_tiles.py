@@ -1,0 +1,57 @@
+"""Cutting large maps into tiles."""
+
+from collections.abc import Iterator
+from itertools import pairwise, product
+from typing import NamedTuple
+
+import torch.nn.functional as F
+from torch import Tensor
+
+
+class Box(NamedTuple):
+    top: int
+    bottom: int
+    left: int
+    right: int
+
+    @property
+    def size(self) -> tuple[int, int]:
+        return self.bottom - self.top, self.right - self.left
+
+    def of(self, x: Tensor) -> Tensor:
+        """Return the part of `x` that lies in the box, as a view."""
+        return x[..., self.top : self.bottom, self.left : self.right]
+
+    def scaled(self, factor: int) -> "Box":
+        return Box(*(edge * factor for edge in self))
+
+    def grown(self, margin: int, size: tuple[int, int]) -> "Box":
+        top, bottom, left, right = self
+        bottom, right = min(bottom + margin, size[0]), min(right + margin, size[1])
+        return Box(max(top - margin, 0), bottom, max(left - margin, 0), right)
+
+    def within(self, outer: "Box") -> "Box":
+        """Return the box as seen from the corner of `outer`."""
+        top, left = self.top - outer.top, self.left - outer.left
+        return Box(top, top + self.size[0], left, left + self.size[1])
+
+
+def round_up(value: int, multiple: int) -> int:
+    return -(-value // multiple) * multiple
+
+
+def tiles(size: tuple[int, int], limit: int, multiple: int) -> Iterator[Box]:
+    """Yield by rows the fewest near-equal tiles with sides up to `limit` that keep `multiple`."""
+
+    def spans(side: int) -> Iterator[tuple[int, int]]:
+        units = side // multiple
+        count = -(-units // max(limit // multiple, 1))
+        return pairwise(units * index // count * multiple for index in range(count + 1))
+
+    return (Box(*rows, *columns) for rows, columns in product(spans(size[0]), spans(size[1])))
+
+
+def padded(x: Tensor, size: tuple[int, int]) -> Tensor:
+    """Extend a picture to `size` by repeating its last row and column."""
+    extra = (0, size[1] - x.shape[3], 0, size[0] - x.shape[2])
+    return F.pad(x, extra, mode="replicate") if any(extra) else x

@@ -1,0 +1,1 @@
+"""The trainer, with its schedules, data and optimisers."""

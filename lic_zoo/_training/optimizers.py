@@ -1,0 +1,101 @@
+"""Optimisers, and choosing parts of a model by name."""
+
+from collections.abc import Iterable
+from fnmatch import fnmatchcase
+
+import torch
+from torch import Tensor, nn
+
+from lic_zoo._training.schedule import Schedule
+
+_AUX_RATE = 1e-3
+
+
+def is_within(name: str, part: str) -> bool:
+    """Say whether a parameter belongs to a part, whose name may hold `*`."""
+    return any(fnmatchcase(name, part + tail) for tail in ("", ".*", "_.*"))
+
+
+class _Muon(torch.optim.Optimizer):
+    """Nesterov momentum with each matrix's update orthogonalised, and scaled to Adam's size.
+
+    The versions in torch and timm orthogonalise in bfloat16, which most CPUs only emulate.
+    """
+
+    def __init__(self, parameters: Iterable[Tensor]) -> None:
+        super().__init__([{"params": list(parameters), "factor": 1.0}], {"lr": 0.0})
+
+    @torch.no_grad()
+    def step(self) -> None:  # type: ignore[override]
+        (group,) = self.param_groups
+        for parameter in group["params"]:
+            if (gradient := parameter.grad) is None:
+                continue
+            if not (state := self.state[parameter]):
+                state["momentum"] = torch.zeros_like(parameter)
+            state["momentum"].lerp_(gradient, 0.07)
+            update = _orthogonalise(gradient.lerp(state["momentum"], 0.93).flatten(1))
+            size = 0.2 * max(update.shape) ** 0.5
+            parameter.sub_(update.reshape(parameter.shape), alpha=group["lr"] * size)
+
+
+def _orthogonalise(matrix: Tensor) -> Tensor:
+    """Push the singular values towards 1 with a quintic Newton-Schulz iteration."""
+    if len(matrix) > matrix.shape[1]:
+        return _orthogonalise(matrix.T).T
+    x = matrix.contiguous() / (matrix.norm() + 1e-12)
+    for _ in range(4):
+        gram = x @ x.T
+        x = torch.addmm(x, torch.addmm(gram, gram, gram, beta=-4.775, alpha=2.0315), x, beta=3.4445)
+    return x
+
+
+class Optimizers:
+    """All the optimisers of one stage, for the parameters that are not frozen."""
+
+    def __init__(self, model: nn.Module, schedule: Schedule) -> None:
+        named = {name: p for name, p in model.named_parameters() if p.requires_grad}
+        self._names = {parameter: name for name, parameter in named.items()}
+        quantiles = [named.pop(name) for name in list(named) if name.endswith(".quantiles")]
+        self.clipped = list(named.values())
+        matrices: list[Tensor] = []
+        by_factor: dict[float, list[Tensor]] = {}
+        for name, parameter in named.items():
+            factor = next((f for part, f in schedule.adam.items() if is_within(name, part)), None)
+            is_matrix = parameter.ndim in (2, 4) and min(parameter.shape[:2]) > 2
+            if schedule.optimizer == "muon" and factor is None and is_matrix:
+                matrices.append(parameter)
+            else:
+                by_factor.setdefault(factor or 1.0, []).append(parameter)
+        groups = [{"params": members, "factor": factor} for factor, members in by_factor.items()]
+        groups.append({"params": quantiles, "factor": None})
+        betas = (0.9, 0.98) if schedule.optimizer == "muon" else (0.9, 0.999)
+        self.all = [torch.optim.Adam(groups, _AUX_RATE, betas, foreach=True), _Muon(matrices)]
+
+    def step(self, learning_rate: float) -> None:
+        for optimizer in self.all:
+            for group in optimizer.param_groups:
+                if group["factor"] is not None:
+                    group["lr"] = learning_rate * group["factor"]
+            optimizer.step()
+
+    def state(self) -> dict[str, Tensor]:
+        return {
+            f"{self._names[parameter]}/{key}": value
+            for optimizer in self.all
+            for parameter, state in optimizer.state.items()
+            for key, value in state.items()
+        }
+
+    def restore(self, tensors: dict[str, Tensor]) -> None:
+        owners = {
+            self._names[parameter]: (optimizer, parameter)
+            for optimizer in self.all
+            for group in optimizer.param_groups
+            for parameter in group["params"]
+        }
+        for path, value in tensors.items():
+            name, _, key = path.partition("/")
+            optimizer, parameter = owners[name]
+            like = value if key == "step" else parameter
+            optimizer.state[parameter][key] = torch.empty_like(like).copy_(value)

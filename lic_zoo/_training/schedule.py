@@ -1,0 +1,82 @@
+"""Training schedules, which are data."""
+
+from pathlib import Path
+from typing import Annotated, Any, Literal
+
+from pydantic import Field
+
+from lic_zoo._recipe.catalog import locate
+from lic_zoo._recipe.fields import Fields, Positive, validate
+from lic_zoo._recipe.yaml_text import read_yaml
+from lic_zoo.errors import UsageError
+
+Count = Annotated[int, Field(ge=1, le=10**9)]
+Side = Annotated[int, Field(ge=1, le=8192)]
+Share = Annotated[float, Field(ge=0, le=1)]
+
+
+class Stage(Fields):
+    name: str = Field(description="Shown in the progress bar and the log.")
+    steps: Count = Field(description="The length, before `--steps` or `--minutes` scales it.")
+    learning_rate: Positive = Field(description="The rate at the start.")
+    drops: dict[Count, Positive] = Field({}, description="New rates, by step within the stage.")
+    warmup: Share = Field(0.0, description="The share of the stage in which the rate rises from 0.")
+    decay: Share = Field(0.0, description="The share of the stage in which it falls to 0.")
+    crop: Side = Field(256, description="The side of the crops at the start.")
+    crops: dict[Count, Side] = Field({}, description="New sides, by step within the stage.")
+    freeze: list[str] = Field([], description="Parts to hold still, such as `transform.analysis`.")
+    overrides: dict[str, Any] = Field(
+        {}, description="Changes to the recipe for this stage, by dotted path. Weights carry over."
+    )
+    objective: Literal["noise", "symbols", "skip"] = Field(
+        "noise",
+        description="`noise` takes the rate at the latent plus noise. `symbols` takes it at the "
+        "encoder's own symbols, for a frozen analysis. `skip` trains only the skip component.",
+    )
+
+    def _current(self, changes: dict[int, Any], first: Any, fraction: float) -> Any:
+        passed = [step for step in changes if step <= fraction * self.steps + 1e-6]
+        return changes[max(passed)] if passed else first
+
+    def crop_at(self, fraction: float) -> int:
+        return self._current(self.crops, self.crop, fraction)
+
+    def rate_at(self, fraction: float) -> float:
+        rising = (fraction + self.warmup / 20) / self.warmup if self.warmup else 1
+        falling = (1 - fraction) / self.decay if self.decay else 1
+        return self._current(self.drops, self.learning_rate, fraction) * min(1, rising, falling)
+
+
+class Schedule(Fields):
+    description: str = Field("", description="One line for `lic-zoo list`.")
+    optimizer: Literal["adam", "muon"] = Field(
+        "adam", description="`muon` uses Muon for the weight matrices and Adam for the rest."
+    )
+    adam: dict[str, Positive] = Field(
+        {}, description="Parts that always use Adam, each with a factor on the learning rate."
+    )
+    batch_size: Annotated[int, Field(ge=1, le=4096)] = Field(
+        16, description="Crops in one step, over all processes."
+    )
+    clip: Positive = Field(1.0, description="The largest norm of the gradient.")
+    lmbdas: dict[Literal["mse", "ms-ssim"], list[Positive]] = Field(
+        {}, description="The authors' values of λ for each metric."
+    )
+    stages: list[Stage] = Field(min_length=1, description="The stages, in order.")
+
+
+def read_schedule(reference: str) -> Schedule:
+    """Return the schedule of a name or a path."""
+    return validate(Schedule, read_yaml(locate("schedule", reference, Path())), reference)
+
+
+def scaled_steps(stages: list[Stage], total: int | None) -> list[int]:
+    """Share `total` steps among the stages in proportion, with at least one for each."""
+    lengths = [stage.steps for stage in stages]
+    if total is None:
+        return lengths
+    if total < len(stages):
+        raise UsageError(f"--steps is {total}, but the schedule has {len(stages)} stages.")
+    shares = [1 + (total - len(stages)) * length // sum(lengths) for length in lengths]
+    shares[lengths.index(max(lengths))] += total - sum(shares)
+    return shares

@@ -1,0 +1,157 @@
+"""A linear lapped transform with a learned correction, which trains in minutes on a CPU."""
+
+from typing import Annotated
+
+import torch
+import torch.nn.functional as F
+from pydantic import Field
+from torch import Tensor, nn
+
+from lic_zoo._layers.blocks import GatedBlocks, conv, zeroed
+from lic_zoo._recipe.fields import Depth, Width
+from lic_zoo._transforms.lapped_basis import lapped_basis
+from lic_zoo.interfaces import Transform
+
+_STEP = 0.1656
+"""The quantisation step at rate setting 0, for pixels from 0 to 1. It suits λ = 0.012."""
+
+_CELL = 8  # The overlap, and the side of the pixel cells that the correction works on.
+_CELL_CHANNELS = 3 * _CELL**2
+
+
+def _cells(x: Tensor) -> Tensor:
+    return F.pixel_unshuffle(x, _CELL).contiguous(memory_format=torch.channels_last)
+
+
+def _mirror(x: Tensor) -> Tensor:
+    for axis in (2, 3):
+        first, last = x.narrow(axis, 0, _CELL), x.narrow(axis, -_CELL, _CELL)
+        x = torch.cat([first.flip(axis), x, last.flip(axis)], axis)
+    return x
+
+
+def _fold(x: Tensor) -> Tensor:
+    """Add the margins back where `_mirror` took them from, which makes the borders invertible."""
+    for axis in (2, 3):
+        sizes = [_CELL, _CELL, x.shape[axis] - 4 * _CELL, _CELL, _CELL]
+        before, first, middle, last, after = x.split(sizes, axis)
+        x = torch.cat([first + before.flip(axis), middle, last + after.flip(axis)], axis)
+    return x
+
+
+def _step_ratio(rate: Tensor) -> Tensor:
+    """Return each image's quantisation step, relative to that at rate setting 0."""
+    return (-rate / 2).exp().view(-1, 1, 1, 1)
+
+
+def _contrast(ratio: Tensor) -> Tensor:
+    """Return the gain that brings the detail which matters at this rate to about 1."""
+    return 4 * (_STEP * ratio).rsqrt()
+
+
+def _emphasise(cells: Tensor, ratio: Tensor) -> Tensor:
+    """Amplify what lies within each cell, and keep its mean colour as it is."""
+    grouped = cells.permute(0, 2, 3, 1).unflatten(3, (3, -1))
+    emphasised = torch.lerp(grouped.mean(4, keepdim=True), grouped, _contrast(ratio)[..., None])
+    return emphasised.flatten(3).permute(0, 3, 1, 2)
+
+
+class _Analysis(nn.Module):
+    def __init__(self, latent_channels: int, channels: int, depth: int) -> None:
+        super().__init__()
+        self.basis = nn.Parameter(torch.zeros(latent_channels, _CELL_CHANNELS, 4, 4))
+        self.log_gain = nn.Parameter(torch.zeros(latent_channels, 1, 1))
+        self.stem = conv(_CELL_CHANNELS, channels)
+        self.blocks = GatedBlocks(channels, depth)
+        self.head = zeroed(nn.Conv2d(channels, latent_channels, 2, stride=2))
+
+    def forward(self, x: Tensor, rate: Tensor | None = None) -> Tensor:
+        rate = x.new_zeros(len(x)) if rate is None else rate
+        cells, ratio = _cells(_mirror(x.float() - 0.5)), _step_ratio(rate)
+        with torch.autocast(x.device.type, enabled=False):  # bfloat16 is coarser than a step.
+            linear = F.conv2d(cells, self.basis, stride=2) * (self.log_gain.exp() / _STEP)
+            detail = _emphasise(cells[:, :, 1:-1, 1:-1], ratio)
+        return linear + self.head(self.blocks(self.stem(detail), rate)) * (ratio / 2)
+
+
+class _Synthesis(nn.Module):
+    def __init__(self, latent_channels: int, channels: int, depth: int, fine: int, fine_depth: int) -> None:
+        super().__init__()
+        self.basis = nn.Parameter(torch.zeros(latent_channels, _CELL_CHANNELS, 4, 4))
+        self.log_gain = nn.Parameter(torch.zeros(latent_channels, 1, 1))
+        self.from_latent = conv(latent_channels, 4 * channels)
+        self.from_picture = conv(_CELL_CHANNELS, channels)
+        self.blocks = GatedBlocks(channels, depth)
+        self.head = zeroed(conv(channels, _CELL_CHANNELS))
+        self.fine_from_blocks = conv(channels, 4 * fine)
+        self.fine_from_picture = nn.Conv2d(3, fine, 8, stride=4, padding=2)
+        self.fine_blocks = nn.ModuleList(
+            nn.Sequential(conv(fine, fine, 3), nn.ReLU(inplace=True), conv(fine, fine))
+            for _ in range(fine_depth)
+        )
+        self.fine_head = zeroed(conv(fine, 3 * 4**2))
+        with torch.no_grad():  # Start blind to brightness, which would swamp the detail.
+            self.fine_from_picture.weight -= self.fine_from_picture.weight.mean((2, 3), keepdim=True)
+
+    def forward(self, y_hat: Tensor, rate: Tensor | None = None) -> Tensor:
+        rate = y_hat.new_zeros(len(y_hat)) if rate is None else rate
+        ratio = _step_ratio(rate)
+        with torch.autocast(y_hat.device.type, enabled=False):
+            cells = F.conv_transpose2d(y_hat * (self.log_gain.exp() * _STEP), self.basis, stride=2)
+            x = _fold(F.pixel_shuffle(cells, _CELL)).contiguous(memory_format=torch.channels_last)
+            detail = _emphasise(_cells(x), ratio)
+        size = ratio * (_STEP / 10)  # Corrections are a fraction of a step.
+        coarse = F.pixel_shuffle(self.from_latent(F.softsign(y_hat / ratio)), 2)
+        coarse = self.blocks(coarse + self.from_picture(detail), rate)
+        x = x + F.pixel_shuffle(self.head(coarse) * size, _CELL)
+        fine = self.fine_from_picture(x * _contrast(ratio))
+        fine = fine + F.pixel_shuffle(self.fine_from_blocks(coarse), 2)
+        for block in self.fine_blocks:
+            fine = fine + block(fine)
+        return x + F.pixel_shuffle(self.fine_head(fine) * size, 4) + 0.5
+
+
+class LappedTransform(Transform):
+    """A linear codec plus a correction, as in `lite`.
+
+    The linear part is one 32×32 convolution of stride 16 and its transpose. It starts as a lapped
+    DCT with its channels ordered by strength, and the corrections start at zero, so the untrained
+    pair is already a working transform codec.
+
+    Args:
+        latent_channels: How many of a block's 768 components are kept.
+        channels: The width of the corrections at 1/8 of the resolution.
+        analysis_depth: Gated blocks in the analysis.
+        synthesis_depth: Gated blocks in the synthesis.
+        fine_channels: The width of the last correction, at 1/4 of the resolution.
+        fine_depth: Its residual blocks.
+    """
+
+    def __init__(
+        self,
+        *,
+        latent_channels: Annotated[int, Field(ge=1, le=768)] = 320,
+        channels: Width = 128,
+        analysis_depth: Depth = 2,
+        synthesis_depth: Depth = 4,
+        fine_channels: Width = 32,
+        fine_depth: Depth = 3,
+    ) -> None:
+        super().__init__()
+        self.latent_channels = latent_channels
+        self.halo = 16 + 8 * max(analysis_depth, synthesis_depth) + 4 * fine_depth
+        self.analysis: _Analysis = _Analysis(latent_channels, channels, analysis_depth)
+        self.synthesis: _Synthesis = _Synthesis(
+            latent_channels, channels, synthesis_depth, fine_channels, fine_depth
+        )
+
+    def initialize(self) -> None:
+        analysis, synthesis = lapped_basis(self.latent_channels)
+        self.analysis.basis.copy_(_cells(analysis))
+        self.synthesis.basis.copy_(_cells(synthesis))
+
+    def analyze(self, x: Tensor, rate: Tensor) -> Tensor:
+        return self.analysis(x, rate)
+
+    def synthesize(self, y_hat: Tensor, rate: Tensor) -> Tensor:
+        return self.synthesis(y_hat, rate)

@@ -1,0 +1,9 @@
+hyperprior: magnitude
+slices: [1, 3, 6, 10, 20]
+checkerboard: true
+contexts:
+  state: recurrent
+parameters: linear
+distribution: logistic
+rate_weight: 0.1
+drift: 5e-5
