@@ -17,6 +17,9 @@ from lic_zoo._network import Network, Quality
 from lic_zoo.errors import ImageError, UsageError
 
 
+_SMALL = 1024  # Tensors up to this size stay in float32: they cost little, and may need it.
+
+
 class Output(TypedDict):
     x_hat: Tensor
     likelihoods: dict[str, Tensor]
@@ -118,7 +121,7 @@ class Model(Network):
         and does not decode what this one wrote.
         """
         weights = {
-            name: tensor.half() if half and tensor.is_floating_point() and tensor.numel() > 1 else tensor
+            name: tensor.half() if half and tensor.is_floating_point() and tensor.numel() > _SMALL else tensor
             for name, tensor in self.state_dict().items()
         }
         native.write(path, self._header(weights), weights)

@@ -9,34 +9,18 @@ from torch import Tensor, nn
 
 from lic_zoo._layers.blocks import GatedBlocks, conv, zeroed
 from lic_zoo._recipe.fields import Depth, Width
-from lic_zoo._transforms.lapped_basis import lapped_basis
+from lic_zoo._transforms.lapped_basis import COMPONENTS, Basis, starting_filters
 from lic_zoo.interfaces import Transform
 
 _STEP = 0.1656
 """The quantisation step at rate setting 0, for pixels from 0 to 1. It suits λ = 0.012."""
 
-_CELL = 8  # The overlap, and the side of the pixel cells that the correction works on.
+_CELL = 8  # The side of the pixel cells that the correction works on.
 _CELL_CHANNELS = 3 * _CELL**2
 
 
 def _cells(x: Tensor) -> Tensor:
     return F.pixel_unshuffle(x, _CELL).contiguous(memory_format=torch.channels_last)
-
-
-def _mirror(x: Tensor) -> Tensor:
-    for axis in (2, 3):
-        first, last = x.narrow(axis, 0, _CELL), x.narrow(axis, -_CELL, _CELL)
-        x = torch.cat([first.flip(axis), x, last.flip(axis)], axis)
-    return x
-
-
-def _fold(x: Tensor) -> Tensor:
-    """Add the margins back where `_mirror` took them from, which makes the borders invertible."""
-    for axis in (2, 3):
-        sizes = [_CELL, _CELL, x.shape[axis] - 4 * _CELL, _CELL, _CELL]
-        before, first, middle, last, after = x.split(sizes, axis)
-        x = torch.cat([first + before.flip(axis), middle, last + after.flip(axis)], axis)
-    return x
 
 
 def _step_ratio(rate: Tensor) -> Tensor:
@@ -59,7 +43,7 @@ def _emphasise(cells: Tensor, ratio: Tensor) -> Tensor:
 class _Analysis(nn.Module):
     def __init__(self, latent_channels: int, channels: int, depth: int) -> None:
         super().__init__()
-        self.basis = nn.Parameter(torch.zeros(latent_channels, _CELL_CHANNELS, 4, 4))
+        self.basis = Basis(latent_channels)
         self.log_gain = nn.Parameter(torch.zeros(latent_channels, 1, 1))
         self.stem = conv(_CELL_CHANNELS, channels)
         self.blocks = GatedBlocks(channels, depth)
@@ -67,17 +51,16 @@ class _Analysis(nn.Module):
 
     def forward(self, x: Tensor, rate: Tensor | None = None) -> Tensor:
         rate = x.new_zeros(len(x)) if rate is None else rate
-        cells, ratio = _cells(_mirror(x.float() - 0.5)), _step_ratio(rate)
-        with torch.autocast(x.device.type, enabled=False):  # bfloat16 is coarser than a step.
-            linear = F.conv2d(cells, self.basis, stride=2) * (self.log_gain.exp() / _STEP)
-            detail = _emphasise(cells[:, :, 1:-1, 1:-1], ratio)
+        x, ratio = x - 0.5, _step_ratio(rate)
+        linear = self.basis.analyze(x) * (self.log_gain.exp() / _STEP)
+        detail = _emphasise(_cells(x), ratio)
         return linear + self.head(self.blocks(self.stem(detail), rate)) * (ratio / 2)
 
 
 class _Synthesis(nn.Module):
     def __init__(self, latent_channels: int, channels: int, depth: int, fine: int, fine_depth: int) -> None:
         super().__init__()
-        self.basis = nn.Parameter(torch.zeros(latent_channels, _CELL_CHANNELS, 4, 4))
+        self.basis = Basis(latent_channels)
         self.log_gain = nn.Parameter(torch.zeros(latent_channels, 1, 1))
         self.from_latent = conv(latent_channels, 4 * channels)
         self.from_picture = conv(_CELL_CHANNELS, channels)
@@ -96,10 +79,8 @@ class _Synthesis(nn.Module):
     def forward(self, y_hat: Tensor, rate: Tensor | None = None) -> Tensor:
         rate = y_hat.new_zeros(len(y_hat)) if rate is None else rate
         ratio = _step_ratio(rate)
-        with torch.autocast(y_hat.device.type, enabled=False):
-            cells = F.conv_transpose2d(y_hat * (self.log_gain.exp() * _STEP), self.basis, stride=2)
-            x = _fold(F.pixel_shuffle(cells, _CELL)).contiguous(memory_format=torch.channels_last)
-            detail = _emphasise(_cells(x), ratio)
+        x = self.basis.synthesize(y_hat * (self.log_gain.exp() * _STEP))
+        detail = _emphasise(_cells(x), ratio)
         size = ratio * (_STEP / 10)  # Corrections are a fraction of a step.
         coarse = F.pixel_shuffle(self.from_latent(F.softsign(y_hat / ratio)), 2)
         coarse = self.blocks(coarse + self.from_picture(detail), rate)
@@ -114,8 +95,8 @@ class _Synthesis(nn.Module):
 class LappedTransform(Transform):
     """A linear codec plus a correction, as in `lite`.
 
-    The linear part is one 32×32 convolution of stride 16 and its transpose. It starts as a lapped
-    DCT with its channels ordered by strength, and the corrections start at zero, so the untrained
+    The linear part has separable filters of 32 taps at a stride of 16. It starts as a lapped DCT
+    with its channels ordered by strength, and the corrections start at zero, so the untrained
     pair is already a working transform codec.
 
     Args:
@@ -130,10 +111,10 @@ class LappedTransform(Transform):
     def __init__(
         self,
         *,
-        latent_channels: Annotated[int, Field(ge=1, le=768)] = 320,
+        latent_channels: Annotated[int, Field(ge=1, le=COMPONENTS)] = 320,
         channels: Width = 128,
-        analysis_depth: Depth = 2,
-        synthesis_depth: Depth = 4,
+        analysis_depth: Depth = 3,
+        synthesis_depth: Depth = 5,
         fine_channels: Width = 32,
         fine_depth: Depth = 3,
     ) -> None:
@@ -146,9 +127,9 @@ class LappedTransform(Transform):
         )
 
     def initialize(self) -> None:
-        analysis, synthesis = lapped_basis(self.latent_channels)
-        self.analysis.basis.copy_(_cells(analysis))
-        self.synthesis.basis.copy_(_cells(synthesis))
+        analysis, synthesis = starting_filters()
+        self.analysis.basis.start_from(analysis)
+        self.synthesis.basis.start_from(synthesis)
 
     def analyze(self, x: Tensor, rate: Tensor) -> Tensor:
         return self.analysis(x, rate)

@@ -1,15 +1,18 @@
-"""The starting weights of the lapped transform: a DCT with a filter across the block borders.
+"""The linear part of the lapped transform: separable filters of 16 bands and 32 taps.
 
-This is the time-domain lapped transform of Tran, Liang and Tu (2003), with 16 bands of 32 taps,
-after an orthonormal change to one luma and two chroma channels.
+They start as the time-domain lapped transform of Tran, Liang and Tu (2003), a DCT with a filter
+across the block borders, after an orthonormal change to one luma and two chroma channels.
 """
 
 import math
 
 import torch
-from torch import Tensor
+import torch.nn.functional as F
+from torch import Tensor, nn
 
 BLOCK = 16
+COMPONENTS = 3 * BLOCK**2
+_HALF = BLOCK // 2
 _SMOOTHING = 1.3  # Above 1, the synthesis functions fade out more smoothly than orthogonal ones.
 
 
@@ -17,38 +20,78 @@ def _cosines(size: int, frequency_offset: float) -> Tensor:
     """Return the orthonormal DCT-II for an offset of 0, and the DCT-IV for ½."""
     k = torch.arange(size, dtype=torch.float64)
     rows = torch.cos(math.pi / size * (k[:, None] + frequency_offset) * (k + 0.5))
-    return rows / rows.norm(dim=1, keepdim=True)
+    return F.normalize(rows)
 
 
-def _filters() -> tuple[Tensor, Tensor]:
+def starting_filters() -> tuple[Tensor, Tensor]:
     """Return the analysis and the synthesis filters along one axis, (16, 32) each."""
-    half = BLOCK // 2
-    same = torch.eye(half, dtype=torch.float64)
+    same = torch.eye(_HALF, dtype=torch.float64)
     reverse, stretch = same.flip(0), same.clone()
     stretch[0, 0] = _SMOOTHING
-    mix = reverse @ _cosines(half, 0).T @ stretch @ _cosines(half, 0.5) @ reverse
+    mix = reverse @ _cosines(_HALF, 0).T @ stretch @ _cosines(_HALF, 0.5) @ reverse
     butterfly = torch.cat([torch.cat([same, reverse], 1), torch.cat([reverse, -same], 1)])
     border = butterfly @ torch.block_diag(same, mix) @ butterfly / 2
     analysis, synthesis = (
-        _cosines(BLOCK, 0) @ torch.block_diag(matrix, matrix)[half:-half]
+        _cosines(BLOCK, 0) @ torch.block_diag(matrix, matrix)[_HALF:-_HALF]
         for matrix in (border, border.inverse().T)
     )
     norms = synthesis.norm(dim=1, keepdim=True)  # Equal steps then cause equal errors.
     return analysis * norms, synthesis / norms
 
 
-def lapped_basis(channels: int) -> tuple[Tensor, Tensor]:
-    """Return the strongest analysis and synthesis functions in order, (channels, 3, 32, 32) each."""
-    colours = torch.tensor([[1, 1, 1], [1, 0, -1], [1, -2, 1]], dtype=torch.float64)
-    colours /= colours.norm(dim=1, keepdim=True)
-    # A rough spectrum of photographs: a power law, weaker in chroma and along the diagonals.
+def _by_strength() -> Tensor:
+    """Rank the components by a rough spectrum of photographs, with the block means first."""
     u, v = torch.arange(BLOCK)[:, None], torch.arange(BLOCK)
-    radius = (u * u + v * v + 0.7 * u * v).sqrt()
+    radius = ((10 * (u * u + v * v) + 7 * u * v) / 10).sqrt()
     strength = torch.tensor([1, 0.2, 0.1])[:, None, None] / (radius + 0.3) ** 1.2
-    strength[:, 0, 0] += 10  # The three block means come first.
-    order = strength.flatten().argsort(descending=True, stable=True)[:channels]
-    analysis, synthesis = (
-        torch.einsum("kc,uy,vx->kuvcyx", colours, filters, filters).flatten(0, 2)[order].float()
-        for filters in _filters()
-    )
-    return analysis, synthesis
+    strength[:, 0, 0] += 10
+    return strength.flatten().argsort(descending=True, stable=True)
+
+
+def _split(x: Tensor, filters: Tensor) -> Tensor:
+    """Turn the last axis into (blocks, bands), mirroring the signal at its ends."""
+    mirrored = torch.cat([x[..., :_HALF].flip(-1), x, x[..., -_HALF:].flip(-1)], -1)
+    blocks = mirrored.unflatten(-1, (-1, BLOCK))
+    return torch.cat([blocks[..., :-1, :], blocks[..., 1:, :]], -1) @ filters.T
+
+
+def _merge(bands: Tensor, filters: Tensor) -> Tensor:
+    """The transpose of `_split`. Folding the ends back in makes the borders invertible too."""
+    left, right = (bands @ half for half in filters.chunk(2, dim=1))
+    x = (F.pad(left, (0, 0, 0, 1)) + F.pad(right, (0, 0, 1, 0))).flatten(-2)
+    before, first, middle, last, after = x.split([_HALF, _HALF, x.shape[-1] - 2 * BLOCK, _HALF, _HALF], -1)
+    return torch.cat([first + before.flip(-1), middle, last + after.flip(-1)], -1)
+
+
+class Basis(nn.Module):
+    """One direction of the linear transform. It always computes in float32."""
+
+    order: Tensor
+
+    def __init__(self, channels: int) -> None:
+        super().__init__()
+        self.colours = nn.Parameter(torch.zeros(3, 3))
+        self.filters = nn.Parameter(torch.zeros(BLOCK, 2 * BLOCK))
+        self.register_buffer("order", torch.zeros(channels, dtype=torch.int64))
+
+    def start_from(self, filters: Tensor) -> None:
+        self.colours.copy_(F.normalize(torch.tensor([[1.0, 1, 1], [1, 0, -1], [1, -2, 1]])))
+        self.filters.copy_(filters)
+        self.order.copy_(_by_strength()[: len(self.order)])
+
+    def analyze(self, x: Tensor) -> Tensor:
+        """Return the kept components of (B, 3, H, W), as (B, channels, H/16, W/16)."""
+        with torch.autocast(x.device.type, enabled=False):
+            planes = (self.colours @ x.float().flatten(2)).unflatten(2, x.shape[2:])
+            rows = _split(planes, self.filters)  # (B, 3, H, w, v)
+            both = _split(rows.permute(0, 3, 1, 4, 2), self.filters)  # (B, w, 3, v, h, u)
+            every = both.permute(0, 4, 1, 2, 3, 5).flatten(3)
+            return every.gather(3, self.order.expand(*every.shape[:3], -1)).permute(0, 3, 1, 2)
+
+    def synthesize(self, y: Tensor) -> Tensor:
+        with torch.autocast(y.device.type, enabled=False):
+            kept = y.float().permute(0, 2, 3, 1)
+            every = kept.new_zeros(*kept.shape[:3], COMPONENTS).scatter(3, self.order.expand_as(kept), kept)
+            both = every.unflatten(3, (3, BLOCK, BLOCK)).permute(0, 2, 3, 4, 1, 5)
+            planes = _merge(_merge(both, self.filters).permute(0, 2, 4, 1, 3), self.filters)
+            return (planes.permute(0, 2, 3, 1) @ self.colours).permute(0, 3, 1, 2)

@@ -1,7 +1,7 @@
 description: The run that made the shipped lite, on one CPU core.
 optimizer: muon
 adam:
-  transform.*.basis: 0.02
+  transform.*.basis: 0.03
   entropy_model.head.interpolate: 0.5
   entropy_model.priors: 2
 batch_size: 4
