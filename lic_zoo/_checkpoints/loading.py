@@ -13,6 +13,7 @@ from torch import Tensor, nn
 
 from lic_zoo import _registry
 from lic_zoo._checkpoints import native, published, shipped
+from lic_zoo._checkpoints.renaming import Layout
 from lic_zoo._files import PathLike
 from lic_zoo._text import some
 from lic_zoo.errors import CheckpointError
@@ -26,7 +27,7 @@ class Checkpoint:
     recipe: dict[str, Any]
     tensors: dict[str, Tensor]
     providers: dict[str, str] = field(default_factory=dict)
-    layout: published.Layout | None = None
+    layout: Layout | None = None
 
     @property
     def is_shipped(self) -> bool:

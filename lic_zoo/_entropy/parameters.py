@@ -1,29 +1,25 @@
 """Networks that predict a slice's means and scales."""
 
-from collections.abc import Sequence
-
 import torch
 from torch import Tensor, nn
 
 from lic_zoo._entropy.priors import MIN_SCALE
-from lic_zoo._layers.blocks import conv, stack, zeroed
+from lic_zoo._layers.blocks import conv, join, stack, zeroed
 from lic_zoo._layers.checkerboard import positions, put, take
+from lic_zoo._layers.per_pass import ContextWidths, PerPass
 from lic_zoo._layers.spread import typical_spread
 from lic_zoo._recipe.fields import Widths
 from lic_zoo.errors import RecipeError
 from lic_zoo.interfaces import Layout, Parameters, View
 
-ContextWidths = Sequence[Sequence[int]]
 
 
-def _passes(layout: Layout, widths: ContextWidths) -> list[tuple[int, int, int]]:
-    """Return each pass's slice index, that slice's width, and the width of its contexts."""
+def _require_input(layout: Layout, widths: ContextWidths) -> None:
     if not layout.hyper_channels and not all(width for row in widths for width in row):
         raise RecipeError(
             "entropy_model.parameters has nothing to read in some pass. Add a hyperprior, or set "
             "parameters to null for a factorised prior."
         )
-    return [(i, layout.slices[i], width) for i, row in enumerate(widths) for width in row]
 
 
 class PointwiseParameters(Parameters):
@@ -37,18 +33,20 @@ class PointwiseParameters(Parameters):
 
     def __init__(self, layout: Layout, widths: ContextWidths, *, hidden: Widths = (320, 256, 128)) -> None:
         super().__init__()
-        self._passes = layout.passes
-        self.networks = nn.ModuleList(
-            stack([contexts + layout.hyper_channels, *hidden, 2 * channels], 1)
-            for _, channels, contexts in _passes(layout, widths)
-        )
+        _require_input(layout, widths)
+
+        def network(index: int, pass_index: int) -> nn.Module:
+            inputs = widths[index][pass_index] + layout.hyper_channels
+            return stack([inputs, *hidden, 2 * layout.slices[index]], 1)
+
+        self.networks = PerPass(layout, network)
 
     def forward(self, view: View, features: Tensor) -> tuple[Tensor, Tensor]:
-        where, network = positions(view.mask), self.networks[view.index * self._passes + view.pass_index]
+        where = positions(view.mask)
         if not len(where):  # A latent of one position has no anchor.
             return view.anchors, view.anchors
-        inputs = torch.cat([take(features, where), take(view.hyper, where)], dim=1)
-        scale, mean = put(network(inputs), where, features.shape[2:]).chunk(2, dim=1)
+        inputs = join(take(features, where), take(view.hyper, where))
+        scale, mean = put(self.networks(view, inputs), where, features.shape[2:]).chunk(2, dim=1)
         return mean, scale
 
 
@@ -63,18 +61,17 @@ class ConvolutionalParameters(Parameters):
 
     def __init__(self, layout: Layout, widths: ContextWidths, *, hidden: Widths = (224, 128)) -> None:
         super().__init__()
-        self._passes = layout.passes
-        sizes = [
-            [layout.hyper_channels + layout.before(index) + contexts, *hidden, channels]
-            for index, channels, contexts in _passes(layout, widths)
-        ]
-        self.means = nn.ModuleList(stack(size, 3) for size in sizes)
-        self.scales = nn.ModuleList(stack(size, 3) for size in sizes)
+        _require_input(layout, widths)
+
+        def network(index: int, pass_index: int) -> nn.Module:
+            inputs = layout.hyper_channels + layout.before(index) + widths[index][pass_index]
+            return stack([inputs, *hidden, layout.slices[index]], 3)
+
+        self.means, self.scales = PerPass(layout, network), PerPass(layout, network)
 
     def forward(self, view: View, features: Tensor) -> tuple[Tensor, Tensor]:
-        number = view.index * self._passes + view.pass_index
-        inputs = torch.cat([view.hyper, *view.slices, features], dim=1)
-        return self.means[number](inputs), self.scales[number](inputs)
+        inputs = join(view.hyper, *view.slices, features)
+        return self.means(view, inputs), self.scales(view, inputs)
 
 
 class LinearParameters(Parameters):
@@ -87,10 +84,12 @@ class LinearParameters(Parameters):
 
     def __init__(self, layout: Layout, widths: ContextWidths) -> None:
         super().__init__()
+        _require_input(layout, widths)
         self._layout = layout
         self.heads = nn.ModuleList(
             zeroed(conv(contexts or layout.hyper_channels, 2 * channels))
-            for _, channels, contexts in _passes(layout, widths)
+            for channels, row in zip(layout.slices, widths, strict=True)
+            for contexts in row
         )
         first = layout.slices[0]
         self.interpolate = zeroed(conv(first, first, 3)) if layout.passes == 2 else None

@@ -7,8 +7,9 @@ import torch
 from torch import Tensor, nn
 
 from lic_zoo._entropy.priors import FactorizedPrior
+from lic_zoo._layers.blocks import join
 from lic_zoo._layers.checkerboard import pass_masks
-from lic_zoo._recipe.schema import EntropyRecipe, create
+from lic_zoo._recipe.schema import EntropyRecipe, Node, create
 from lic_zoo.errors import RecipeError
 from lic_zoo.interfaces import Context, Hyperprior, Layout, Parameters, Residual, Skip, View
 
@@ -56,7 +57,7 @@ def _slice_widths(slices: int | list[float], channels: int) -> tuple[int, ...]:
 class _Slot(nn.Module):
     """A context in its place in a recipe, with any wrapper."""
 
-    def __init__(self, label: str, node: dict[str, Any], layout: Layout) -> None:
+    def __init__(self, label: str, node: Node, wrapper: Node | None, layout: Layout) -> None:
         super().__init__()
         self.context: Context = create("context", node, layout)
         self.passes = [index for index in self.context.passes if index < layout.passes]
@@ -66,7 +67,6 @@ class _Slot(nn.Module):
                 "one pass. Set entropy_model.checkerboard to true, or remove the context."
             )
         self.widths = tuple(self.context.width(index) for index in range(len(layout.slices)))
-        wrapper = node.get("wrapper")
         self.wrapper = create("wrapper", wrapper, self.widths) if wrapper else None
 
     def width(self, index: int, pass_index: int) -> int:
@@ -96,7 +96,10 @@ class EntropyModel(nn.Module):
             passes=2 if recipe.checkerboard else 1,
             hyper_channels=self.hyperprior.feature_channels if self.hyperprior else 0,
         )
-        self._slots = [_Slot(label, node, layout) for label, node in recipe.contexts.items()]
+        self._slots = [
+            _Slot(label, node, node.get("wrapper") or recipe.wrapper, layout)
+            for label, node in recipe.contexts.items()
+        ]
         # A label such as `keys` or `train` would collide with an attribute of the container.
         self.contexts = nn.ModuleDict(
             {f"{label}_": slot for label, slot in zip(recipe.contexts, self._slots, strict=True)}
@@ -129,7 +132,7 @@ class EntropyModel(nn.Module):
             for pass_index, mask in enumerate(masks):
                 view = self._code_pass(step, replace(view, pass_index=pass_index, mask=mask), skip)
             slices, symbols = (*slices, view.anchors), (*symbols, view.anchor_symbols)
-        return torch.cat(slices, dim=1)
+        return join(*slices)
 
     def _hyper_features(self, step: Step, size: tuple[int, int], rate: Tensor) -> Tensor:
         if self.hyperprior is None:
@@ -145,7 +148,7 @@ class EntropyModel(nn.Module):
         start = self.layout.before(view.index)
         channels = slice(start, start + self.layout.slices[view.index])
         parts = [slot(view) for slot in self._slots if slot.width(view.index, view.pass_index)]
-        features = parts[0] if len(parts) == 1 else torch.cat(parts or [view.hyper[:, :0]], dim=1)
+        features = parts[0] if len(parts) == 1 else join(view.hyper[:, :0], *parts)
         scale = keep = None
         if self.head is None:
             mean = self.prior("y").median[:, channels].expand_as(view.anchors)

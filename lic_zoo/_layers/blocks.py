@@ -9,6 +9,11 @@ from torch import Tensor, nn
 from torch.utils.checkpoint import checkpoint
 
 
+def join(*maps: Tensor) -> Tensor:
+    """Concatenate along the channels, and keep them last in memory whatever the inputs do."""
+    return torch.cat([x.permute(0, 2, 3, 1) for x in maps], dim=3).permute(0, 3, 1, 2)
+
+
 def conv(inputs: int, outputs: int, kernel: int = 1, stride: int = 1) -> nn.Conv2d:
     return nn.Conv2d(inputs, outputs, kernel, stride, padding=kernel // 2)
 

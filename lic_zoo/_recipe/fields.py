@@ -10,6 +10,8 @@ from lic_zoo.errors import RecipeError
 Width = Annotated[int, Field(ge=1, le=4096)]
 Widths = Annotated[tuple[Width, ...], Field(max_length=16)]
 Depth = Annotated[int, Field(ge=0, le=64)]
+Heads = Annotated[int, Field(ge=1, le=64)]
+Ratio = Annotated[int, Field(ge=1, le=16)]
 Positive = Annotated[float, Field(gt=0, le=1e6)]
 
 

@@ -28,6 +28,7 @@ class EntropyRecipe(Fields):
     contexts: dict[Label, Node] = Field(
         {}, description="Contexts by label, joined in this order. `null` removes one, or all."
     )
+    wrapper: Node | None = Field(None, description="Goes around each context that has no `wrapper` of its own.")
     parameters: Node | None = Field(
         None, description="Predicts means and scales. Without it, y has a factorised prior."
     )
@@ -83,7 +84,7 @@ class Recipe(Fields):
     def nodes(self) -> Iterator[tuple[str, str, Node]]:
         """Yield the place, kind and node of every component."""
         yield "transform", "transform", self.transform
-        for kind in ("hyperprior", "parameters", "residual", "skip"):
+        for kind in ("hyperprior", "wrapper", "parameters", "residual", "skip"):
             if (node := getattr(self.entropy_model, kind)) is not None:
                 yield f"entropy_model.{kind}", kind, node
         for label, node in self.entropy_model.contexts.items():

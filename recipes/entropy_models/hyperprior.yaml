@@ -1,0 +1,2 @@
+hyperprior: convolutional
+parameters: pointwise

@@ -1,0 +1,5 @@
+extends: mlic+
+contexts:
+  intra: linear_intra
+  inter: linear_inter
+residual: {hidden: [224, 128]}

@@ -1,0 +1,1 @@
+MACHINES=decode_elsewhere=photograph=None
