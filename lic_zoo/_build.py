@@ -77,7 +77,9 @@ def trained(checkpoint: Checkpoint, recipe: RecipeSource | None, overrides: Over
         checkpoint.require_plugins()
         resolved = resolve(checkpoint.recipe, overrides)
     else:  # λ and the metric describe the weights, whichever recipe they go into.
-        facts = [(key, checkpoint.recipe[key]) for key in ("lmbda", "metric") if key in checkpoint.recipe]
+        facts = [
+            (key, checkpoint.recipe[key]) for key in ("lmbda", "metric") if key in checkpoint.recipe
+        ]
         resolved = resolve(recipe, [*facts, *overrides])
     with torch.random.fork_rng([]):
         model = construct(resolved, checkpoint.is_shipped)
@@ -119,10 +121,14 @@ def build_model(
         return trained(read_checkpoint(shipped.find(recipe, pretrained)), None, changes)
     if weights is not None:
         return trained(read_checkpoint(weights), recipe, changes)
-    return fresh(resolve(recipe, changes), None if warm_start is None else read_checkpoint(warm_start))
+    return fresh(
+        resolve(recipe, changes), None if warm_start is None else read_checkpoint(warm_start)
+    )
 
 
-def load_model(path: PathLike, overrides: Mapping[str, Any] | None = None, /, **fields: Any) -> Model:
+def load_model(
+    path: PathLike, overrides: Mapping[str, Any] | None = None, /, **fields: Any
+) -> Model:
     """Load a checkpoint of ours, or a published MLIC++ or DCAE file, in evaluation mode.
 
     `overrides` and `fields` are those of `build_model`. Published files do not record their λ:

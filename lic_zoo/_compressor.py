@@ -11,10 +11,12 @@ from lic_zoo._coding.payload import MAX_TILE, Payload
 from lic_zoo._coding.stream import UNDECODABLE
 from lic_zoo._devices import has_bfloat16
 from lic_zoo._entropy.bitstream import Decode, Symbols, learned_tables
+from lic_zoo._entropy.estimate import Estimate
 from lic_zoo._network import Network
+from lic_zoo._progress import Progress
 from lic_zoo._recipe.schema import create
+from lic_zoo._search import TileSearch
 from lic_zoo._sections import apply_sections, write_refined
-from lic_zoo._search import Progress, TileSearch
 from lic_zoo._tiles import Box, padded, round_up, tiles
 from lic_zoo.errors import FormatError, UsageError
 from lic_zoo.interfaces import LatentRefiner, TableRefiner
@@ -58,6 +60,8 @@ class Compressor:
     network: Network
     precision: str = "float32"
     progress: Progress = lambda what, done, total: None
+    observe: Callable[[Box, Estimate], None] = lambda box, estimate: None
+    """Is shown what the encoder's walk found in each tile."""
 
     def __post_init__(self) -> None:
         if self.precision not in ("float32", "bfloat16"):
@@ -81,6 +85,7 @@ class Compressor:
                     latents = search.improve(latents, refiners)
                 y_hat, estimate = network._quantize(latents, rate)
                 box.of(y).copy_(y_hat)  # The search in the next tile sees what the decoder will.
+                self.observe(box, estimate)
                 for prediction, values in estimate.passes:
                     symbols.add(prediction, values)
         return symbols, side if len(boxes) > 1 else None
@@ -129,7 +134,9 @@ class Compressor:
         """Yield each tile of the latent, and the same tile with its halo."""
         transform, multiple = self.network.transform, self.network._transform_multiple
         halo = round_up(-(-transform.halo // transform.stride), multiple)
-        for box in self._counted(what, list(tiles(size, TRANSFORM_TILE // transform.stride, multiple))):
+        for box in self._counted(
+            what, list(tiles(size, TRANSFORM_TILE // transform.stride, multiple))
+        ):
             yield box, box.grown(halo, size)
 
     def _autocast(self) -> torch.autocast:

@@ -16,7 +16,6 @@ from lic_zoo._limits import MAX_SIDE, check_size
 from lic_zoo._network import Network, Quality
 from lic_zoo.errors import ImageError, UsageError
 
-
 _SMALL = 1024  # Tensors up to this size stay in float32: they cost little, and may need it.
 
 
@@ -73,7 +72,9 @@ class Model(Network):
         """
         _check_batch(x)
         rate = self._rate(self._qualities(quality, len(x)))
-        x_hat, estimate = self._run(x, rate, "noise" if self.training else "straight", not self.training)
+        x_hat, estimate = self._run(
+            x, rate, "noise" if self.training else "straight", not self.training
+        )
         return {"x_hat": x_hat, "likelihoods": estimate.likelihoods()}
 
     def compress(self, x: Tensor, quality: Quality = None, *, precision: str = "float32") -> Packed:
@@ -86,11 +87,17 @@ class Model(Network):
         if not x.isfinite().all():
             raise ImageError("The batch holds values that are not finite.")
         compressor, qualities = Compressor(self, precision), self._qualities(quality, len(x))
-        strings = [compressor.compress(image[None], q) for image, q in zip(x, qualities, strict=True)]
+        strings = [
+            compressor.compress(image[None], q) for image, q in zip(x, qualities, strict=True)
+        ]
         return {"strings": [strings], "shape": (x.shape[2], x.shape[3])}
 
     def decompress(
-        self, strings: Sequence[Sequence[bytes]], shape: Sequence[int], *, precision: str = "float32"
+        self,
+        strings: Sequence[Sequence[bytes]],
+        shape: Sequence[int],
+        *,
+        precision: str = "float32",
     ) -> Unpacked:
         """Return `x_hat`, clamped to the range from 0 to 1, for what `compress` returned."""
         try:
@@ -99,7 +106,9 @@ class Model(Network):
         except (TypeError, ValueError):
             valid = False
         if not valid:
-            raise UsageError("decompress takes the 'strings' and the 'shape' that compress returned.")
+            raise UsageError(
+                "decompress takes the 'strings' and the 'shape' that compress returned."
+            )
         check_size(width, height, MAX_SIDE**2, UsageError)
         compressor = Compressor(self, precision)
         images = [compressor.decompress(data, (height, width), torch.float32) for data in payloads]
@@ -107,7 +116,9 @@ class Model(Network):
 
     def aux_loss(self) -> Tensor:
         """Return the loss that moves the factorised priors' `quantiles`."""
-        losses = [prior.aux_loss() for prior in self.modules() if isinstance(prior, FactorizedPrior)]
+        losses = [
+            prior.aux_loss() for prior in self.modules() if isinstance(prior, FactorizedPrior)
+        ]
         return sum(losses, torch.zeros((), device=self._device, requires_grad=True))
 
     def update(self, force: bool = False) -> bool:
@@ -121,15 +132,21 @@ class Model(Network):
         and does not decode what this one wrote.
         """
         weights = {
-            name: tensor.half() if half and tensor.is_floating_point() and tensor.numel() > _SMALL else tensor
+            name: tensor.half()
+            if half and tensor.is_floating_point() and tensor.numel() > _SMALL
+            else tensor
             for name, tensor in self.state_dict().items()
         }
         native.write(path, self._header(weights), weights)
 
     def _header(self, weights: dict[str, Tensor], **training: Any) -> native.Header:
         entries = (_registry.find(kind, node["type"]) for _, kind, node in self._recipe.nodes())
-        providers = {f"{e.kind}:{e.name}": e.provider for e in entries if e.provider != _registry.CORE}
-        return native.Header(self.recipe, providers, identity(self._recipe, weights).hex(), training)
+        providers = {
+            f"{e.kind}:{e.name}": e.provider for e in entries if e.provider != _registry.CORE
+        }
+        return native.Header(
+            self.recipe, providers, identity(self._recipe, weights).hex(), training
+        )
 
     def _identity(self) -> bytes:
         return identity(self._recipe, self.state_dict())

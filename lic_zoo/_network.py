@@ -48,7 +48,9 @@ class Network(nn.Module):
         hyperprior = self.entropy_model.hyperprior
         # Both multiples count latent positions.
         self._transform_multiple = math.lcm(self.transform.multiple, stride) // stride
-        self._entropy_multiple = math.lcm(hyperprior.multiple, hyperprior.stride) if hyperprior else 1
+        self._entropy_multiple = (
+            math.lcm(hyperprior.multiple, hyperprior.stride) if hyperprior else 1
+        )
 
     @property
     def _device(self) -> torch.device:
@@ -88,7 +90,7 @@ class Network(nn.Module):
         if lmbda is None:
             raise UsageError(
                 "This needs the λ that the weights were trained for, and they do not record it. "
-                "Give it with lmbda= (--lambda), or turn latent refinement off with refine=0."
+                "Load them with lmbda= (--lambda), or turn latent refinement off with refine=0."
             )
         return rate.exp() * (math.sqrt(lmbda[0] * lmbda[1]) if isinstance(lmbda, tuple) else lmbda)
 

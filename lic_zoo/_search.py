@@ -7,11 +7,9 @@ from torch import Tensor
 
 from lic_zoo._metrics import bits, distortion
 from lic_zoo._network import Network
+from lic_zoo._progress import Progress
 from lic_zoo._tiles import Box, round_up
 from lic_zoo.interfaces import LatentRefiner, Latents
-
-Progress = Callable[[str, int, int], None]
-"""Is told what is being done, how many units are done, and how many there are."""
 
 _SURROUND = 2  # Latent positions round a tile whose pixels count too, so that no seam appears.
 
@@ -33,12 +31,16 @@ class TileSearch:
         # The synthesis needs a window on its own grid, which a tile's edges need not lie on.
         unit, size = network._transform_multiple, (y.shape[2], y.shape[3])
         top, bottom, left, right = box.grown(_SURROUND, size)
-        outer = Box(top // unit * unit, round_up(bottom, unit), left // unit * unit, round_up(right, unit))
+        outer = Box(
+            top // unit * unit, round_up(bottom, unit), left // unit * unit, round_up(right, unit)
+        )
         self._around, self._box, self._x = outer.of(y), box.within(outer), window(outer)
 
     def loss(self, latents: Latents, rounding: Callable[[Tensor], Tensor] | None = None) -> Tensor:
         network, (height, width) = self._network, self._x.shape[2:]
-        tile, estimate = network._quantize(latents, self._rate, rounding or "straight", not rounding)
+        tile, estimate = network._quantize(
+            latents, self._rate, rounding or "straight", not rounding
+        )
         y_hat = self._around.clone()
         self._box.of(y_hat).copy_(tile)
         x_hat = network._synthesize(y_hat, self._rate)[..., :height, :width].clamp(0, 1)
@@ -60,7 +62,9 @@ class TileSearch:
         best = self.loss(latents)
         for refiner in refiners:
             with torch.enable_grad():
-                found = refiner.refine(self, Latents(latents.y.clone(), latents.z.clone(), latents.nearest))
+                found = refiner.refine(
+                    self, Latents(latents.y.clone(), latents.z.clone(), latents.nearest)
+                )
             found = Latents(found.y.detach(), found.z.detach(), found.nearest)
             if (score := self.loss(found)) < best:
                 latents, best = found, score

@@ -2,7 +2,6 @@
 
 from collections.abc import Sequence
 
-
 from lic_zoo._coding.table import Table
 from lic_zoo._coding.wire import sized
 from lic_zoo._entropy.bitstream import Symbols
@@ -28,7 +27,9 @@ def apply_sections(tables: list[Table], sections: Sections) -> list[Table]:
     return tables
 
 
-def write_refined(symbols: Symbols, refiners: Sequence[tuple[str, TableRefiner]]) -> tuple[Sections, bytes]:
+def write_refined(
+    symbols: Symbols, refiners: Sequence[tuple[str, TableRefiner]]
+) -> tuple[Sections, bytes]:
     """Return the sections that pay for themselves, and the symbols written with their tables."""
     tables = symbols.tables
     sections: Sections = ()

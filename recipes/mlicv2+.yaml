@@ -2,3 +2,6 @@ description: MLICv2 with latent refinement in the encoder. The weights are the s
 extends: mlicv2
 refiners:
   - {type: sga, steps: 3000, learning_rate: 1e-3, hold: 0.231, end_temperature: 0.05}
+  - mixture
+  - center_bin
+  - zero_mean

@@ -52,4 +52,6 @@ _RULES: Rules = (
 
 
 def recognise(state: Mapping[str, Tensor]) -> Layout | None:
-    return Layout("dcae", _RULES) if any(n.startswith("dt_cross_attention.") for n in state) else None
+    return (
+        Layout("dcae", _RULES) if any(n.startswith("dt_cross_attention.") for n in state) else None
+    )

@@ -22,7 +22,8 @@ def _decoding_fields(recipe: Recipe) -> list[Any]:
         if kind != "refiner":
             known = options_schema(_registry.find(kind, node["type"])).model_fields
             defaults = {
-                name: json.loads(json.dumps(field.default, default=str)) for name, field in known.items()
+                name: json.loads(json.dumps(field.default, default=str))
+                for name, field in known.items()
             }
             changed = {name: node[name] for name in known if node[name] != defaults[name]}
             fields.append([place, node["type"], changed])

@@ -97,7 +97,8 @@ def fit_exactly(model: nn.Module, checkpoint: Checkpoint) -> None:
         "Missing": [spell(name) for name in missing],
         "Left over": [spell(name) for name in extra],
         "Of the wrong shape": [
-            f"{spell(n)} is {list(given[n].shape)} and not {list(wanted[n].shape)}" for n in misshapen
+            f"{spell(n)} is {list(given[n].shape)} and not {list(wanted[n].shape)}"
+            for n in misshapen
         ],
     }
     if any(faults.values()):

@@ -65,7 +65,9 @@ def read_header(path: PathLike) -> Header | None:
                 "Upgrade lic_zoo."
             )
         header = Header(**fields)
-        if not all(isinstance(part, dict) for part in (header.recipe, header.providers, header.training)):
+        if not all(
+            isinstance(part, dict) for part in (header.recipe, header.providers, header.training)
+        ):
             raise TypeError("a part is not a mapping")
     except (ValueError, KeyError, TypeError, AttributeError, RecursionError) as cause:
         raise CheckpointError(f"{path} has a damaged header: {cause}") from cause

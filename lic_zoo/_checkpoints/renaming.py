@@ -59,7 +59,9 @@ class Layout:
         """Return the tensors under our names, with linear layers as 1×1 convolutions."""
         return {
             _translate(name, _PRIOR + self.rules): (
-                tensor[:, :, None, None] if tensor.ndim == 2 and name.endswith(".weight") else tensor
+                tensor[:, :, None, None]
+                if tensor.ndim == 2 and name.endswith(".weight")
+                else tensor
             )
             for name, tensor in state.items()
             if not _DERIVED.fullmatch(name)

@@ -28,7 +28,9 @@ def find(recipe: str, version: bool | str) -> Path:
     if version is True:
         return list(known.values())[-1]
     if version not in known:
-        raise CheckpointError(f"'{recipe}' has no weights {version!r}. {suggest(str(version), known)}")
+        raise CheckpointError(
+            f"'{recipe}' has no weights {version!r}. {suggest(str(version), known)}"
+        )
     return known[str(version)]
 
 

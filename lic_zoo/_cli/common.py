@@ -1,8 +1,6 @@
 """What the commands share: options, messages and progress bars."""
 
-import contextlib
 import sys
-from collections.abc import Callable, Iterator
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
 
@@ -15,10 +13,12 @@ if TYPE_CHECKING:
 
 Force = Annotated[bool, typer.Option("--force", help="Replace files that exist.")]
 Assignments = Annotated[
-    list[str] | None, typer.Option("--set", metavar="KEY.PATH=VALUE", help="Override a recipe field.")
+    list[str] | None,
+    typer.Option("--set", metavar="KEY.PATH=VALUE", help="Override a recipe field."),
 ]
 Lambda = Annotated[
-    str | None, typer.Option("--lambda", help="The λ of the weights, for files that do not record it.")
+    str | None,
+    typer.Option("--lambda", help="The λ of the weights, for files that do not record it."),
 ]
 Weights = Annotated[Path | None, typer.Option(help="A checkpoint: ours, or a published one.")]
 Device = Annotated[str | None, typer.Option(help="A torch device, such as cpu or cuda.")]
@@ -71,35 +71,17 @@ def trained_model(
     return model.to(choose_device(device)) if device else model
 
 
-@contextlib.contextmanager
-def progress_bars() -> Iterator[Callable[..., None]]:
-    """Yield `report(what, done, total, note="")`, which draws bars if stderr is a terminal."""
-    bars: Any = None
-    tasks: dict[str, Any] = {}
+def as_yaml(data: Any) -> str:
+    import yaml
 
-    def report(what: str, done: float, total: float, note: str = "") -> None:
-        nonlocal bars
-        if not sys.stderr.isatty():
-            return
-        if bars is None:  # Short jobs never report, and so never pay for importing rich.
-            from rich import console, progress
+    return yaml.safe_dump(
+        data, sort_keys=False, default_flow_style=None, allow_unicode=True, width=100
+    ).strip()
 
-            columns = *progress.Progress.get_default_columns(), "{task.fields[note]}"
-            bars = progress.Progress(
-                *columns,
-                console=console.Console(stderr=True),
-                transient=True,
-                redirect_stdout=sys.stdout.isatty(),
-            )
-            bars.start()
-        if what not in tasks:
-            tasks[what] = bars.add_task(what, note=note)
-        bars.update(tasks[what], completed=done, total=total, note=note)
-        if done >= total:
-            bars.remove_task(tasks.pop(what))
 
-    try:
-        yield report
-    finally:
-        if bars is not None:
-            bars.stop()
+def print_table(header: list[str], rows: list[list[str]]) -> None:
+    widths = [max(map(len, column)) for column in zip(header, *rows, strict=True)]
+    for row in (header, *rows):
+        print(
+            "  ".join(cell.ljust(width) for cell, width in zip(row, widths, strict=True)).rstrip()
+        )

@@ -6,7 +6,7 @@ from collections.abc import Sequence
 
 import typer
 
-from lic_zoo._cli import train
+from lic_zoo._cli import catalog, coding, demo, evaluate, info, plugins, train
 from lic_zoo._cli.common import say
 from lic_zoo.errors import LicError, LicWarning
 
@@ -18,18 +18,33 @@ app = typer.Typer(
     rich_markup_mode=None,
     context_settings={"help_option_names": ["-h", "--help"]},
 )
+app.command()(coding.compress)
+app.command()(coding.decompress)
+app.command()(info.info)
+app.command("list")(catalog.list_installed)
+app.command()(catalog.show)
 app.command()(train.train)
-app.command("x")(train.train)
+app.command("eval")(evaluate.evaluate)
+app.command()(plugins.new_plugin)
+app.command()(plugins.check)
+app.command()(demo.demo)
 
 
 def main(arguments: Sequence[str] | None = None) -> None:
     """Run a command. A failure that the user can mend is one message, with no traceback."""
     for stream in (sys.stdout, sys.stderr):
-        if hasattr(stream, "reconfigure"):  # A console may lack λ, and a file name may be any bytes.
+        if hasattr(
+            stream, "reconfigure"
+        ):  # A console may lack λ, and a file name may be any bytes.
             stream.reconfigure(errors="backslashreplace")
     with warnings.catch_warnings():
         warnings.simplefilter("always", LicWarning)
-        warnings.filterwarnings("ignore", message=".*torch.jit.script")  # From CompressAI's imports.
+        warnings.filterwarnings(
+            "ignore", message=".*torch.jit.script"
+        )  # From CompressAI's imports.
+        warnings.filterwarnings(
+            "ignore", message=".*decompression bomb"
+        )  # Our own limit refuses it.
         warnings.showwarning = lambda message, *_, **__: say(f"warning: {message}")
         try:
             app(arguments, prog_name="lic-zoo")

@@ -9,7 +9,8 @@ from typing import Annotated, Any
 
 import typer
 
-from lic_zoo._cli.common import Assignments, Device, Force, overrides, progress_bars, say
+from lic_zoo._cli.common import Assignments, Device, Force, overrides, say
+from lic_zoo._progress import progress_bars
 
 _SECONDS_BETWEEN_LINES = 30
 
@@ -50,8 +51,12 @@ def train(
     recipe: Annotated[str, typer.Argument(help="A recipe's name, or a YAML file.")],
     data: Annotated[Path, typer.Option(help="A folder of pictures.")],
     out: Annotated[Path, typer.Option(help="The folder for checkpoints and the log.")],
-    steps: Annotated[int | None, typer.Option(min=1, help="Scale the schedule to this many steps.")] = None,
-    minutes: Annotated[float | None, typer.Option(min=0.001, help="Scale it to this much time.")] = None,
+    steps: Annotated[
+        int | None, typer.Option(min=1, help="Scale the schedule to this many steps.")
+    ] = None,
+    minutes: Annotated[
+        float | None, typer.Option(min=0.001, help="Scale it to this much time.")
+    ] = None,
     resume: Annotated[bool, typer.Option("--resume", help="Go on from last.safetensors.")] = False,
     lmbda: Annotated[
         str | None, typer.Option("--lambda", help="One λ, or LOW:HIGH for variable rate.")
@@ -59,17 +64,28 @@ def train(
     metric: Annotated[str | None, typer.Option(help="mse or ms-ssim.")] = None,
     schedule: Annotated[str | None, typer.Option(help="A schedule's name, or a YAML file.")] = None,
     warm_start: Annotated[
-        str | None, typer.Option(help="Start from what fits of a checkpoint, or of shipped weights.")
+        str | None,
+        typer.Option(help="Start from what fits of a checkpoint, or of shipped weights."),
     ] = None,
-    freeze: Annotated[list[str] | None, typer.Option(help="A part to hold still, such as transform.")] = None,
-    batch_size: Annotated[int | None, typer.Option(min=1, max=4096, help="Crops in one step.")] = None,
-    crop: Annotated[int | None, typer.Option(min=1, max=8192, help="One crop size for every stage.")] = None,
+    freeze: Annotated[
+        list[str] | None, typer.Option(help="A part to hold still, such as transform.")
+    ] = None,
+    batch_size: Annotated[
+        int | None, typer.Option(min=1, max=4096, help="Crops in one step.")
+    ] = None,
+    crop: Annotated[
+        int | None, typer.Option(min=1, max=8192, help="One crop size for every stage.")
+    ] = None,
     seed: Annotated[int, typer.Option(min=0, max=2**32, help="Fixes every random choice.")] = 0,
     device: Device = None,
     amp: Annotated[bool, typer.Option("--amp", help="Mixed precision, in bfloat16.")] = False,
     workers: Annotated[int, typer.Option(min=0, help="Processes that read pictures.")] = 0,
-    save_every: Annotated[int, typer.Option(min=1, help="Steps between validations and saves.")] = 500,
-    tensorboard: Annotated[bool, typer.Option("--tensorboard", help="Log for TensorBoard too.")] = False,
+    save_every: Annotated[
+        int, typer.Option(min=1, help="Steps between validations and saves.")
+    ] = 500,
+    tensorboard: Annotated[
+        bool, typer.Option("--tensorboard", help="Log for TensorBoard too.")
+    ] = False,
     assignments: Assignments = None,
     force: Force = False,
 ) -> None:

@@ -27,6 +27,11 @@ class Container:
     grey: bool = False
     extras: dict[str, bytes] = field(default_factory=dict)
 
+    @property
+    def mode(self) -> str:
+        """The decoded picture's mode in Pillow."""
+        return ("L" if self.grey else "RGB") + "A" * ("alpha" in self.extras)
+
     def pack(self) -> bytes:
         flags = _GREY * self.grey + sum(_EXTRA_FLAGS[name] for name in self.extras)
         head = MAGIC + bytes([VERSION, flags]) + self.identity
@@ -49,7 +54,9 @@ class Container:
             )
         identity = cursor.take(IDENTITY_BYTES, "the header")
         width, height = cursor.varint("the header"), cursor.varint("the header")
-        extras = {n: cursor.sized(f"the {n} part") for n, bit in _EXTRA_FLAGS.items() if flags & bit}
+        extras = {
+            n: cursor.sized(f"the {n} part") for n, bit in _EXTRA_FLAGS.items() if flags & bit
+        }
         payload = cursor.sized("the coded image")
         expected = zlib.crc32(data[: cursor.position]).to_bytes(4, "little")
         if cursor.take(4, "the checksum") != expected:
@@ -57,6 +64,8 @@ class Container:
         if cursor.left:
             raise FormatError(f"The file was altered: {cursor.left} bytes follow its end.")
         if flags >= 2 << len(EXTRAS):
-            raise FormatError("The file has parts that this release does not know. Upgrade lic_zoo.")
+            raise FormatError(
+                "The file has parts that this release does not know. Upgrade lic_zoo."
+            )
         check_size(width, height, max_pixels, FormatError)
         return cls(identity, width, height, payload, bool(flags & _GREY), extras)

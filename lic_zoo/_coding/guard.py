@@ -36,7 +36,9 @@ class Chunk(NamedTuple):
 
 def _key_words(places: np.ndarray, word: int) -> np.ndarray:
     """Return 64 bits of each element's key: SplitMix64's output for the count 4·place + word + 1."""
-    x = (places.astype(np.uint64) * np.uint64(4) + np.uint64(word + 1)) * np.uint64(0x9E3779B97F4A7C15)
+    x = (places.astype(np.uint64) * np.uint64(4) + np.uint64(word + 1)) * np.uint64(
+        0x9E3779B97F4A7C15
+    )
     x = (x ^ x >> np.uint64(30)) * np.uint64(0xBF58476D1CE4E5B9)
     x = (x ^ x >> np.uint64(27)) * np.uint64(0x94D049BB133111EB)
     return x ^ x >> np.uint64(31)
@@ -103,7 +105,9 @@ def _solve(difference: int, margin: np.ndarray, doubtful: int) -> np.ndarray:
         return key, members
 
     for rank in range(count):
-        key, members = reduce(_xor_of_keys(nearest[rank : rank + 1], doubtful + _SPARE_BITS), 1 << rank)
+        key, members = reduce(
+            _xor_of_keys(nearest[rank : rank + 1], doubtful + _SPARE_BITS), 1 << rank
+        )
         if key:
             basis[key.bit_length()] = key, members
     rest, members = reduce(difference, 0)

@@ -61,7 +61,9 @@ class Writer:
         escaped = symbols[places == len(table.counts) - 1].astype(np.int64)
         if len(escaped):
             high = table.low + len(table.counts) - 2
-            beyond = np.where(escaped < table.low, 2 * (table.low - escaped) - 1, 2 * (escaped - high))
+            beyond = np.where(
+                escaped < table.low, 2 * (table.low - escaped) - 1, 2 * (escaped - high)
+            )
             width = int(beyond.max()).bit_length()
             self.bits(width, _LENGTH_BITS)
             for start in range(0, width, 16):
@@ -108,7 +110,9 @@ class Reader:
                 part = self._decode(_uniform(min(16, width - start)), len(escaped))
                 beyond |= part.astype(np.int64) << start
             high = table.low + len(table.counts) - 2
-            symbols[escaped] = np.where(beyond & 1, table.low - (beyond + 1) // 2, high + beyond // 2)
+            symbols[escaped] = np.where(
+                beyond & 1, table.low - (beyond + 1) // 2, high + beyond // 2
+            )
         return symbols
 
     def decode_by_table(self, tables: Sequence[Table], indexes: np.ndarray) -> np.ndarray:

@@ -24,6 +24,12 @@ def to_counts(weights: np.ndarray) -> np.ndarray:
     return np.diff(edges, prepend=0) + 1
 
 
+def ideal_bits(histogram: np.ndarray) -> float:
+    """Return the cost of coding a histogram with itself, which no table can beat."""
+    seen = histogram[histogram > 0]
+    return float(np.sum(seen * np.log2(seen.sum() / seen)))
+
+
 @dataclass(frozen=True, eq=False)
 class Table:
     """How often each symbol is expected. Refiners make new tables with `refit`.

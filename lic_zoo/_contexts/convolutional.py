@@ -44,7 +44,9 @@ class _AlternatingConv(nn.Conv2d):
 
     def forward(self, input: Tensor) -> Tensor:
         taps = torch.arange(self.kernel_size[0], device=input.device)
-        return F.conv2d(input, self.weight * ((taps[:, None] + taps) % 2), self.bias, padding="same")
+        return F.conv2d(
+            input, self.weight * ((taps[:, None] + taps) % 2), self.bias, padding="same"
+        )
 
 
 class StackedCheckerboardContext(PerSliceContext):

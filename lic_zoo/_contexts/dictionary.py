@@ -19,7 +19,9 @@ class _Aggregation(nn.Module):
         super().__init__()
         self.norm = layer_norm(channels)
         self.stem = conv(channels, channels)
-        self.units = nn.ModuleList(inverted_bottleneck(channels, channels, channels) for _ in range(depth))
+        self.units = nn.ModuleList(
+            inverted_bottleneck(channels, channels, channels) for _ in range(depth)
+        )
         self.project = conv((depth + 1) * channels, channels)
         self.gate = nn.Conv2d(2, 1, 7, padding=3, bias=False)
         self.shortcut = Shortcut(channels)
@@ -34,7 +36,9 @@ class _Aggregation(nn.Module):
 
 
 class _Lookup(nn.Module):
-    def __init__(self, inputs: int, channels: int, heads: int, outputs: int, depth: int | None) -> None:
+    def __init__(
+        self, inputs: int, channels: int, heads: int, outputs: int, depth: int | None
+    ) -> None:
         super().__init__()
         self.stem = conv(inputs, channels)
         self.aggregation = nn.Identity() if depth is None else _Aggregation(channels, depth)
@@ -46,7 +50,12 @@ class _Lookup(nn.Module):
         self.shortcut3, self.head = Shortcut(channels), conv(channels, outputs)
 
     def _heads(self, x: Tensor) -> Tensor:
-        return x.permute(0, 2, 3, 1).flatten(1, 2).unflatten(2, (len(self.sharpness), -1)).transpose(1, 2)
+        return (
+            x.permute(0, 2, 3, 1)
+            .flatten(1, 2)
+            .unflatten(2, (len(self.sharpness), -1))
+            .transpose(1, 2)
+        )
 
     def forward(self, x: Tensor, dictionary: Tensor) -> Tensor:
         t = self.aggregation(self.stem(x))
@@ -93,7 +102,13 @@ class DictionaryContext(Context):
         self._outputs, heads = sum(layout.slices), channels // head_width
         self.dictionary = nn.Parameter(torch.randn(entries, channels))
         self.networks = nn.ModuleList(
-            _Lookup(layout.hyper_channels + layout.before(index), channels, heads, self._outputs, depth if multi_scale else None)
+            _Lookup(
+                layout.hyper_channels + layout.before(index),
+                channels,
+                heads,
+                self._outputs,
+                depth if multi_scale else None,
+            )
             for index in range(len(layout.slices))
         )
 

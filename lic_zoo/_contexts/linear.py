@@ -76,7 +76,9 @@ class HyperGuidedContext(PerSliceContext):
 
         def build(index: int, width: int) -> nn.Module:
             sources = layout.hyper_channels, layout.hyper_channels, layout.slices[index]
-            return GlobalAttention(sources, heads, width, width, nn.Sequential(layer_norm(width), Gate(width)))
+            return GlobalAttention(
+                sources, heads, width, width, nn.Sequential(layer_norm(width), Gate(width))
+            )
 
         super().__init__(layout, [0], 2, build)
 

@@ -38,7 +38,9 @@ class RecurrentContext(Context):
     def forward(self, view: View) -> Tensor:
         number = view.index * self._layout.passes + view.pass_index
         if number == 0:
-            source = view.hyper if self._layout.hyper_channels else torch.ones_like(view.anchors[:, :1])
+            source = (
+                view.hyper if self._layout.hyper_channels else torch.ones_like(view.anchors[:, :1])
+            )
             state = self.start(source)
         else:
             state, mask = view.scratch[self]

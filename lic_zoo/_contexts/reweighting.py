@@ -32,7 +32,9 @@ class Reweighting(Wrapper):
 
     def __init__(self, widths: Sequence[int]) -> None:
         super().__init__()
-        self.networks = nn.ModuleDict({str(i): _ChannelAttention(w) for i, w in enumerate(widths) if w})
+        self.networks = nn.ModuleDict(
+            {str(i): _ChannelAttention(w) for i, w in enumerate(widths) if w}
+        )
 
     def forward(self, view: View, features: Tensor) -> Tensor:
         return self.networks[str(view.index)](features)

@@ -20,7 +20,13 @@ _ROPE_BASE = 10000
 def _windows(x: Tensor, side: int) -> Tensor:
     """Return the zero-padded window around each position, (B, H·W, side², C)."""
     padded = F.pad(x.permute(0, 2, 3, 1), (0, 0, *[side // 2] * 4))
-    return padded.unfold(1, side, 1).unfold(2, side, 1).permute(0, 1, 2, 4, 5, 3).flatten(3, 4).flatten(1, 2)
+    return (
+        padded.unfold(1, side, 1)
+        .unfold(2, side, 1)
+        .permute(0, 1, 2, 4, 5, 3)
+        .flatten(3, 4)
+        .flatten(1, 2)
+    )
 
 
 class _LocalAttention(nn.Module):
@@ -34,7 +40,9 @@ class _LocalAttention(nn.Module):
         if rope:
             self.log_bases = nn.Parameter(torch.full((2,), math.log(_ROPE_BASE)))
         else:
-            self.position = nn.Parameter(torch.empty((2 * side - 1) ** 2, heads).uniform_(-0.03, 0.03))
+            self.position = nn.Parameter(
+                torch.empty((2 * side - 1) ** 2, heads).uniform_(-0.03, 0.03)
+            )
         self.fusion = nn.Conv2d(inner, outputs, side)
         self.project = conv(outputs, outputs)
         self.mlp = stack([outputs, 2 * outputs, outputs], 1)
@@ -52,7 +60,9 @@ class _LocalAttention(nn.Module):
         # The published weights interleave the heads. Sorting them here is cheaper than in windows.
         qkv = self.qkv(self.norm1(anchors)).unflatten(1, (3, -1, self._heads)).transpose(2, 3)
         tokens = _windows(qkv.flatten(1, 3).contiguous(memory_format=torch.channels_last), side)
-        query, key, value = tokens.flatten(0, 1).unflatten(2, (3, self._heads, -1)).permute(2, 0, 3, 1, 4)
+        query, key, value = (
+            tokens.flatten(0, 1).unflatten(2, (3, self._heads, -1)).permute(2, 0, 3, 1, 4)
+        )
         # An anchor attends to anchors. The published mask lowers every other row evenly, so those
         # attend to the whole window.
         is_anchor = _windows(mask, side)[0, :, None]
@@ -62,10 +72,18 @@ class _LocalAttention(nn.Module):
         if self._rope:
             query, key = self._rotate(query, row, column), self._rotate(key, row, column)
         else:
-            offset = (row[:, None] - row + side - 1) * (2 * side - 1) + column[:, None] - column + side - 1
+            offset = (
+                (row[:, None] - row + side - 1) * (2 * side - 1)
+                + column[:, None]
+                - column
+                + side
+                - 1
+            )
             bias = bias + self.position.T[:, offset]
         bias = bias.repeat(batch, 1, 1, 1) if batch > 1 else bias
-        out = F.scaled_dot_product_attention(query, key, value, bias.to(query.dtype)).transpose(1, 2)
+        out = F.scaled_dot_product_attention(query, key, value, bias.to(query.dtype)).transpose(
+            1, 2
+        )
         weight = self.fusion.weight.permute(0, 2, 3, 1).flatten(1)
         fused = F.linear(out.reshape(batch, height, width, -1), weight, self.fusion.bias)
         projected = self.project(fused.permute(0, 3, 1, 2))

@@ -29,7 +29,9 @@ def learned_tables(model: EntropyModel, recipe: EntropyRecipe) -> dict[str, tupl
     """Return the tables of z and then of y. A file numbers them in that order."""
     return {
         "z": model.prior("z").tables() if "z" in model.priors else (),
-        "y": model.prior("y").tables() if "y" in model.priors else scale_tables(recipe.distribution),
+        "y": model.prior("y").tables()
+        if "y" in model.priors
+        else scale_tables(recipe.distribution),
     }
 
 
@@ -53,7 +55,9 @@ def _choose_kept(score: np.ndarray) -> guard.Decisions:
 
 
 def _channel_tables(prediction: Prediction, count: int) -> np.ndarray:
-    return np.tile(np.arange(prediction.channels.start, prediction.channels.stop, dtype=np.uint16), count)
+    return np.tile(
+        np.arange(prediction.channels.start, prediction.channels.stop, dtype=np.uint16), count
+    )
 
 
 def _add_to_check(check: int, symbols: np.ndarray) -> int:
@@ -91,7 +95,9 @@ class Symbols:
         where, coded = positions(prediction.mask), _CodedPass()
         symbols = _elements(values, where)
         scale = None if prediction.scale is None else _elements(prediction.scale, where)
-        if not (np.abs(symbols) < MAX_SYMBOL).all() or (scale is not None and np.isnan(scale).any()):
+        if not (np.abs(symbols) < MAX_SYMBOL).all() or (
+            scale is not None and np.isnan(scale).any()
+        ):
             raise CheckpointError(
                 f"The model's {prediction.latent} is not finite, or is far too large to code. Its "
                 "weights are broken, as after training that diverged."
@@ -126,7 +132,9 @@ class Symbols:
         """Return how often each table codes each of its symbols, and its escape."""
         result = [np.zeros_like(table.counts) for table in self.tables]
         for index, symbols in self.groups():
-            result[index] += np.bincount(slots(self.tables[index], symbols), minlength=len(result[index]))
+            result[index] += np.bincount(
+                slots(self.tables[index], symbols), minlength=len(result[index])
+            )
         return result
 
     def groups(self) -> list[tuple[int, np.ndarray]]:
@@ -160,7 +168,9 @@ class Decode:
             indexes = _channel_tables(prediction, len(where))
         else:
             if prediction.keep is not None:
-                kept = guard.repair(self._reader, _choose_kept(_elements(prediction.keep, where))) > 0
+                kept = (
+                    guard.repair(self._reader, _choose_kept(_elements(prediction.keep, where))) > 0
+                )
             scale = _elements(prediction.scale, where)[kept]
             if np.isnan(scale).any():
                 raise FormatError(UNDECODABLE)

@@ -71,7 +71,9 @@ class Estimate:
 
     def gather(self, latent: str, part: Callable[[Prediction, Tensor], Tensor]) -> Tensor:
         """Assemble a whole latent from `part(prediction, symbols)`, masked to each pass."""
-        return self._join(latent, [part(p, s) * p.mask if p.latent == latent else s for p, s in self.passes])
+        return self._join(
+            latent, [part(p, s) * p.mask if p.latent == latent else s for p, s in self.passes]
+        )
 
     def _join(self, latent: str, parts: list[Tensor]) -> Tensor:
         slices: dict[int, Tensor] = {}

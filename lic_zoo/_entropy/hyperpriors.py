@@ -29,7 +29,11 @@ class ConvolutionalHyperprior(Hyperprior):
             conv(m, n, 3), conv(n, n, 3), conv(n, n, 3, 2), conv(n, n, 3), conv(n, n, 3, 2)
         )
         self.synthesis = _with_gelu(
-            conv(n, m, 3), subpixel(m, m), conv(m, wider, 3), subpixel(wider, wider), conv(wider, 2 * m, 3)
+            conv(n, m, 3),
+            subpixel(m, m),
+            conv(m, wider, 3),
+            subpixel(wider, wider),
+            conv(wider, 2 * m, 3),
         )
 
     def analyze(self, y: Tensor, rate: Tensor) -> Tensor:
@@ -49,13 +53,18 @@ class WindowAttentionHyperprior(Hyperprior):
 
     multiple = 2 * _WINDOW
 
-    def __init__(self, latent_channels: int, *, channels: Width = 192, head_width: Width = 32) -> None:
+    def __init__(
+        self, latent_channels: int, *, channels: Width = 192, head_width: Width = 32
+    ) -> None:
         super().__init__()
         n, m = channels, latent_channels
         self.side_channels, self.feature_channels = n, 2 * m
-        self.analysis = nn.Sequential(down(m, n), Stage(n, head_width, _WINDOW, 1), conv(n, n, 3, 2))
+        self.analysis = nn.Sequential(
+            down(m, n), Stage(n, head_width, _WINDOW, 1), conv(n, n, 3, 2)
+        )
         self.branches = nn.ModuleList(
-            nn.Sequential(upsample(n, n, 3), Stage(n, head_width, _WINDOW, 1), up(n, m)) for _ in range(2)
+            nn.Sequential(upsample(n, n, 3), Stage(n, head_width, _WINDOW, 1), up(n, m))
+            for _ in range(2)
         )
 
     def analyze(self, y: Tensor, rate: Tensor) -> Tensor:

@@ -24,14 +24,21 @@ class MagnitudeHyperprior(Hyperprior):
     stride = 2
 
     def __init__(
-        self, latent_channels: int, *, channels: Width = 16, hidden: Width = 64, features: Width = 128
+        self,
+        latent_channels: int,
+        *,
+        channels: Width = 16,
+        hidden: Width = 64,
+        features: Width = 128,
     ) -> None:
         super().__init__()
         self.side_channels, self.feature_channels = channels, features
         inputs = latent_channels + min(latent_channels, _SIGNED)
         reduce = nn.Conv2d(hidden, channels, 4, stride=2, padding=1)
         self.analysis = nn.Sequential(conv(inputs, hidden), nn.GELU(), reduce)
-        self.synthesis = nn.Sequential(subpixel(channels, hidden), nn.GELU(), conv(hidden, features))
+        self.synthesis = nn.Sequential(
+            subpixel(channels, hidden), nn.GELU(), conv(hidden, features)
+        )
 
     def analyze(self, y: Tensor, rate: Tensor) -> Tensor:
         signed = y[:, :_SIGNED]

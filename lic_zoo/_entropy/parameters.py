@@ -13,7 +13,6 @@ from lic_zoo.errors import RecipeError
 from lic_zoo.interfaces import Layout, Parameters, View
 
 
-
 def _require_input(layout: Layout, widths: ContextWidths) -> None:
     if not layout.hyper_channels and not all(width for row in widths for width in row):
         raise RecipeError(
@@ -31,7 +30,9 @@ class PointwiseParameters(Parameters):
         hidden: The widths of the hidden layers.
     """
 
-    def __init__(self, layout: Layout, widths: ContextWidths, *, hidden: Widths = (320, 256, 128)) -> None:
+    def __init__(
+        self, layout: Layout, widths: ContextWidths, *, hidden: Widths = (320, 256, 128)
+    ) -> None:
         super().__init__()
         _require_input(layout, widths)
 
@@ -59,7 +60,9 @@ class ConvolutionalParameters(Parameters):
         hidden: The widths of the hidden layers.
     """
 
-    def __init__(self, layout: Layout, widths: ContextWidths, *, hidden: Widths = (224, 128)) -> None:
+    def __init__(
+        self, layout: Layout, widths: ContextWidths, *, hidden: Widths = (224, 128)
+    ) -> None:
         super().__init__()
         _require_input(layout, widths)
 
@@ -97,11 +100,15 @@ class LinearParameters(Parameters):
     def initialize(self) -> None:
         if self.interpolate is not None:
             for channel in range(min(3, self._layout.slices[0])):
-                self.interpolate.weight[channel, channel] = torch.tensor([[0, 1, 0], [1, 0, 1], [0, 1, 0]]) / 4
+                self.interpolate.weight[channel, channel] = (
+                    torch.tensor([[0, 1, 0], [1, 0, 1], [0, 1, 0]]) / 4
+                )
 
     def forward(self, view: View, features: Tensor) -> tuple[Tensor, Tensor]:
         head = self.heads[view.index * self._layout.passes + view.pass_index]
-        mean, log_scale = head(features if features.shape[1] else view.hyper).float().chunk(2, dim=1)
+        mean, log_scale = (
+            head(features if features.shape[1] else view.hyper).float().chunk(2, dim=1)
+        )
         spread = typical_spread(self._layout.before(view.index), mean.shape[1], view.rate)
         mean = mean * (spread * (0.15 if view.index else 0.5))
         if self.interpolate is not None and (view.index, view.pass_index) == (0, 1):

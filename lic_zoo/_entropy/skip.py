@@ -50,5 +50,7 @@ class GuidedSkip(ThresholdSkip):
     def forward(self, view: View, scale: Tensor) -> Tensor:
         guess = 3 * super().forward(view, scale)  # About the log-odds of a symbol other than 0.
         symbols = (*view.symbols, *[view.anchor_symbols] * view.pass_index)
-        inputs = join(guess.tanh() * view.mask, view.hyper, *(part.abs().log1p() for part in symbols))
-        return (guess + self.networks(view, inputs))
+        inputs = join(
+            guess.tanh() * view.mask, view.hyper, *(part.abs().log1p() for part in symbols)
+        )
+        return guess + self.networks(view, inputs)

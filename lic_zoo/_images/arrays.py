@@ -16,7 +16,9 @@ def to_8_bits(samples: np.ndarray, what: str) -> np.ndarray:
     if kind == "u" and size == 2:
         return ((samples.astype(np.uint32) + 128) // 257).astype(np.uint8)
     if kind not in "fb":
-        raise ImageError(f"{what} has the type {samples.dtype}. Use uint8, uint16, or floats from 0 to 1.")
+        raise ImageError(
+            f"{what} has the type {samples.dtype}. Use uint8, uint16, or floats from 0 to 1."
+        )
     low, high = float(samples.min()), float(samples.max())
     if not -1 / 512 <= low <= high <= 1 + 1 / 512:
         raise ImageError(

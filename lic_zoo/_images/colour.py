@@ -47,6 +47,8 @@ def to_srgb(image: Image.Image, profile: bytes | None) -> Image.Image | None:
 
     try:
         source = io.BytesIO(profile) if profile else ImageCms.createProfile("LAB")
-        return ImageCms.profileToProfile(image, source, ImageCms.createProfile("sRGB"), outputMode="RGB")
+        return ImageCms.profileToProfile(
+            image, source, ImageCms.createProfile("sRGB"), outputMode="RGB"
+        )
     except (ImageCms.PyCMSError, OSError):
         return None

@@ -40,22 +40,23 @@ def pack_extras(picture: Picture) -> dict[str, bytes]:
     return extras
 
 
-def unpack_extras(
-    extras: dict[str, bytes], width: int, height: int
-) -> tuple[np.ndarray | None, dict[str, bytes]]:
-    """Return the alpha and the colour information."""
+def unpack_colour(extras: dict[str, bytes]) -> dict[str, bytes]:
     colour = {name: data for name, data in extras.items() if name != "alpha"}
     for name, size in CHUNK_SIZES.items():
         if name in colour and len(colour[name]) != size:
             raise FormatError(f"The file is damaged: its {name} part has the wrong length.")
     if "icc" in colour:
         colour["icc"] = _inflate(colour["icc"], MAX_PROFILE, "colour profile")
+    return colour
+
+
+def unpack_alpha(extras: dict[str, bytes], width: int, height: int) -> np.ndarray | None:
     if (packed := extras.get("alpha")) is None:
-        return None, colour
+        return None
     samples = _inflate(packed[1:], width * height, "alpha")
     if len(samples) != width * height or packed[0] > 2:
         raise FormatError("The file is damaged: its alpha does not fit the picture.")
     alpha = np.frombuffer(samples, np.uint8).reshape(height, width)
     for axis in range(packed[0]):
         alpha = alpha.cumsum(axis, np.uint8)
-    return alpha, colour
+    return alpha

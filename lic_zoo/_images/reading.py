@@ -127,7 +127,9 @@ def _keyed_pixels(image: Image.Image, raw_mode: str) -> np.ndarray | None:
     return (np.asarray(image).astype(np.uint16) << 8 | low == key).all(axis=2)
 
 
-def _split(image: Image.Image, transparent: np.ndarray | None) -> tuple[Image.Image, Image.Image | None]:
+def _split(
+    image: Image.Image, transparent: np.ndarray | None
+) -> tuple[Image.Image, Image.Image | None]:
     """Return the 8-bit colour samples, and any alpha."""
     alpha = None if transparent is None else Image.fromarray(~transparent).convert("L")
     if image.mode.startswith("I") or image.mode == "F":
@@ -144,7 +146,9 @@ def _split(image: Image.Image, transparent: np.ndarray | None) -> tuple[Image.Im
 
 
 def _losses(image: Image.Image, raw_mode: str) -> list[str]:
-    deep = image.mode.startswith("I") or image.mode == "F" or raw_mode.endswith(("16B", "16L", "16N"))
+    deep = (
+        image.mode.startswith("I") or image.mode == "F" or raw_mode.endswith(("16B", "16L", "16N"))
+    )
     tags = set(image.getexif()) - {ExifTags.Base.Orientation}
     if image.format == "TIFF":  # Its structure is in tags too, so count only the descriptive ones.
         tags &= {269, 270, 271, 272, 306, 315, 33432, 34665, 34853}

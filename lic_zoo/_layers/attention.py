@@ -27,7 +27,12 @@ class GlobalAttention(nn.Module):
     """
 
     def __init__(
-        self, sources: tuple[int, int, int], heads: int, middle: int, outputs: int, tail: nn.Module | None = None
+        self,
+        sources: tuple[int, int, int],
+        heads: int,
+        middle: int,
+        outputs: int,
+        tail: nn.Module | None = None,
     ) -> None:
         super().__init__()
         self._heads = heads
@@ -64,12 +69,20 @@ class GlobalAttention(nn.Module):
 
 
 def _quadratic(
-    query: Tensor, key: Tensor, value: Tensor, asks: Tensor, answers: Tensor, width: int, exclude: int
+    query: Tensor,
+    key: Tensor,
+    value: Tensor,
+    asks: Tensor,
+    answers: Tensor,
+    width: int,
+    exclude: int,
 ) -> Tensor:
     rows, columns = (answers // width).int(), (answers % width).int()
     size, outputs = max(_MASK_ELEMENTS // max(len(answers), 1), 1), []
     for part, places in zip(query.split(size, 2), asks.int()[:, None].split(size), strict=True):
-        allowed = ((places // width - rows).abs() > exclude) | ((places % width - columns).abs() > exclude)
+        allowed = ((places // width - rows).abs() > exclude) | (
+            (places % width - columns).abs() > exclude
+        )
         some = allowed.any(1, keepdim=True)  # A query with no key at all gets 0.
         outputs.append(F.scaled_dot_product_attention(part, key, value, allowed | ~some) * some)
     return torch.cat(outputs, 2)

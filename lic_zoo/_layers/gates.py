@@ -18,7 +18,9 @@ class Gate(nn.Module):
 
     def __init__(self, channels: int) -> None:
         super().__init__()
-        self.expand = nn.Sequential(conv(channels, 2 * channels), nn.GELU(), depthwise(2 * channels))
+        self.expand = nn.Sequential(
+            conv(channels, 2 * channels), nn.GELU(), depthwise(2 * channels)
+        )
         self.project = conv(channels, channels)
 
     def forward(self, x: Tensor) -> Tensor:

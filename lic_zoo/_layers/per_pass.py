@@ -27,11 +27,17 @@ class PerSliceContext(Context):
     """
 
     def __init__(
-        self, layout: Layout, served: Iterable[int], factor: int, build: Callable[[int, int], nn.Module]
+        self,
+        layout: Layout,
+        served: Iterable[int],
+        factor: int,
+        build: Callable[[int, int], nn.Module],
     ) -> None:
         super().__init__()
         self._widths = {index: factor * layout.slices[index] for index in served}
-        self.networks = nn.ModuleDict({str(i): build(i, width) for i, width in self._widths.items()})
+        self.networks = nn.ModuleDict(
+            {str(i): build(i, width) for i, width in self._widths.items()}
+        )
 
     def width(self, index: int) -> int:
         return self._widths.get(index, 0)

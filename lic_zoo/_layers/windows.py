@@ -19,7 +19,11 @@ class _Bottleneck(nn.Module):
     def __init__(self, channels: int) -> None:
         super().__init__()
         half = max(channels // 2, 1)
-        self.conv1, self.conv2, self.conv3 = conv(channels, half), conv(half, half, 3), conv(half, channels)
+        self.conv1, self.conv2, self.conv3 = (
+            conv(channels, half),
+            conv(half, half, 3),
+            conv(half, channels),
+        )
 
     def forward(self, x: Tensor) -> Tensor:
         return self.conv3(self.conv2(self.conv1(x).relu_()).relu_()).add_(x)
@@ -30,11 +34,15 @@ def _bottlenecks(channels: int) -> list[tuple[str, nn.Module]]:
 
 
 def down(inputs: int, outputs: int) -> nn.Module:
-    return nn.Sequential(OrderedDict([("conv", conv(inputs, outputs, 5, 2)), *_bottlenecks(outputs)]))
+    return nn.Sequential(
+        OrderedDict([("conv", conv(inputs, outputs, 5, 2)), *_bottlenecks(outputs)])
+    )
 
 
 def up(inputs: int, outputs: int) -> nn.Module:
-    return nn.Sequential(OrderedDict([*_bottlenecks(inputs), ("conv", upsample(inputs, outputs, 5))]))
+    return nn.Sequential(
+        OrderedDict([*_bottlenecks(inputs), ("conv", upsample(inputs, outputs, 5))])
+    )
 
 
 class _WindowAttention(nn.Module):
@@ -44,7 +52,11 @@ class _WindowAttention(nn.Module):
         super().__init__()
         if channels % head_width:
             raise RecipeError(f"A width of {channels} cannot be split into heads of {head_width}.")
-        self._heads, self._window, self._shift = channels // head_width, window, shifted * window // 2
+        self._heads, self._window, self._shift = (
+            channels // head_width,
+            window,
+            shifted * window // 2,
+        )
         self.qkv = conv(channels, 3 * channels)
         self.position = nn.Parameter(torch.empty(self._heads, 2 * window - 1, 2 * window - 1))
         self.project = conv(channels, channels)
@@ -55,7 +67,9 @@ class _WindowAttention(nn.Module):
         side, device = self._window, self.position.device
         cells = torch.arange(side * side, device=device)
         row, column = cells // side, cells % side
-        bias = self.position[None, :, row[:, None] - row + side - 1, column[:, None] - column + side - 1]
+        bias = self.position[
+            None, :, row[:, None] - row + side - 1, column[:, None] - column + side - 1
+        ]
         if not self._shift:
             return bias.contiguous()
         seams = torch.zeros(rows, columns, 1, side * side, side * side, device=device)
@@ -72,7 +86,9 @@ class _WindowAttention(nn.Module):
         windows = x.reshape(batch, rows, side, columns, side, channels).transpose(2, 3)
         windows = windows.reshape(batch, rows * columns, side * side, channels)
         qkv = self.qkv(windows.permute(0, 3, 1, 2)).permute(0, 2, 3, 1)
-        query, key, value = qkv.reshape(-1, side * side, 3, self._heads, channels // self._heads).unbind(2)
+        query, key, value = qkv.reshape(
+            -1, side * side, 3, self._heads, channels // self._heads
+        ).unbind(2)
         bias = self._bias(rows, columns).to(qkv.dtype)
         bias = bias.repeat(batch, 1, 1, 1) if shift and batch > 1 else bias
         heads = (part.transpose(1, 2) for part in (query, key, value))
@@ -112,7 +128,9 @@ class Stage(nn.Module):
 
     def __init__(self, channels: int, head_width: int, window: int, depth: int) -> None:
         super().__init__()
-        self.layers = Blocks(*(_Layer(channels, head_width, window, i % 2 == 1) for i in range(depth)))
+        self.layers = Blocks(
+            *(_Layer(channels, head_width, window, i % 2 == 1) for i in range(depth))
+        )
         self.conv = conv(channels, channels, 3)
 
     def forward(self, x: Tensor) -> Tensor:

@@ -38,7 +38,9 @@ def validate(schema: type[_Fields], data: Any, source: str, place: str = "") -> 
         faults = cause.errors()
     fault = next((f for f in faults if f["type"] == "extra_forbidden"), faults[0])
     # pydantic puts the members of a union, such as `list[float]`, among the keys.
-    keys = [str(key) for key in fault["loc"] if "[" not in str(key) and "constrained" not in str(key)]
+    keys = [
+        str(key) for key in fault["loc"] if "[" not in str(key) and "constrained" not in str(key)
+    ]
     where = f"{source}: {'.'.join(filter(None, [place, *keys]))}"
     if fault["type"] == "extra_forbidden":
         owner: type[Fields] = schema

@@ -28,7 +28,9 @@ class EntropyRecipe(Fields):
     contexts: dict[Label, Node] = Field(
         {}, description="Contexts by label, joined in this order. `null` removes one, or all."
     )
-    wrapper: Node | None = Field(None, description="Goes around each context that has no `wrapper` of its own.")
+    wrapper: Node | None = Field(
+        None, description="Goes around each context that has no `wrapper` of its own."
+    )
     parameters: Node | None = Field(
         None, description="Predicts means and scales. Without it, y has a factorised prior."
     )
@@ -43,7 +45,8 @@ class EntropyRecipe(Fields):
         "this for each bit saved. Only the encoder uses it.",
     )
     drift: Annotated[float, Field(ge=0, le=0.01)] = Field(
-        2e-4, description="The drift in ln σ that files are guarded against. Only the encoder uses it."
+        2e-4,
+        description="The drift in ln σ that files are guarded against. Only the encoder uses it.",
     )
 
     @field_validator("contexts", mode="before")
@@ -60,9 +63,14 @@ class Recipe(Fields):
     entropy_model: EntropyRecipe = Field(
         description="The name of an entropy model, or the fields below, with `extends` if you like."
     )
-    refiners: list[Node] = Field([], max_length=16, description="Work for each image, in order.")
+    refiners: list[Node] = Field(
+        [{"type": "mixture"}, {"type": "center_bin"}, {"type": "zero_mean"}],
+        max_length=16,
+        description="Work for each image, in order.",
+    )
     lmbda: Positive | tuple[Positive, Positive] | None = Field(
-        None, description="The λ of the weights. A pair makes a variable-rate model over that range."
+        None,
+        description="The λ of the weights. A pair makes a variable-rate model over that range.",
     )
     metric: Literal["mse", "ms-ssim"] = Field("mse", description="The distortion that λ weighs.")
     schedule: str = Field("mlic++", description="The schedule that `lic-zoo train` follows.")
@@ -102,7 +110,10 @@ def options_schema(entry: _registry.Entry) -> type[Fields]:
     try:
         hints = typing.get_type_hints(cls.__init__, include_extras=True)
         fields: dict[str, Any] = {
-            option.name: (hints[option.name], ... if option.default is option.empty else option.default)
+            option.name: (
+                hints[option.name],
+                ... if option.default is option.empty else option.default,
+            )
             for option in _registry.options(entry.kind, cls)
         }
         schema = create_model(cls.__name__, __base__=Fields, **fields)

@@ -96,7 +96,9 @@ def _decode(raw: bytes, source: str) -> str:
         return raw.decode(encoding)
     except UnicodeError as cause:
         line = raw.count(b"\n", 0, getattr(cause, "start", 0)) + 1
-        raise RecipeError(f"{source}, line {line}: not UTF-8 or UTF-16. Save it as UTF-8.") from None
+        raise RecipeError(
+            f"{source}, line {line}: not UTF-8 or UTF-16. Save it as UTF-8."
+        ) from None
 
 
 def parse_yaml(raw: bytes, source: str) -> Any:

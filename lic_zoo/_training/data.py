@@ -116,4 +116,6 @@ def batches(
 ) -> Iterator[tuple[Tensor, list[str]]]:
     """Return an endless supply of uint8 batches, from `first_step` on."""
     dataset, steps = _Crops(folder, crop, seed, places), itertools.count(first_step)
-    return iter(DataLoader(dataset, None, sampler=steps, num_workers=workers, generator=torch.Generator()))
+    return iter(
+        DataLoader(dataset, None, sampler=steps, num_workers=workers, generator=torch.Generator())
+    )

@@ -38,7 +38,9 @@ class Objective(nn.Module):
         """Return what to minimise, which includes the auxiliary loss, and what to report."""
         model = self.model
         if self._kind != "skip":
-            score = _score(model, x, rate, "noise" if self._kind == "noise" else "fixed", skip=False)
+            score = _score(
+                model, x, rate, "noise" if self._kind == "noise" else "fixed", skip=False
+            )
             return score.loss + model.aux_loss(), score
         height, width = (side * model.transform.stride for side in model._latent_size(x.shape[2:]))
         latents = model._latents(model._analyze(padded(x, (height, width)), rate), rate)

@@ -57,7 +57,9 @@ def checked(plan: Plan, model: Model, processes: int) -> Plan:
     if recipe.lmbda is None:
         usual = ", ".join(f"{value:g}" for value in schedule.lmbdas.get(recipe.metric, []))
         hint = f" For {recipe.metric} the authors use {usual}." if usual else ""
-        raise UsageError(f"Training needs --lambda: one value, or LOW:HIGH for variable rate.{hint}")
+        raise UsageError(
+            f"Training needs --lambda: one value, or LOW:HIGH for variable rate.{hint}"
+        )
     if recipe.metric == "ms-ssim" and min(plan.crops()) < MS_SSIM_MIN_SIDE:
         raise UsageError(
             f"MS-SSIM needs crops of at least {MS_SSIM_MIN_SIDE} pixels, but the schedule has "

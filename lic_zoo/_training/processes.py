@@ -11,7 +11,6 @@ import torch
 import torch.distributed as dist
 
 
-
 @dataclass(frozen=True)
 class Group:
     device: torch.device
@@ -45,7 +44,11 @@ def joined(device: torch.device) -> Iterator[Group]:
 def caught_signals() -> Iterator[list[int]]:
     """Collect Ctrl-C and SIGTERM in a list, so that the step can end and the run can be saved."""
     caught: list[int] = []
-    numbers = (signal.SIGINT, signal.SIGTERM) if threading.current_thread() is threading.main_thread() else ()
+    numbers = (
+        (signal.SIGINT, signal.SIGTERM)
+        if threading.current_thread() is threading.main_thread()
+        else ()
+    )
     before = {n: signal.signal(n, lambda number, _: caught.append(number)) for n in numbers}
     try:
         yield caught

@@ -33,7 +33,9 @@ def starting_position(out: Path, plan: Plan, resume: bool, force: bool) -> Posit
     if not (resume and (out / LAST).exists()):
         for name in (LAST, BEST) if resume else (LAST, BEST, LOG):
             if (out / name).exists() and not force:
-                raise UsageError(f"{out} holds a run. Pass --resume to go on, or --force to replace it.")
+                raise UsageError(
+                    f"{out} holds a run. Pass --resume to go on, or --force to replace it."
+                )
             refuse_existing(out / name, force)
         return Position()
     header = native.read_header(out / LAST)
@@ -61,12 +63,17 @@ class Records:
                 raise UsageError("--tensorboard needs the package tensorboard.") from cause
             self._board = SummaryWriter(str(out / "tensorboard"), purge_step=start.step + 1)
         # A killed run may have logged steps that are about to be taken again, or half a line.
-        lines = (out / LOG).read_text().split("\n")[:-1] if start.step and (out / LOG).exists() else []
+        lines = (
+            (out / LOG).read_text().split("\n")[:-1] if start.step and (out / LOG).exists() else []
+        )
         kept = [line + "\n" for line in lines if json.loads(line)["step"] <= start.step]
         write_file(out / LOG, "".join(kept).encode())
 
     def log(self, event: str, step: int, **values: Any) -> None:
-        values = {k: None if isinstance(v, float) and not math.isfinite(v) else v for k, v in values.items()}
+        values = {
+            k: None if isinstance(v, float) and not math.isfinite(v) else v
+            for k, v in values.items()
+        }
         try:
             with open(self._out / LOG, "a") as file:
                 file.write(json.dumps({"event": event, "step": step, **values}) + "\n")

@@ -48,7 +48,9 @@ class Settings:
 
 def _copy_matching(source: nn.Module, target: nn.Module) -> None:
     wanted = target.state_dict()
-    fitting = {n: t for n, t in source.state_dict().items() if n in wanted and wanted[n].shape == t.shape}
+    fitting = {
+        n: t for n, t in source.state_dict().items() if n in wanted and wanted[n].shape == t.shape
+    }
     target.load_state_dict(fitting, strict=False)
 
 
@@ -73,7 +75,9 @@ class Trainer:
     def run(self, show: Callable[[float, dict[str, Any]], None]) -> int | None:
         """Train, telling `show` the share done and each step's figures. Return a stopping signal."""
         counts = {"unreadable": self.folder.unreadable, "too_small": self.folder.too_small}
-        self._log("data", training=len(self.folder.training), held_out=len(self._held_out), **counts)
+        self._log(
+            "data", training=len(self.folder.training), held_out=len(self._held_out), **counts
+        )
         resuming = self.position.step > 0
         try:
             with caught_signals() as signals:
@@ -112,7 +116,7 @@ class Trainer:
         if resuming:
             model.load_state_dict(native.read_tensors(self._settings.out / LAST))
             optimizers.restore(native.read_tensors(self._settings.out / LAST, trainer_state=True))
-        elif stage.objective == "skip" or position.stage and self._changes_model():
+        elif stage.objective == "skip" or (position.stage and self._changes_model()):
             position.best = None  # Earlier scores belong to another model.
         objective: nn.Module = Objective(_train_mode(model), stage.objective)
         if self._group.size > 1:
@@ -129,7 +133,9 @@ class Trainer:
                 self._save(model, optimizers, with_validation=False)
                 return signals[0]
             figures = self._step(model, objective, optimizers, x, learning_rate)
-            seconds, stopped = self._group.largest(time.monotonic() - began, max(signals, default=0))
+            seconds, stopped = self._group.largest(
+                time.monotonic() - began, max(signals, default=0)
+            )
             position.step, position.seconds = position.step + 1, position.seconds + seconds
             position.done += 1 if plan.minutes is None else seconds
             details = {"stage": stage.name, "learning_rate": learning_rate, "crop": x.shape[2]}
@@ -150,7 +156,9 @@ class Trainer:
         seed, workers = self._plan.seed, self._settings.workers
         while True:
             crop = crop_now()
-            for x, broken in batches(self.folder, crop, seed, self._places(), self.position.step, workers):
+            for x, broken in batches(
+                self.folder, crop, seed, self._places(), self.position.step, workers
+            ):
                 for path in sorted(set(broken) - self.broken):
                     self.broken.add(path)
                     self._log("unreadable", path=path)
@@ -162,7 +170,12 @@ class Trainer:
         return range(self._group.rank, self._plan.schedule.batch_size, self._group.size)
 
     def _step(
-        self, model: Model, objective: nn.Module, optimizers: Optimizers, x: Tensor, learning_rate: float
+        self,
+        model: Model,
+        objective: nn.Module,
+        optimizers: Optimizers,
+        x: Tensor,
+        learning_rate: float,
     ) -> dict[str, float]:
         plan, device, position = self._plan, self._group.device, self.position
         random = np.random.default_rng([plan.seed, position.step, self._group.rank, 1])
@@ -180,7 +193,9 @@ class Trainer:
         if not self._skipped:
             optimizers.step(learning_rate)
         elif self._skipped >= _MOST_SKIPPED_IN_A_ROW:
-            raise UsageError(f"{self._skipped} steps in a row were not finite. Lower the learning rate.")
+            raise UsageError(
+                f"{self._skipped} steps in a row were not finite. Lower the learning rate."
+            )
         return {name: value.item() for name, value in score._asdict().items()}
 
     def _save(self, model: Model, optimizers: Optimizers, with_validation: bool) -> None:

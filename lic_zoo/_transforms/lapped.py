@@ -58,7 +58,9 @@ class _Analysis(nn.Module):
 
 
 class _Synthesis(nn.Module):
-    def __init__(self, latent_channels: int, channels: int, depth: int, fine: int, fine_depth: int) -> None:
+    def __init__(
+        self, latent_channels: int, channels: int, depth: int, fine: int, fine_depth: int
+    ) -> None:
         super().__init__()
         self.basis = Basis(latent_channels)
         self.log_gain = nn.Parameter(torch.zeros(latent_channels, 1, 1))
@@ -74,7 +76,9 @@ class _Synthesis(nn.Module):
         )
         self.fine_head = zeroed(conv(fine, 3 * 4**2))
         with torch.no_grad():  # Start blind to brightness, which would swamp the detail.
-            self.fine_from_picture.weight -= self.fine_from_picture.weight.mean((2, 3), keepdim=True)
+            self.fine_from_picture.weight -= self.fine_from_picture.weight.mean(
+                (2, 3), keepdim=True
+            )
 
     def forward(self, y_hat: Tensor, rate: Tensor | None = None) -> Tensor:
         rate = y_hat.new_zeros(len(y_hat)) if rate is None else rate

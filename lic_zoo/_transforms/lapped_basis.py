@@ -59,7 +59,9 @@ def _merge(bands: Tensor, filters: Tensor) -> Tensor:
     """The transpose of `_split`. Folding the ends back in makes the borders invertible too."""
     left, right = (bands @ half for half in filters.chunk(2, dim=1))
     x = (F.pad(left, (0, 0, 0, 1)) + F.pad(right, (0, 0, 1, 0))).flatten(-2)
-    before, first, middle, last, after = x.split([_HALF, _HALF, x.shape[-1] - 2 * BLOCK, _HALF, _HALF], -1)
+    before, first, middle, last, after = x.split(
+        [_HALF, _HALF, x.shape[-1] - 2 * BLOCK, _HALF, _HALF], -1
+    )
     return torch.cat([first + before.flip(-1), middle, last + after.flip(-1)], -1)
 
 
@@ -91,7 +93,9 @@ class Basis(nn.Module):
     def synthesize(self, y: Tensor) -> Tensor:
         with torch.autocast(y.device.type, enabled=False):
             kept = y.float().permute(0, 2, 3, 1)
-            every = kept.new_zeros(*kept.shape[:3], COMPONENTS).scatter(3, self.order.expand_as(kept), kept)
+            every = kept.new_zeros(*kept.shape[:3], COMPONENTS).scatter(
+                3, self.order.expand_as(kept), kept
+            )
             both = every.unflatten(3, (3, BLOCK, BLOCK)).permute(0, 2, 3, 4, 1, 5)
             planes = _merge(_merge(both, self.filters).permute(0, 2, 4, 1, 3), self.filters)
             return (planes.permute(0, 2, 3, 1) @ self.colours).permute(0, 3, 1, 2)

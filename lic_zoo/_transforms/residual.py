@@ -74,4 +74,6 @@ class ResidualTransform(Transform):
         super().__init__()
         self.latent_channels, self.halo = latent_channels, 176 if attention else 112
         first = channels if narrow_synthesis else latent_channels
-        self.analysis, self.synthesis = four_levels(_Residual, channels, latent_channels, first, attention)
+        self.analysis, self.synthesis = four_levels(
+            _Residual, channels, latent_channels, first, attention
+        )

@@ -19,7 +19,9 @@ class _TokenMixing(nn.Module):
         self.norm1, self.norm2 = layer_norm(channels), layer_norm(channels)
         self.depth_block = inverted_bottleneck(channels, 2 * channels, channels)
         self.spatial, self.project = depthwise(channels, 5), conv(channels, channels)
-        self.feed_forward = Gate(channels) if gated else stack([channels, 2 * channels, channels], 1)
+        self.feed_forward = (
+            Gate(channels) if gated else stack([channels, 2 * channels, channels], 1)
+        )
 
     def forward(self, x: Tensor) -> Tensor:
         normal = self.norm1(x)
@@ -48,7 +50,11 @@ class TokenMixingTransform(Transform):
         super().__init__()
 
         def blocks(inputs: int, outputs: int) -> nn.Module:
-            return nn.Sequential(*(_TokenMixing(outputs, feed_forward == "gate") for _ in range(depth)))
+            return nn.Sequential(
+                *(_TokenMixing(outputs, feed_forward == "gate") for _ in range(depth))
+            )
 
         self.latent_channels = latent_channels
-        self.analysis, self.synthesis = four_levels(blocks, channels, latent_channels, latent_channels)
+        self.analysis, self.synthesis = four_levels(
+            blocks, channels, latent_channels, latent_channels
+        )

@@ -31,7 +31,9 @@ class WindowAttentionTransform(Transform):
         super().__init__()
         self.latent_channels = latent_channels
         self.analysis, self.synthesis = Blocks(), Blocks()
-        for outer, inner, head, depth in zip((3, *channels), channels, head_widths, depths, strict=False):
+        for outer, inner, head, depth in zip(
+            (3, *channels), channels, head_widths, depths, strict=False
+        ):
             self.analysis.append(down(outer, inner)).append(Stage(inner, head, _WINDOW, depth))
             self.synthesis.insert(0, up(inner, outer)).insert(0, Stage(inner, head, _WINDOW, depth))
         self.analysis.append(conv(channels[-1], latent_channels, 5, 2))

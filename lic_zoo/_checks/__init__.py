@@ -1,0 +1,1 @@
+"""The contract checks behind `lic-zoo check` and `lic_zoo.testing`."""

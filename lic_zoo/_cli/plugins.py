@@ -1,0 +1,92 @@
+"""`lic-zoo new-plugin` and `lic-zoo check`."""
+
+import importlib.util
+import keyword
+import re
+from pathlib import Path
+from string import Template
+from typing import Annotated
+
+import typer
+
+from lic_zoo import _registry
+from lic_zoo._cli.common import Assignments, Force, overrides
+from lic_zoo._files import refuse_existing, write_file
+from lic_zoo.errors import ComponentError, UsageError
+
+_TEMPLATES = Path(__file__).with_name("templates")
+
+_USES = {
+    "transform": "transform: $name",
+    "hyperprior": "entropy_model:\n  hyperprior: $name",
+    "context": "entropy_model:\n  contexts:\n    $package: $name",
+    "wrapper": "entropy_model:\n  wrapper: $name",
+    "parameters": "entropy_model:\n  parameters: $name",
+    "residual": "entropy_model:\n  residual: $name",
+    "skip": "entropy_model:\n  skip: $name",
+    "refiner": "refiners: [$name]",
+}
+
+
+def new_plugin(
+    name: Annotated[
+        str, typer.Argument(help="The name of the folder, package, component and recipe.")
+    ],
+    kind: Annotated[str, typer.Option(help=f"One of: {', '.join(_USES)}.")] = "context",
+    force: Force = False,
+) -> None:
+    """Write an installable plugin to ./NAME, with a working component, a recipe and a test."""
+    from lic_zoo._recipe.catalog import list_recipes
+
+    package, taken = name.replace("-", "_"), _registry.list_components(kind) + list_recipes()
+    special = keyword.iskeyword(package) or name in (
+        "null",
+        "true",
+        "false",
+        "yes",
+        "no",
+        "on",
+        "off",
+    )
+    if not re.fullmatch(r"[a-z]([a-z0-9_-]{0,50}[a-z0-9])?", name) or special:
+        raise UsageError(f"'{name}' cannot name a plugin. Use lower-case letters, digits, - and _.")
+    spec = importlib.util.find_spec(package)
+    if not force and (name in taken or (spec and spec.origin)):
+        raise UsageError(f"The name '{name}' is taken by an installed recipe, {kind} or package.")
+    cls = package.title().replace("_", "") + kind.title()
+    words = {"name": name, "package": package, "kind": kind, "cls": cls}
+    words["use"] = Template(_USES[kind]).substitute(words)
+    templates = {
+        "pyproject.toml": "pyproject",
+        "README.md": "readme",
+        f"src/{package}/__init__.py": kind,
+        f"src/{package}/recipes/{name}.yaml": "recipe",
+        f"tests/test_{package}.py": "test",
+    }
+    for file in templates:
+        refuse_existing(Path(name, file), force)
+    for file, template in templates.items():
+        text = (_TEMPLATES / f"{template}.txt").read_text(encoding="utf-8")
+        write_file(Path(name, file), Template(text).substitute(words).encode())
+    print(f"Wrote {name}/. The {kind} is in {name}/src/{package}/__init__.py. Next:")
+    print(f"  pip install -e ./{name}\n  lic-zoo check {name}")
+
+
+def check(
+    name: Annotated[str, typer.Argument(help="A recipe, a YAML file, a component, or KIND:NAME.")],
+    assignments: Assignments = None,
+) -> None:
+    """Test a recipe or a component against its contract."""
+    from lic_zoo._checks.rules import RULES
+    from lic_zoo._checks.subject import Subject
+
+    subject, failed = Subject(name, overrides(assignments)), False
+    for rule in RULES:
+        try:
+            subject.check(rule)
+            print(f"ok      {rule}")
+        except ComponentError as error:
+            print(f"FAILED  {error}")
+            failed = True
+    if failed:
+        raise typer.Exit(1)

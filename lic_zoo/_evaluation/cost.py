@@ -1,0 +1,40 @@
+"""Parameters and multiply-accumulates."""
+
+from collections.abc import Callable
+
+import torch
+from torch import Tensor, nn
+from torch.nn.attention import SDPBackend, sdpa_kernel
+from torch.utils.flop_counter import FlopCounterMode
+
+from lic_zoo._model import Model
+
+SIDE = 256
+
+
+def _counted(run: Callable[[], Tensor]) -> tuple[Tensor, float]:
+    # The counter does not see inside fused attention.
+    with torch.no_grad(), sdpa_kernel(SDPBackend.MATH), FlopCounterMode(display=False) as counter:
+        result = run()
+    return result, counter.get_total_flops() / 2
+
+
+def _parameters(module: nn.Module) -> int:
+    return sum(parameter.numel() for parameter in module.parameters())
+
+
+def costs(model: Model) -> dict[str, tuple[int, float]]:
+    """Return each part's parameters, and its MACs for a pixel in convolutions and matrix products."""
+    height, width = (
+        side * model.transform.stride for side in model.eval()._latent_size((SIDE, SIDE))
+    )
+    x, rate = torch.zeros(1, 3, height, width), torch.zeros(1)
+    y, analysis = _counted(lambda: model._analyze(x, rate))
+    y_hat, entropy = _counted(lambda: model._quantize(model._latents(y, rate), rate)[0])
+    _, synthesis = _counted(lambda: model._synthesize(y_hat, rate))
+    own = _parameters(model.g_a), _parameters(model.g_s)
+    return {
+        "analysis": (own[0], analysis / (height * width)),
+        "entropy model": (_parameters(model) - sum(own), entropy / (height * width)),
+        "synthesis": (own[1], synthesis / (height * width)),
+    }

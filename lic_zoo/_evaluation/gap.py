@@ -1,0 +1,34 @@
+"""The amortization gap of a model on one picture."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from lic_zoo._codec import as_tensor, model_or_default
+from lic_zoo._coding.table import ideal_bits
+from lic_zoo._compressor import Compressor
+from lic_zoo._images.reading import read_picture
+from lic_zoo._model import Model
+
+
+class Gap(NamedTuple):
+    learned_bits: float
+    ideal_bits: float
+
+
+def amortization_gap(
+    image: Any, *, model: Model | None = None, quality: float | None = None
+) -> dict[str, Gap]:
+    """Return the cost of `y`, and of any `z`, under the learned tables and under ideal ones.
+
+    Each value is a named pair, `learned_bits` and `ideal_bits`. The ideal table is the picture's
+    own histogram of the symbols that use it, so the difference bounds what a table refiner can
+    save. The values of escaped symbols are in neither figure. The arguments are those of `encode`.
+    """
+    model = model_or_default(model)
+    (checked,) = model._qualities(quality, 1)
+    symbols, _ = Compressor(model).symbols(as_tensor(read_picture(image)), checked)
+    pairs = zip(symbols.tables, symbols.histograms(), strict=True)
+    bits = np.array([(table.bits(histogram), ideal_bits(histogram)) for table, histogram in pairs])
+    z, y = np.split(bits, [symbols.side_tables])
+    return {name: Gap(*rows.sum(0).tolist()) for name, rows in (("y", y), ("z", z)) if len(rows)}
