@@ -74,8 +74,7 @@ def fresh(recipe: Recipe, start: Checkpoint | None = None) -> Model:
 def trained(checkpoint: Checkpoint, recipe: RecipeSource | None, overrides: Overrides) -> Model:
     """Return a model with exactly these weights, built from `recipe` or else from their own."""
     if recipe is None:
-        checkpoint.require_plugins()
-        resolved = resolve(checkpoint.recipe, overrides)
+        resolved = resolve(checkpoint.own_recipe(), overrides)
     else:  # λ and the metric describe the weights, whichever recipe they go into.
         facts = [
             (key, checkpoint.recipe[key]) for key in ("lmbda", "metric") if key in checkpoint.recipe

@@ -44,7 +44,12 @@ def coding_mode(network: Network) -> Iterator[None]:
         network.eval()
         for switch in switches:
             switch.allow_tf32 = False  # type: ignore[attr-defined]
-        with torch.no_grad(), torch.autocast(network._device.type, enabled=False):
+        # A latent refiner turns gradients on again, which inference mode would not allow.
+        with (
+            torch.inference_mode(False),
+            torch.no_grad(),
+            torch.autocast(network._device.type, enabled=False),
+        ):
             yield
     finally:
         for module in training:
@@ -72,9 +77,10 @@ class Compressor:
     ) -> tuple[Symbols, int | None]:
         """Return the symbols of one image, (1, 3, H, W), and the side of their tiles."""
         network = self.network
-        size, rate = network._latent_size(pixels.shape[2:]), network._rate([quality])
+        size = network._latent_size(pixels.shape[2:])
         side = REFINED_TILE if refiners else ENTROPY_TILE
         with coding_mode(network):
+            rate = network._rate([quality])
             symbols = Symbols(network.entropy_model, network._recipe.entropy_model)
             y = self._analyze(pixels, size, rate)
             boxes = list(tiles(size, side, network._entropy_multiple))

@@ -1,1 +1,138 @@
-MACHINES=decode_elsewhere=photograph=None
+"""Narrow recipes, test pictures, and decoding as another machine would."""
+
+import functools
+import os
+import subprocess
+import sys
+from pathlib import Path
+
+import numpy as np
+import pytest
+import torch
+from matplotlib import cbook
+from PIL import Image
+
+import lic_zoo
+from lic_zoo._checks.subject import enliven
+from lic_zoo._recipe.compose import compose
+
+DATA = Path(__file__).parents[2] / "shared" / "data"
+needs_data = pytest.mark.skipif(not DATA.is_dir(), reason="needs the pictures in ../shared/data")
+
+TRANSFORMS = {
+    "lapped": {"latent_channels": 24, "channels": 8, "fine_channels": 4, "synthesis_depth": 1},
+    "residual": {"latent_channels": 24, "channels": 8},
+    "token_mixing": {"latent_channels": 24, "channels": 8, "depth": 1},
+    "window_attention": {
+        "latent_channels": 24,
+        "channels": [4, 4, 8],
+        "depths": [0, 1, 2],
+        "head_widths": [4, 4, 4],
+    },
+}
+_NARROW = {
+    ("hyperprior", "convolutional"): {"channels": 8, "hidden": 8},
+    ("hyperprior", "window_attention"): {"channels": 8, "head_width": 4},
+    ("hyperprior", "magnitude"): {"channels": 4, "hidden": 8, "features": 16},
+    ("parameters", "pointwise"): {"hidden": [16]},
+    ("parameters", "convolutional"): {"hidden": [8]},
+    ("residual", "convolutional"): {"hidden": [8]},
+    ("context", "channel"): {"hidden": [8]},
+    ("context", "dictionary"): {"channels": 16, "head_width": 8, "entries": 8, "depth": 1},
+    ("context", "recurrent"): {"channels": 16},
+}
+
+
+def narrow(name, **fields):
+    """Return a recipe with its structure intact and tiny widths."""
+    tree = compose(name, fields.items())
+    entropy = tree["entropy_model"]
+    tree["transform"].update(TRANSFORMS[tree["transform"]["type"]])
+    nodes = [(kind, entropy.get(kind)) for kind in ("hyperprior", "parameters", "residual")]
+    for kind, node in nodes + [("context", node) for node in entropy.get("contexts", {}).values()]:
+        if node:
+            node.update(_NARROW.get((kind, node["type"]), {}))
+    if entropy.get("slices", 1) != 1:
+        entropy["slices"] = [1, 1.5, 2.3]  # 5, 7 and 12 channels: uneven, and odd.
+    return tree
+
+
+def lively(recipe, seed=0, **fields):
+    """Return a model whose random weights give symbols other than zero."""
+    torch.manual_seed(seed)
+    return enliven(lic_zoo.build_model(recipe, **fields))
+
+
+@functools.cache
+def _hopper():
+    return Image.open(cbook.get_sample_data("grace_hopper.jpg", asfileobj=False)).convert("RGB")
+
+
+def photograph(height=96, width=128):
+    """Return part of a real photograph as (H, W, 3) uint8, mirrored if more is asked for."""
+    whole = np.asarray(_hopper())[100:, 150:]
+    extra = [
+        (0, max(side - have, 0)) for side, have in zip((height, width, 3), whole.shape, strict=True)
+    ]
+    return np.pad(whole, extra, "symmetric")[:height, :width].copy()
+
+
+def as_batch(*arrays):
+    return torch.from_numpy(np.stack(arrays)).permute(0, 3, 1, 2) / 255
+
+
+def psnr(first, second):
+    error = np.mean((np.asarray(first, float) - np.asarray(second, float)) ** 2)
+    return 10 * np.log10(255**2 / max(error, 1e-10))
+
+
+def largest_difference(first, second):
+    return np.abs(np.asarray(first, int) - np.asarray(second, int)).max()
+
+
+def run_python(*arguments, env=None, **options):
+    command = [sys.executable, *map(str, arguments)]
+    return subprocess.run(
+        command, env={**os.environ, **(env or {})}, text=True, capture_output=True, **options
+    )
+
+
+# The instruction set is fixed when a process starts. The other settings change within one.
+MACHINES = {
+    "this CPU": {},
+    "avx2": {"ONEDNN_MAX_CPU_ISA": "AVX2", "ATEN_CPU_CAPABILITY": "avx2"},
+    "sse4.1": {
+        "ONEDNN_MAX_CPU_ISA": "SSE41",
+        "ATEN_CPU_CAPABILITY": "default",
+        "NPY_DISABLE_CPU_FEATURES": "AVX2 FMA3",
+    },
+}
+
+_DECODER = """
+import sys, torch, lic_zoo
+machine, weights, *files = sys.argv[1:]
+model = lic_zoo.load_model(weights) if weights else None
+for threads, mkldnn in [(1, True), (2, True), (1, False)] if machine == "this CPU" else [(1, True)]:
+    torch.set_num_threads(threads)
+    torch.backends.mkldnn.enabled = mkldnn
+    for file in files:
+        lic_zoo.decode(file, model=model).save(f"{file}.{machine}.{threads}.{mkldnn}.png")
+"""
+
+
+def decode_elsewhere(files, model, weights, machines, folder):
+    """Decode in new processes. Decoding checks the symbols, and this checks the pixels."""
+    paths = [folder / f"{number}.lic" for number in range(len(files))]
+    for path, data in zip(paths, files, strict=True):
+        path.write_bytes(data)
+    for machine in machines:
+        result = run_python("-c", _DECODER, machine, weights or "", *paths, env=MACHINES[machine])
+        assert result.returncode == 0, f"{machine}: {result.stderr}"
+    for path in paths:
+        expected, outputs = (
+            lic_zoo.decode(path, model=model),
+            list(folder.glob(f"{path.name}.*.png")),
+        )
+        assert len(outputs) >= len(machines)
+        for output in outputs:
+            assert largest_difference(Image.open(output), expected) <= 1, output.name

@@ -125,7 +125,9 @@ def test_prefixes_and_spellings_are_the_same_checkpoint(state, prefix, spelling)
 
 def test_faulty_keys_are_named_as_the_file_spells_them(state, tmp_path):
     # Broadcast zeros keep the file small.
-    faulty = {key: torch.zeros(1).expand(tensor.shape) for key, tensor in state.items() if tensor.ndim}
+    faulty = {
+        key: torch.zeros(1).expand(tensor.shape) for key, tensor in state.items() if tensor.ndim
+    }
     del faulty["channel_context.3.fushion.2.bias"]
     faulty["h_a.reduction.9.bias"] = torch.zeros(1)
     faulty["lrp_anchor.1.lrp_transform.0.bias"] = torch.zeros(5)

@@ -15,6 +15,7 @@ from lic_zoo import _registry
 from lic_zoo._checkpoints import native, published, shipped
 from lic_zoo._checkpoints.renaming import Layout
 from lic_zoo._files import PathLike
+from lic_zoo._recipe.schema import check
 from lic_zoo._text import some
 from lic_zoo.errors import CheckpointError
 
@@ -37,7 +38,8 @@ class Checkpoint:
         """Return what the file calls one of our tensors."""
         return self.layout.their_name(name) if self.layout else name
 
-    def require_plugins(self) -> None:
+    def own_recipe(self) -> dict[str, Any]:
+        """Return the recipe, once it is known to need no missing plugin and no other file."""
         installed = {f"{entry.kind}:{entry.name}" for entry in _registry.entries()}
         for component, provider in self.providers.items():
             if component not in installed:
@@ -45,6 +47,11 @@ class Checkpoint:
                     f"{self.path} needs the component {component}, which came from {provider}. "
                     "Install that package, or import the script that registers it."
                 )
+        return (
+            self.recipe
+            if self.layout
+            else check(self.recipe, str(self.path)).model_dump(mode="json")
+        )
 
 
 def _read_foreign(path: PathLike) -> dict[str, Tensor]:

@@ -217,15 +217,12 @@ def evaluate(
                 )
                 for quality in qualities or measure.QUALITIES if model.gain else [None]:
                     first = first or (model, quality)
-                    name = " ".join(
-                        [member] * (len(members) > 1) + [f"quality {quality:g}"] * bool(quality)
-                    )
+                    name = f"quality {quality:g}" if quality else "fixed rate"
+                    name = f"{member}, {name}" if len(members) > 1 else name
                     curve = label or str(weights or "lite")
                     options = {"precision": precision, "progress": report}
                     settings.append(
-                        measure.model_setting(
-                            curve, name or "fixed rate", model, quality, refine, **options
-                        )
+                        measure.model_setting(curve, name, model, quality, refine, **options)
                     )
         settings += measure.classic_settings([] if codecs == "none" else codecs.lower().split(","))
         anchor = _choose_anchor(

@@ -15,18 +15,26 @@ def _with_gelu(*layers: nn.Module) -> nn.Sequential:
 
 
 class ConvolutionalHyperprior(Hyperprior):
-    """MLIC's hyperprior (arXiv:2307.15421): 3×3 convolutions, with features twice as wide as y.
+    """MLIC's hyperprior (arXiv:2307.15421): 3×3 convolutions.
 
     Args:
         channels: The width of z.
+        hidden: Half the width of the features. `null` is the width of y.
     """
 
-    def __init__(self, latent_channels: int, *, channels: Width = 192) -> None:
+    def __init__(
+        self, latent_channels: int, *, channels: Width = 192, hidden: Width | None = None
+    ) -> None:
         super().__init__()
-        n, m, wider = channels, latent_channels, latent_channels * 3 // 2
+        n, m = channels, hidden or latent_channels
+        wider = m * 3 // 2
         self.side_channels, self.feature_channels = n, 2 * m
         self.analysis = _with_gelu(
-            conv(m, n, 3), conv(n, n, 3), conv(n, n, 3, 2), conv(n, n, 3), conv(n, n, 3, 2)
+            conv(latent_channels, n, 3),
+            conv(n, n, 3),
+            conv(n, n, 3, 2),
+            conv(n, n, 3),
+            conv(n, n, 3, 2),
         )
         self.synthesis = _with_gelu(
             conv(n, m, 3),
@@ -44,23 +52,29 @@ class ConvolutionalHyperprior(Hyperprior):
 
 
 class WindowAttentionHyperprior(Hyperprior):
-    """DCAE's hyperprior (arXiv:2504.00496), with two synthesis branches, each as wide as y.
+    """DCAE's hyperprior (arXiv:2504.00496), whose features come from two branches.
 
     Args:
         channels: The width of z.
+        hidden: Half the width of the features. `null` is the width of y.
         head_width: The width of an attention head.
     """
 
     multiple = 2 * _WINDOW
 
     def __init__(
-        self, latent_channels: int, *, channels: Width = 192, head_width: Width = 32
+        self,
+        latent_channels: int,
+        *,
+        channels: Width = 192,
+        hidden: Width | None = None,
+        head_width: Width = 32,
     ) -> None:
         super().__init__()
-        n, m = channels, latent_channels
+        n, m = channels, hidden or latent_channels
         self.side_channels, self.feature_channels = n, 2 * m
         self.analysis = nn.Sequential(
-            down(m, n), Stage(n, head_width, _WINDOW, 1), conv(n, n, 3, 2)
+            down(latent_channels, n), Stage(n, head_width, _WINDOW, 1), conv(n, n, 3, 2)
         )
         self.branches = nn.ModuleList(
             nn.Sequential(upsample(n, n, 3), Stage(n, head_width, _WINDOW, 1), up(n, m))

@@ -2,16 +2,24 @@
 
 from typing import Annotated, Any, TypeVar, get_args
 
-from pydantic import BaseModel, ConfigDict, Field, ValidationError
+from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, ValidationError
 
 from lic_zoo._text import suggest
 from lic_zoo.errors import RecipeError
 
-Width = Annotated[int, Field(ge=1, le=4096)]
+
+def _no_truth_value(value: Any) -> Any:
+    if isinstance(value, bool):
+        raise ValueError("It should be a number")
+    return value
+
+
+_Whole = Annotated[int, BeforeValidator(_no_truth_value)]
+Width = Annotated[_Whole, Field(ge=1, le=4096)]
 Widths = Annotated[tuple[Width, ...], Field(max_length=16)]
-Depth = Annotated[int, Field(ge=0, le=64)]
-Heads = Annotated[int, Field(ge=1, le=64)]
-Ratio = Annotated[int, Field(ge=1, le=16)]
+Depth = Annotated[_Whole, Field(ge=0, le=64)]
+Heads = Annotated[_Whole, Field(ge=1, le=64)]
+Ratio = Annotated[_Whole, Field(ge=1, le=16)]
 Positive = Annotated[float, Field(gt=0, le=1e6)]
 
 

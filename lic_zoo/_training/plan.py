@@ -46,7 +46,8 @@ def frozen(stage: Stage, name: str) -> bool:
 def check_parts(model: Model, parts: list[str]) -> None:
     names = [name for name, _ in model.named_parameters()]
     for part in parts:
-        if not any(is_within(name, part) for name in names):
+        # Only a variable-rate model has a gain, and one schedule serves both kinds.
+        if part != "gain" and not any(is_within(name, part) for name in names):
             known = {".".join(name.split(".")[:depth]) for name in names for depth in (1, 2)}
             raise UsageError(f"The model has no part '{part}' to freeze. {suggest(part, known)}")
 

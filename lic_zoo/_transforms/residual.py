@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 
+import torch
 import torch.nn.functional as F
 from compressai.layers import GDN, AttentionBlock
 from torch import Tensor, nn
@@ -23,13 +24,21 @@ class _Residual(nn.Module):
         return self.skip(x) + F.gelu(self.conv2(F.gelu(self.conv1(x))))
 
 
+class _Subsample(nn.Conv2d):
+    """A 1×1 convolution of stride 2. With that stride, oneDNN's backward pass crashes on RGB."""
+
+    def forward(self, input: Tensor) -> Tensor:
+        return super().forward(input[:, :, ::2, ::2].contiguous(memory_format=torch.channels_last))
+
+
 class _Resample(nn.Module):
     def __init__(self, inputs: int, outputs: int, up: bool) -> None:
         super().__init__()
         self.conv1 = subpixel(inputs, outputs) if up else conv(inputs, outputs, 3, 2)
         self.conv2 = conv(outputs, outputs, 3)
-        self.gdn = GDN(outputs, inverse=up)
-        self.skip = subpixel(inputs, outputs) if up else conv(inputs, outputs, 1, 2)
+        with torch.device("cpu"):  # It cannot be made on the meta device, where sizes are checked.
+            self.gdn = GDN(outputs, inverse=up)
+        self.skip = subpixel(inputs, outputs) if up else _Subsample(inputs, outputs, 1)
 
     def forward(self, x: Tensor) -> Tensor:
         return self.gdn(self.conv2(F.gelu(self.conv1(x)))) + self.skip(x)

@@ -1,0 +1,3 @@
+description: ELIC. Uneven slices with a space-channel context.
+transform: elic
+entropy_model: elic

@@ -1,0 +1,41 @@
+import pytest
+import torch
+from compressai.models import Elic2022Official
+
+import lic_zoo
+from lic_zoo import testing
+
+NARROW = {
+    "transform": {"channels": 8, "latent_channels": 40},
+    "entropy_model.hyperprior.channels": 8,
+    "entropy_model.contexts.channel.hidden": [8],
+}
+
+
+@pytest.mark.parametrize(
+    ("recipe", "more"),
+    [
+        ("elic", {}),
+        ("elic-dictionary", {"entropy_model.contexts.dictionary.channels": 32}),
+        ("mlic-ex", {}),
+    ],
+)
+def test_contract(recipe, more):
+    assert testing.check(recipe, NARROW | more) is None
+
+
+def test_the_layers_have_the_sizes_of_compressais():
+    ours, theirs = lic_zoo.build_model("elic"), Elic2022Official()
+    assert sorted(p.shape for p in ours.parameters()) == sorted(
+        p.shape for p in theirs.parameters()
+    )
+    for name in ("g_a", "g_s"):
+        assert list(getattr(ours, name).state_dict()) == list(getattr(theirs, name).state_dict())
+
+
+def test_mlic_ex_computes_one_attention_map():
+    model, calls = lic_zoo.build_model("mlic-ex", NARROW), []
+    (queries,) = (module for name, module in model.named_modules() if name.endswith(".queries"))
+    queries.register_forward_hook(lambda *_: calls.append(1))
+    model(torch.rand(1, 3, 128, 128))
+    assert len(calls) == 1

@@ -1,0 +1,101 @@
+"""Train narrow entropy models on lite's frozen transform, and print their figures on Kodak.
+
+python scripts/compare_entropy_models.py TRAIN KODAK OUT
+"""
+
+import argparse
+import json
+import subprocess
+import sys
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import yaml
+from PIL import Image
+
+import lic_zoo
+
+NAMES = ("factorized", "hyperprior", "mlic", "mlic+", "mlic++", "mlicv2", "dcae")
+LMBDA = 0.0118  # The centre of lite's range, where its transform needs no gain.
+
+_HYPERPRIOR = {"hyperprior": {"channels": 32, "hidden": 32}, "parameters": {"hidden": [64]}}
+_SLICED = {**_HYPERPRIOR, "slices": [1, 3, 6, 10, 20], "residual": {"hidden": [16]}}
+_MLIC = {**_SLICED, "contexts": {"channel": {"hidden": [32]}}, "skip": None}
+NARROW: dict[str, dict[str, Any]] = {
+    "factorized": {},
+    "hyperprior": _HYPERPRIOR,
+    **dict.fromkeys(("mlic", "mlic+", "mlic++", "mlicv2"), _MLIC),
+    "dcae": {**_SLICED, "contexts": {"dictionary": {"channels": 64}}},
+}
+SCHEDULE = {
+    "optimizer": "muon",
+    "adam": {"entropy_model.priors": 10},
+    "batch_size": 4,
+    "stages": [
+        {
+            "name": "fit",
+            "steps": 300,
+            "learning_rate": 5e-3,
+            "warmup": 0.03,
+            "decay": 0.6,
+            "crop": 128,
+        }
+    ],
+}
+
+
+def run(*arguments: object) -> None:
+    command = [sys.executable, "-m", "lic_zoo", *map(str, arguments)]
+    subprocess.run(command, check=True, stdout=sys.stderr)
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    for name in ("train", "kodak", "out"):
+        parser.add_argument(name, type=Path)
+    parser.add_argument("--only", nargs="+", choices=NAMES, default=NAMES)
+    options = parser.parse_args()
+    options.out.mkdir(parents=True, exist_ok=True)
+    (schedule := options.out / "schedule.yaml").write_text(yaml.safe_dump(SCHEDULE))
+    transform = lic_zoo.build_model("lite", pretrained=True).recipe["transform"]
+    print("| Entropy model | bpp | PSNR | Parameters | Decoding, s | Table refiners save |")
+    print("|---|---|---|---|---|---|")
+    for name in options.only:
+        folder, recipe = options.out / name, options.out / f"{name}.yaml"
+        entropy_model = {"extends": name, **NARROW[name]}
+        recipe.write_text(
+            yaml.safe_dump({"transform": transform, "entropy_model": entropy_model, "lmbda": LMBDA})
+        )
+        start = "--warm-start", "lite", "--freeze", "transform", "--resume"
+        run(
+            "train",
+            recipe,
+            "--data",
+            options.train,
+            "--out",
+            folder,
+            "--schedule",
+            schedule,
+            *start,
+        )
+        weights, results = folder / "last.safetensors", folder / "kodak.json"
+        alone = "--codecs", "none", "--published", "none", "--force"
+        run("eval", options.kodak, "--model", weights, "--json", results, *alone)
+        (point,) = json.loads(results.read_text())["curves"][0]["points"]
+        plain = lic_zoo.load_model(weights, refiners=[])
+        rows = json.loads(results.read_text())["images"]
+        before = sum(
+            len(lic_zoo.encode(np.asarray(Image.open(row["image"])), model=plain)) for row in rows
+        )
+        saving = 1 - sum(row["bytes"] for row in rows) / before
+        size = sum(parameter.numel() for parameter in plain.entropy_model.parameters())
+        print(
+            f"| `{name}` | {point['bpp']:.3f} | {point['psnr']:.2f} | {size / 1e6:.2f}M "
+            f"| {point['decode_seconds']:.2f} | {saving:.1%} |",
+            flush=True,
+        )
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,45 @@
+from types import SimpleNamespace
+
+import hypothesis
+import pytest
+from helpers import photograph
+from PIL import Image
+
+import lic_zoo
+from lic_zoo import _registry
+from lic_zoo._cli.main import main
+
+hypothesis.settings.register_profile(
+    "seeded", derandomize=True, deadline=None, max_examples=40, database=None
+)
+hypothesis.settings.load_profile("seeded")
+
+
+@pytest.fixture(scope="session")
+def lite():
+    return lic_zoo.build_model("lite", pretrained=True)
+
+
+@pytest.fixture(autouse=True)
+def _own_registrations():
+    """Forget what a test registers."""
+    before = list(_registry.entries())
+    yield
+    _registry.entries()[:] = before
+
+
+@pytest.fixture
+def cli(capsys, tmp_path, monkeypatch):
+    """Run a command in an empty folder that holds photo.png."""
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.setattr(Image, "MAX_IMAGE_PIXELS", Image.MAX_IMAGE_PIXELS)
+    Image.fromarray(photograph()).save("photo.png")
+
+    def run(*arguments, code=0):
+        with pytest.raises(SystemExit) as ended:
+            main([str(argument) for argument in arguments])
+        out, err = capsys.readouterr()
+        assert ended.value.code == code, err
+        return SimpleNamespace(out=out, err=err)
+
+    return run

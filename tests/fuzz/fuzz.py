@@ -1,0 +1,82 @@
+"""Fuzz a parser with atheris: `python tests/fuzz/fuzz.py container|recipe [libFuzzer options]`.
+
+Any exception but a `LicError` is a finding, and so is an input that takes too long or too much.
+"""
+
+import contextlib
+import sys
+import tempfile
+import zlib
+from pathlib import Path
+
+import atheris
+import torch
+
+with atheris.instrument_imports(include=["lic_zoo", "yaml"]):
+    import lic_zoo
+    from lic_zoo import _codec  # noqa: F401 - imported here to be instrumented
+    from lic_zoo._coding.container import Container
+    from lic_zoo._recipe.catalog import documents
+    from lic_zoo._recipe.compose import parse_assignments
+    from lic_zoo._recipe.schema import resolve
+
+PINNED = Path(__file__).parents[1] / "pinned"
+MAX_PIXELS = 10_000
+
+
+def container(data):
+    """Try the input as a whole file, or as one part of a sound one, always with a valid checksum."""
+    choice, body = data[:1], data[1:]
+    if choice == b"f":
+        file = body + zlib.crc32(body).to_bytes(4, "little")
+    elif choice in (b"a", b"i"):
+        extras = {"alpha" if choice == b"a" else "icc": body}
+        file = Container(**{**vars(SOUND), "extras": extras}).pack()
+    else:
+        file = Container(**{**vars(SOUND), "payload": body}).pack()
+    with contextlib.suppress(lic_zoo.LicError):
+        lic_zoo.decode(file, max_pixels=MAX_PIXELS)
+
+
+def container_seeds():
+    for path in PINNED.glob("*.lic"):
+        file = Container.unpack(path.read_bytes(), 10**9)
+        yield b"f" + path.read_bytes()[:-4]
+        yield b"p" + file.payload
+        yield from (
+            name[:1].encode() + file.extras[name] for name in {"alpha", "icc"} & set(file.extras)
+        )
+
+
+def recipe(data):
+    (path := FOLDER / "recipe.yaml").write_bytes(data)
+    with contextlib.suppress(lic_zoo.LicError):
+        resolve(path)
+    if b"=" in data:
+        with contextlib.suppress(lic_zoo.LicError):
+            resolve("lite", parse_assignments([data.decode(errors="surrogateescape")]))
+
+
+def recipe_seeds():
+    yield b"entropy_model.contexts.a={type: channel, wrapper: reweighting}"
+    yield b"extends: recipe.yaml\na: &a {b: 1e-4}\nc: {<<: *a}"
+    for document in documents("recipe"):
+        yield document.path.read_bytes()
+        yield resolve(document.path).model_dump_json().encode()
+
+
+if __name__ == "__main__":
+    torch.set_num_threads(1)
+    SOUND = Container.unpack((PINNED / "rgba.lic").read_bytes(), MAX_PIXELS)
+    FOLDER = Path(tempfile.mkdtemp())
+    (corpus := FOLDER / "corpus").mkdir()
+    target, seeds = {"container": (container, container_seeds), "recipe": (recipe, recipe_seeds)}[
+        sys.argv[1]
+    ]
+    for number, seed in enumerate(seeds()):
+        (corpus / str(number)).write_bytes(seed)
+    limits = ["-timeout=20", "-rss_limit_mb=2048", "-malloc_limit_mb=256", "-max_len=4096"]
+    atheris.Setup(
+        [sys.argv[0], str(corpus), *limits, *sys.argv[2:]], atheris.instrument_func(target)
+    )
+    atheris.Fuzz()

@@ -1,0 +1,81 @@
+import json
+import os
+
+import pytest
+import torch
+from helpers import lively, narrow, photograph
+from safetensors.torch import save_file
+
+import lic_zoo
+from lic_zoo._checkpoints import native, shipped
+from lic_zoo.errors import CheckpointError, RecipeError
+
+
+def test_a_checkpoint_holds_the_recipe_and_lambda(tmp_path):
+    model = lively(narrow("mlicv2"), lmbda=8.73, metric="ms-ssim")
+    model.save(tmp_path / "model.safetensors")
+    loaded = lic_zoo.load_model(tmp_path / "model.safetensors")
+    assert loaded.recipe == model.recipe
+    assert not loaded.training
+    assert lic_zoo.encode(photograph(), model=loaded) == lic_zoo.encode(photograph(), model=model)
+    named = lic_zoo.build_model(narrow("mlicv2+"), weights=tmp_path / "model.safetensors")
+    assert (named.recipe["lmbda"], named.recipe["metric"]) == (8.73, "ms-ssim")
+
+
+def test_identity_follows_only_what_affects_decoding():
+    def identity(name="mlicv2", seed=0, **changes):
+        return lively(narrow(name, **changes), seed)._identity()
+
+    assert identity() == identity("mlicv2+") == identity(lmbda=0.1, description="x")
+    assert identity() == identity(**{"entropy_model.rate_weight": 0.1, "entropy_model.drift": 1e-3})
+    others = [
+        identity(seed=1),
+        identity(**{"entropy_model.skip.threshold": 0.2}),
+        identity(**{"entropy_model.distribution": "logistic"}),
+    ]
+    assert len({identity(), *others}) == 4
+
+
+def test_shipped_weights_have_versions_and_record_their_true_identity(lite):
+    versions = shipped.versions("lite")
+    assert (
+        lic_zoo.build_model("LITE", pretrained=list(versions)[-1])._identity() == lite._identity()
+    )
+    for path in versions.values():
+        assert path.stat().st_size <= 12_000_000
+        assert native.read_header(path).identity == lic_zoo.load_model(path)._identity().hex()
+    with pytest.raises(CheckpointError, match="no weights 'v99'"):
+        lic_zoo.build_model("lite", pretrained="v99")
+    with pytest.raises(CheckpointError, match="No trained weights ship for 'dcae'"):
+        lic_zoo.build_model("dcae", pretrained=True)
+
+
+def test_a_pickle_cannot_run_code(tmp_path):
+    class MakesAFolder:
+        def __reduce__(self):
+            return os.mkdir, (str(tmp_path / "made"),)
+
+    torch.save({"state_dict": MakesAFolder()}, tmp_path / "model.pth")
+    with pytest.raises(CheckpointError, match="loaded safely"):
+        lic_zoo.load_model(tmp_path / "model.pth")
+    assert not (tmp_path / "made").exists()
+
+
+def test_unusable_files_are_explained(tmp_path):
+    path, tensors = tmp_path / "model", {"w": torch.zeros(1)}
+
+    def fails(message, error=CheckpointError):
+        with pytest.raises(error, match=message):
+            lic_zoo.load_model(path)
+
+    fails("Cannot read")
+    path.write_bytes(shipped.find("lite", True).read_bytes()[:50_000])
+    fails("cut short")
+    torch.save(tensors, path)
+    fails("neither a lic_zoo checkpoint nor")
+    save_file(tensors, path, {"lic_zoo": json.dumps({"schema": 2})})
+    fails("schema version 2")
+    save_file(tensors, path, {"lic_zoo": "[]"})
+    fails("damaged header")
+    native.write(path, native.Header({"extends": "./other.yaml"}, {}, "", {}), tensors)
+    fails("extends is not a known field", RecipeError)

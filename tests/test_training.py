@@ -1,0 +1,204 @@
+import json
+import signal
+import subprocess
+import sys
+import time
+from pathlib import Path
+
+import pytest
+import torch
+import yaml
+from helpers import DATA, narrow, needs_data, photograph, psnr, run_python
+from PIL import Image
+
+import lic_zoo
+from lic_zoo._checkpoints import native
+from lic_zoo._training import objective, trainer
+from lic_zoo._training.schedule import read_schedule
+
+
+@pytest.fixture
+def train(cli):
+    """Return `lic-zoo train` on a narrow recipe and a few pictures."""
+    Path("data").mkdir()
+    for number in range(4):
+        Image.fromarray(photograph(512, 560)[:, number * 16 :]).save(
+            f"data/{number}.jpg", quality=95
+        )
+
+    def arguments(name, out="run"):
+        Path("recipe.yaml").write_text(yaml.safe_dump(narrow(name), sort_keys=False))
+        return ["train", "recipe.yaml", "--data", "data", "--out", out, "--batch-size", "2"]
+
+    def run(name, options, out="run", code=0):
+        return cli(*arguments(name, out), *options.split(), code=code)
+
+    run.arguments = arguments
+    return run
+
+
+def log(event, out="run"):
+    lines = map(json.loads, Path(out, "log.jsonl").read_text().splitlines())
+    return [line for line in lines if line["event"] == event]
+
+
+def weights(out="run"):
+    return native.read_tensors(f"{out}/last.safetensors")
+
+
+def assert_same_weights(first, second):
+    torch.testing.assert_close(weights(first), weights(second), rtol=0, atol=0)
+
+
+@pytest.mark.parametrize(
+    ("name", "stages"),
+    [("mlic++", ["full"]), ("dcae", ["full"]), ("mlicv2", ["hyperprior", "full", "skip"])],
+)
+def test_the_papers_schedules_run_through_all_their_stages(train, name, stages):
+    train(name, f"--steps {5 * len(stages) - 2 * ('skip' in stages)} --lambda 0.013 --batch-size 1")
+    steps = log("step")
+    assert list(dict.fromkeys(line["stage"] for line in steps)) == stages
+    assert {line["crop"] for line in steps} == ({256} if name == "dcae" else {256, 512})
+    assert len({line["learning_rate"] for line in steps if line["stage"] == "full"}) > 1
+    for file in ("run/last.safetensors", "run/best.safetensors"):
+        model = lic_zoo.load_model(file)
+        assert model.recipe["lmbda"] == 0.013
+        assert model.recipe["entropy_model"]["contexts"]
+    recorded = native.read_header("run/last.safetensors").training
+    assert (recorded["position"]["step"], recorded["plan"]["seed"]) == (len(steps), 0)
+    if name == "mlicv2":
+        assert weights()["entropy_model.skip.networks.0.0.4.weight"].any()
+
+
+def test_the_drops_fall_at_the_papers_steps():
+    (stage,) = read_schedule("mlic++").stages
+    rates = [stage.rate_at(step / 2e6) for step in (1_499_999, 1_500_000, 1_800_000, 1_999_999)]
+    assert rates == [1e-4, 3e-5, 1e-5, 1e-6]
+    assert [stage.crop_at(step / 2e6) for step in (1_199_999, 1_200_000)] == [256, 512]
+
+
+@pytest.mark.parametrize(
+    ("name", "stop"), [("mlicv2", 2), ("mlicv2", 4), ("mlicv2", 5), ("lite", 3)]
+)
+def test_sigterm_saves_and_the_resumed_run_ends_the_same(train, name, stop, monkeypatch):
+    options, step = "--steps 8 --crop 64 --lambda 0.002:0.05", trainer.Trainer._step
+    train(name, options, out="whole")
+
+    def interrupted(self, *arguments):
+        if self.position.step + 1 == stop:
+            signal.raise_signal(signal.SIGTERM)
+        return step(self, *arguments)
+
+    monkeypatch.setattr(trainer.Trainer, "_step", interrupted)
+    assert f"step {stop}" in train(name, options, code=143).out
+    train(name, options + " --resume --workers 1")
+    assert_same_weights("run", "whole")
+    assert log("step") == log("step", "whole")
+
+
+def test_a_killed_run_resumes_from_its_last_save(train):
+    options = ["--steps", "60", "--crop", "32", "--save-every", "7"]
+    train("lite", " ".join(options), out="whole")
+    process = subprocess.Popen(
+        [sys.executable, "-m", "lic_zoo", *train.arguments("lite"), *options]
+    )
+    while process.poll() is None and not Path("run/last.safetensors").exists():
+        time.sleep(0.01)
+    process.kill()
+    assert process.wait() == -signal.SIGKILL
+    train("lite", " ".join([*options, "--resume"]))
+    assert_same_weights("run", "whole")
+
+
+def test_two_ranks_end_with_equal_weights_and_one_checkpoint(train):
+    Path("rank.py").write_text("""
+import os, pathlib, runpy
+from lic_zoo._training.trainer import Trainer
+
+def run(self, show, original=Trainer.run):
+    result = original(self, show)
+    pathlib.Path("identity" + os.environ["RANK"]).write_text(self._full._identity().hex())
+    return result
+
+Trainer.run = run
+runpy.run_module("lic_zoo", run_name="__main__")
+""")
+    torchrun = ["-m", "torch.distributed.run", "--nproc-per-node=2", "--local-addr=127.0.0.1"]
+    rendezvous = ["--rdzv-backend=c10d", "--rdzv-endpoint=127.0.0.1:0"]
+    arguments = [*train.arguments("lite"), "--steps", 4, "--crop", 32]
+    result = run_python(*torchrun, *rendezvous, "rank.py", *arguments, timeout=300)
+    assert result.returncode == 0, result.stderr
+    saved = lic_zoo.load_model("run/last.safetensors")._identity().hex()
+    assert Path("identity0").read_text() == Path("identity1").read_text() == saved
+    assert [line["step"] for line in log("step")] == [1, 2, 3, 4]
+
+
+def test_warm_start_with_a_frozen_part(train):
+    train("lite", "--steps 2 --crop 32", out="first")
+    train("lite", "--steps 2 --crop 32 --warm-start first/last.safetensors --freeze transform")
+    changed = {
+        name.split(".")[0] for name, t in weights().items() if not t.equal(weights("first")[name])
+    }
+    assert changed == {"entropy_model", "gain"}
+
+
+def test_ms_ssim_mixed_precision_tensorboard_and_a_time_budget(train):
+    train("lite", "--minutes 0.005 --crop 176 --metric ms-ssim --lambda 8.73 --amp --tensorboard")
+    assert {line["stage"] for line in log("step")} == {"joint", "symbols"}
+    assert lic_zoo.load_model("run/last.safetensors").recipe["metric"] == "ms-ssim"
+    assert list(Path("run/tensorboard").iterdir())
+
+
+def test_a_step_that_is_not_finite_is_skipped(train, monkeypatch):
+    factors, distortion = iter([1, torch.nan]), objective.distortion
+    monkeypatch.setattr(objective, "distortion", lambda *a: distortion(*a) * next(factors, 1))
+    train("lite", "--steps 4 --crop 32")
+    assert [(line["step"], line["loss"]) for line in log("skipped")] == [(2, None)]
+    assert all(tensor.isfinite().all() for tensor in weights().values())
+
+
+def test_bad_pictures_are_counted(train):
+    Path("data/a.png").write_text("text")
+    Path("data/b.jpg").write_bytes(Path("data/0.jpg").read_bytes()[:2000])
+    Image.new("RGB", (8, 80)).save("data/c.png")
+    said = train("lite", "--steps 12 --crop 32").err
+    assert "1 unreadable, 1 too small" in said
+    assert "1 more that failed to decode" in said
+
+
+@pytest.mark.parametrize(
+    ("name", "options", "message"),
+    [
+        ("dcae", "", "the authors use 0.0018"),
+        ("lite", "--metric ms-ssim --crop 128", "at least 161"),
+        ("lite", "--crop 600", "4 too small"),
+        ("lite", "--freeze transfrom", "Did you mean 'transform'"),
+        ("lite", "--freeze *", "every part is frozen"),
+        ("lite", "--steps 1", "has 2 stages"),
+        ("lite", "--schedule lit", "Did you mean 'lite'"),
+    ],
+)
+def test_what_cannot_work_fails_before_the_first_step(train, name, options, message):
+    assert message in train(name, options, code=1).err
+    assert not Path("run").exists()
+
+
+def test_an_existing_run_is_protected(train):
+    train("lite", "--steps 2 --crop 32")
+    assert "--resume" in train("lite", "--steps 2 --crop 32", code=1).err
+    assert "another seed" in train("lite", "--steps 2 --crop 32 --seed 1 --resume", code=1).err
+    train("lite", "--steps 3 --crop 32 --force")
+    assert len(log("step")) == 3
+
+
+@needs_data
+def test_thirty_steps_of_lite_code_a_kodak_picture_above_20_db(cli):
+    Path("data").mkdir()
+    for path in sorted((DATA / "train").glob("*.jpg"))[:20]:
+        Path("data", path.name).symlink_to(path)
+    cli("train", "lite", "--data", "data", "--out", "run", "--steps", 30)
+    model, image = (
+        lic_zoo.load_model("run/best.safetensors"),
+        Image.open(DATA / "kodak/kodim05.png"),
+    )
+    assert psnr(lic_zoo.decode(lic_zoo.encode(image.copy(), model=model), model=model), image) > 20
