@@ -56,7 +56,7 @@ def construct(recipe: Recipe, trusted: bool = False) -> Model:
         except Exception:  # A constructor may need real tensors. A true fault recurs below.
             _logger.debug("The model cannot be built on the meta device.", exc_info=True)
     with _limited():
-        return Model(recipe).to(memory_format=torch.channels_last)  # type: ignore[call-overload]
+        return Model(recipe).to(memory_format=torch.channels_last)
 
 
 def fresh(recipe: Recipe, start: Checkpoint | None = None) -> Model:

@@ -22,9 +22,9 @@ def progress_bars() -> Iterator[Callable[..., None]]:
         if bars is None:  # Short jobs never report, and so never pay for importing rich.
             from rich import console, progress
 
-            columns = *progress.Progress.get_default_columns(), "{task.fields[note]}"
             bars = progress.Progress(
-                *columns,
+                *progress.Progress.get_default_columns(),
+                "{task.fields[note]}",
                 console=console.Console(stderr=True),
                 transient=True,
                 redirect_stdout=sys.stdout.isatty(),

@@ -87,7 +87,7 @@ def load(entry: Entry) -> Any:
     if not (isinstance(cls, type) and issubclass(cls, base)):
         raise ComponentError(f"The {entry} must subclass lic_zoo.interfaces.{base.__name__}.")
     if inspect.isabstract(cls):
-        missing = ", ".join(sorted(cls.__abstractmethods__))
+        missing = ", ".join(sorted(vars(cls)["__abstractmethods__"]))
         raise ComponentError(f"The {entry} must define: {missing}.")
     for option in options(entry.kind, cls):
         named = option.kind in (option.KEYWORD_ONLY, option.POSITIONAL_OR_KEYWORD)

@@ -16,33 +16,35 @@ from PIL import Image
 
 import lic_zoo
 
-NAMES = ("factorized", "hyperprior", "mlic", "mlic+", "mlic++", "mlicv2", "dcae")
 LMBDA = 0.0118  # The centre of lite's range, where its transform needs no gain.
 
-_HYPERPRIOR = {"hyperprior": {"channels": 32, "hidden": 32}, "parameters": {"hidden": [64]}}
-_SLICED = {**_HYPERPRIOR, "slices": [1, 3, 6, 10, 20], "residual": {"hidden": [16]}}
-_MLIC = {**_SLICED, "contexts": {"channel": {"hidden": [32]}}, "skip": None}
+_HYPERPRIOR = {
+    "hyperprior": {"channels": 32, "hidden": 32},
+    "parameters": {"hidden": [48], "relative": True},
+}
+_SLICED = {**_HYPERPRIOR, "residual": {"hidden": [8]}, "skip": None}
+_CHANNEL = {"channel": {"hidden": [16]}}
+_LINEAR = {**_SLICED, "contexts": {**_CHANNEL, "inter": {"expansion": 1}}}
 NARROW: dict[str, dict[str, Any]] = {
     "factorized": {},
     "hyperprior": _HYPERPRIOR,
-    **dict.fromkeys(("mlic", "mlic+", "mlic++", "mlicv2"), _MLIC),
-    "dcae": {**_SLICED, "contexts": {"dictionary": {"channels": 64}}},
+    "hyperprior with magnitude": {**_HYPERPRIOR, "hyperprior": "magnitude"},
+    "mlic": {**_SLICED, "slices": 10, "contexts": _CHANNEL},
+    "mlic+": {**_SLICED, "contexts": _CHANNEL},
+    "mlic++": _LINEAR,
+    "mlicv2": _LINEAR,
+    "dcae": {**_SLICED, "contexts": {"dictionary": {"channels": 32}}},
 }
-SCHEDULE = {
-    "optimizer": "muon",
-    "adam": {"entropy_model.priors": 10},
-    "batch_size": 4,
-    "stages": [
-        {
-            "name": "fit",
-            "steps": 300,
-            "learning_rate": 5e-3,
-            "warmup": 0.03,
-            "decay": 0.6,
-            "crop": 128,
-        }
-    ],
+STAGE = {
+    "name": "fit",
+    "steps": 250,
+    "learning_rate": 2e-3,
+    "warmup": 0.05,
+    "decay": 0.6,
+    "crop": 128,
+    "objective": "symbols",
 }
+SCHEDULE = {"adam": {"entropy_model.priors": 15}, "batch_size": 4, "stages": [STAGE]}
 
 
 def run(*arguments: object) -> None:
@@ -54,7 +56,7 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     for name in ("train", "kodak", "out"):
         parser.add_argument(name, type=Path)
-    parser.add_argument("--only", nargs="+", choices=NAMES, default=NAMES)
+    parser.add_argument("--only", nargs="+", choices=NARROW, default=NARROW)
     options = parser.parse_args()
     options.out.mkdir(parents=True, exist_ok=True)
     (schedule := options.out / "schedule.yaml").write_text(yaml.safe_dump(SCHEDULE))
@@ -63,7 +65,7 @@ def main() -> None:
     print("|---|---|---|---|---|---|")
     for name in options.only:
         folder, recipe = options.out / name, options.out / f"{name}.yaml"
-        entropy_model = {"extends": name, **NARROW[name]}
+        entropy_model = {"extends": name.split()[0], "distribution": "logistic", **NARROW[name]}
         recipe.write_text(
             yaml.safe_dump({"transform": transform, "entropy_model": entropy_model, "lmbda": LMBDA})
         )
@@ -91,7 +93,7 @@ def main() -> None:
         saving = 1 - sum(row["bytes"] for row in rows) / before
         size = sum(parameter.numel() for parameter in plain.entropy_model.parameters())
         print(
-            f"| `{name}` | {point['bpp']:.3f} | {point['psnr']:.2f} | {size / 1e6:.2f}M "
+            f"| {name} | {point['bpp']:.3f} | {point['psnr']:.2f} | {size / 1e6:.2f}M "
             f"| {point['decode_seconds']:.2f} | {saving:.1%} |",
             flush=True,
         )

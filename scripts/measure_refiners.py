@@ -92,7 +92,8 @@ def tables(pictures: Pictures, options: argparse.Namespace) -> None:
         gaps = [lic_zoo.amortization_gap(picture) for picture in group]
         y, z = (np.sum([gap[latent] for gap in gaps], axis=0) for latent in "yz")
         print(
-            f"{name}: gap of y {1 - y[1] / y[0]:.2%}, of z {1 - z[1] / z[0]:.2%}; z is {z[0] / (y + z)[0]:.1%}"
+            f"{name}: gap of y {1 - y[1] / y[0]:.2%}, of z {1 - z[1] / z[0]:.2%}; z "
+            f"is {z[0] / (y + z)[0]:.1%}"
         )
         sizes, seconds = np.zeros((2, len(models)))
         for picture in group:  # In turn, so that a change in the machine's load hits all alike.
@@ -123,7 +124,8 @@ def skip(pictures: Pictures, options: argparse.Namespace) -> None:
         share = torch.cat(scores).float().mean() if scores else 0
         change = lic_zoo.bd_rate(curves["none"][:, :2], curves[name][:, :2]).percent
         print(
-            f"{name}: skips {share:.1%} at quality 50, BD-rate {change:+.2f}%, decoding {curves[name][:, 3].mean():.3f} s"
+            f"{name}: skips {share:.1%} at quality 50, BD-rate {change:+.2f}%, "
+            f"decoding {curves[name][:, 3].mean():.3f} s"
         )
 
 
@@ -141,7 +143,8 @@ def costs(pictures: Pictures, options: argparse.Namespace) -> None:
     with mock.patch.object(_compressor, "ENTROPY_TILE", 256):
         whole = point([mosaic], model)
     print(
-        f"tiles on {mosaic.shape}: {tiled[0] / whole[0] - 1:+.3%} bytes, {tiled[1] - whole[1]:+.4f} dB"
+        f"tiles on {mosaic.shape}: {tiled[0] / whole[0] - 1:+.3%} bytes, "
+        f"{tiled[1] - whole[1]:+.4f} dB"
     )
     with mock.patch.object(_compressor, "has_bfloat16", lambda device: True):
         for quality in (50, 100):
@@ -149,7 +152,8 @@ def costs(pictures: Pictures, options: argparse.Namespace) -> None:
                 point(pictures[:3], model, p, quality=quality) for p in ("float32", "bfloat16")
             )
             print(
-                f"bfloat16 at quality {quality}: {half[0] / full[0] - 1:+.3%} bytes, {half[1] - full[1]:+.4f} dB"
+                f"bfloat16 at quality {quality}: {half[0] / full[0] - 1:+.3%} bytes, "
+                f"{half[1] - full[1]:+.4f} dB"
             )
 
 

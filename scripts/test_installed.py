@@ -3,6 +3,8 @@
 The scratch environment borrows this one's dependencies, and leaves this one without plugins.
 """
 
+import os
+import shlex
 import subprocess
 import sys
 import sysconfig
@@ -10,54 +12,52 @@ import tempfile
 import venv
 from pathlib import Path
 
-ROOT = Path(__file__).resolve().parents[1]
+sys.path.append(str(Path(__file__).resolve().parents[1] / "tests"))
+
+from examples import PLUGIN_GUIDE, ROOT, examples, prepare
+
 RECIPES = {"elic": "elic", "timm": "resnet18", "descent": "lite-descent"}
 
 CODE_A_PICTURE = """
 import sys, lic_zoo
 assert sys.prefix in lic_zoo.__file__, lic_zoo.__file__
 model = lic_zoo.build_model(sys.argv[1])
-assert lic_zoo.decode(lic_zoo.encode("photo.png", model=model), model=model).size == (96, 64)
+assert lic_zoo.decode(lic_zoo.encode("photo.png", model=model), model=model).size == (192, 128)
 """
-MAKE_A_PICTURE = (
-    "from PIL import Image; Image.effect_mandelbrot((96, 64), (-2, -1, 1, 1), 50).save('photo.png')"
-)
 
 
 def main(scratch: Path) -> None:
-    venv.create(scratch / "env")
-    python = scratch / "env/bin/python"
+    venv.create(scratch / "env", with_pip=True)
     (packages,) = (scratch / "env/lib").glob("python*/site-packages")
     (packages / "borrowed.pth").write_text(sysconfig.get_path("purelib"))
+    path = f"{scratch / 'env/bin'}{os.pathsep}{os.environ['PATH']}"
+    environment = {
+        **os.environ,
+        "PATH": path,
+        "PIP_QUIET": "1",
+        "PIP_DISABLE_PIP_VERSION_CHECK": "1",
+    }
 
-    def run(*arguments: object) -> str:
-        command = [str(python), *map(str, arguments)]
-        print("$ python", *arguments[:6], flush=True)
-        result = subprocess.run(command, cwd=scratch, text=True, stdout=subprocess.PIPE)
-        print(*result.stdout.splitlines()[-8 if result.returncode == 0 else 0 :], sep="\n")
-        if result.returncode:
-            sys.exit(result.returncode)
-        return result.stdout
+    def run(script: str) -> None:
+        subprocess.run(
+            ["bash", "-exo", "pipefail", "-c", script], cwd=scratch, env=environment, check=True
+        )
 
-    def install(source: Path) -> None:
-        run("-m", "pip", "install", "--quiet", "--no-deps", "--ignore-installed", source)
-
-    install(ROOT)
+    prepare(scratch)
+    (scratch / "code_a_picture.py").write_text(CODE_A_PICTURE)
+    run(f"pip install --no-deps --ignore-installed {shlex.quote(str(ROOT))}")
     assert (packages / "lic_zoo/py.typed").exists()
-    run("-c", MAKE_A_PICTURE)
-    run("-m", "lic_zoo", "compress", "photo.png")
-    run("-m", "lic_zoo", "decompress", "photo.lic", "-o", "back.png")
-    run("-m", "lic_zoo", "new-plugin", "my-idea")
-    plugins = {ROOT / "plugins" / name: recipe for name, recipe in RECIPES.items()}
-    for folder, recipe in {**plugins, scratch / "my-idea": "my-idea"}.items():
-        assert recipe not in run("-m", "lic_zoo", "list").split()
-        install(folder)
-        assert recipe in run("-m", "lic_zoo", "list").split()
-        run("-m", "pytest", "--quiet", "-p", "no:cacheprovider", folder)
-        run("-m", "lic_zoo", "check", recipe)
-        run("-c", CODE_A_PICTURE, recipe)
+    run("lic-zoo compress photo.png; lic-zoo decompress photo.lic -o restored.png")
+    for name, recipe in RECIPES.items():
+        folder = shlex.quote(str(ROOT / "plugins" / name))
+        run(f"test $(lic-zoo list | grep -c lic_zoo_{name}) = 0")
+        run(f"pip install {folder}; lic-zoo list | grep lic_zoo_{name}")
+        run(f"python -m pytest --quiet -p no:cacheprovider {folder}")
+        run(f"lic-zoo check {recipe}; python code_a_picture.py {recipe}")
+    for _, script in examples(PLUGIN_GUIDE, scratch):
+        run(script)
 
 
 if __name__ == "__main__":
-    with tempfile.TemporaryDirectory() as name:
-        main(Path(name).resolve())
+    with tempfile.TemporaryDirectory() as folder:
+        main(Path(folder).resolve())

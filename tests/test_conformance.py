@@ -6,7 +6,7 @@ from pathlib import Path
 
 import pytest
 import torch
-from conformance.make_checkpoint import state_dict
+from conformance.make_checkpoint import checkpoint, state_dict
 from helpers import MACHINES, decode_elsewhere, photograph
 from PIL import Image
 from safetensors.torch import load_file
@@ -20,8 +20,6 @@ PARAMETERS = {"mlicpp-2024": 83_501_408, "mlicpp-2023": 116_716_928, "dcae": 119
 
 @pytest.fixture(scope="module", params=PARAMETERS)
 def published(request, tmp_path_factory):
-    from conformance.make_checkpoint import checkpoint
-
     path = tmp_path_factory.mktemp("published") / "checkpoint.pth.tar"
     torch.save(checkpoint(request.param), path)
     yield request.param, path, lic_zoo.load_model(path)
@@ -97,10 +95,8 @@ def test_every_key_translates_back(published):
 
 def test_files_decode_on_other_machines(published, tmp_path):
     name, path, model = published
-    if name == "mlicpp-2023":
-        machines = ["sse4.1"]  # It shares all its layers with the 2024 layout.
-    else:
-        machines = MACHINES
+    # The 2023 layout has no layer that the 2024 one lacks.
+    machines = ["sse4.1"] if name == "mlicpp-2023" else MACHINES
     data = lic_zoo.encode(Image.fromarray(photograph(192, 256)), model=model)
     decode_elsewhere([data], model, path, machines, tmp_path)
 

@@ -74,7 +74,7 @@ def test_table_refiners_never_cost_bytes_or_change_pixels(lite, quality, side, r
     picture, files = photograph(side, 128), []
     before = lite._recipe.refiners
     try:
-        for lite._recipe.refiners in ([], [{"type": name} for name in refiners]):  # noqa: B020
+        for lite._recipe.refiners in ([], [{"type": name} for name in refiners]):
             files.append(lic_zoo.encode(picture, model=lite, quality=quality))
     finally:
         lite._recipe.refiners = before

@@ -46,6 +46,15 @@ def weights(out="run"):
     return native.read_tensors(f"{out}/last.safetensors")
 
 
+def terminate_at(stop, monkeypatch):
+    def interrupted(self, *arguments, step=trainer.Trainer._step):
+        if self.position.step + 1 == stop:
+            signal.raise_signal(signal.SIGTERM)
+        return step(self, *arguments)
+
+    monkeypatch.setattr(trainer.Trainer, "_step", interrupted)
+
+
 def assert_same_weights(first, second):
     torch.testing.assert_close(weights(first), weights(second), rtol=0, atol=0)
 
@@ -81,19 +90,25 @@ def test_the_drops_fall_at_the_papers_steps():
     ("name", "stop"), [("mlicv2", 2), ("mlicv2", 4), ("mlicv2", 5), ("lite", 3)]
 )
 def test_sigterm_saves_and_the_resumed_run_ends_the_same(train, name, stop, monkeypatch):
-    options, step = "--steps 8 --crop 64 --lambda 0.002:0.05", trainer.Trainer._step
+    options = "--steps 8 --crop 64 --lambda 0.002:0.05"
     train(name, options, out="whole")
-
-    def interrupted(self, *arguments):
-        if self.position.step + 1 == stop:
-            signal.raise_signal(signal.SIGTERM)
-        return step(self, *arguments)
-
-    monkeypatch.setattr(trainer.Trainer, "_step", interrupted)
+    terminate_at(stop, monkeypatch)
     assert f"step {stop}" in train(name, options, code=143).out
     train(name, options + " --resume --workers 1")
     assert_same_weights("run", "whole")
     assert log("step") == log("step", "whole")
+
+
+def test_weights_that_a_later_stage_sets_aside_survive_a_resume(train, monkeypatch):
+    stage = {"name": "a", "steps": 2, "learning_rate": 1e-3, "crop": 64}
+    stages = [stage, {**stage, "overrides": {"entropy_model.residual": None}}, stage]
+    Path("aside.yaml").write_text(json.dumps({"stages": stages}))
+    options = "--schedule aside.yaml --lambda 0.01"
+    train("mlic", options, out="whole")
+    terminate_at(3, monkeypatch)
+    train("mlic", options, code=143)
+    train("mlic", options + " --resume")
+    assert_same_weights("run", "whole")
 
 
 def test_a_killed_run_resumes_from_its_last_save(train):

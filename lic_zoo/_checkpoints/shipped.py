@@ -12,8 +12,10 @@ _FOLDER = Path(__file__).parents[1] / "weights"
 
 def versions(recipe: str) -> dict[str, Path]:
     """Return a recipe's shipped weights by version, the newest last."""
-    found = [(*path.stem.rsplit("-v", 1), path) for path in _FOLDER.glob("*-v*.safetensors")]
-    ours = sorted((int(number), path) for name, number, path in found if name == recipe.lower())
+    found = [(path.stem.rpartition("-v"), path) for path in _FOLDER.glob("*-v*.safetensors")]
+    ours = sorted(
+        (int(number), path) for (name, _, number), path in found if name == recipe.lower()
+    )
     return {f"v{number}": path for number, path in ours}
 
 

@@ -64,12 +64,10 @@ def _amplify(module: nn.Module, output: Callable[[], Tensor]) -> None:
 
 @torch.no_grad()
 def enliven(model: Model) -> Model:
-    """Perturb new weights. As they come, heads are zero and latents round to zero, which hides bugs."""
+    """Perturb new weights, whose zero heads and near-zero latents would hide bugs."""
     for parameter in model.parameters():
-        parameter.add_(
-            torch.randn_like(parameter),
-            alpha=0.05 / max(parameter[:1].numel() if parameter.ndim else 1, 4) ** 0.5,
-        )
+        fan_in = parameter[0].numel() if parameter.ndim > 1 else 1
+        parameter.add_(torch.randn_like(parameter), alpha=0.05 / max(fan_in, 4) ** 0.5)
     x, rate = pictures(1, 128, 128), torch.zeros(1)
     _amplify(model.eval().g_a, lambda: model._analyze(x, rate))
     return model

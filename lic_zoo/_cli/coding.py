@@ -114,7 +114,7 @@ def decompress(
         return f"{job.source} -> {job.target}: {image.width}×{image.height} {image.mode}"
 
     with progress_bars() as report:
-        settings = {"device": device, "precision": precision, "progress": report}
+        settings: dict[str, Any] = {"device": device, "precision": precision, "progress": report}
         run_jobs(
             jobs,
             force,

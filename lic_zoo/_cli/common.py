@@ -62,7 +62,7 @@ def trained_model(
     from lic_zoo._recipe.compose import compose
 
     if recipe and weights is None and is_checkpoint(recipe):
-        recipe, weights = None, Path(recipe)
+        weights, recipe = Path(recipe), None
     if weights is None:
         name, _, version = (recipe or shipped.DEFAULT_RECIPE).partition("@")
         compose(name)  # A misspelt name is reported as that, not as a lack of weights.

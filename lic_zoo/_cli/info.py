@@ -28,9 +28,8 @@ def _describe_picture(path: Path) -> None:
     print(f"format:  .lic version {VERSION}")
     print(f"picture: {file.width}×{file.height} {file.mode}")
     print(f"size:    {len(data):,} bytes, {len(data) * 8 / (file.width * file.height):.4f} bpp")
-    print(
-        f"model:   {file.identity.hex()} ({weights.stem.replace('-v', '@v') if weights else 'not shipped'})"
-    )
+    name = weights.stem.replace("-v", "@v") if weights else "not shipped"
+    print(f"model:   {file.identity.hex()} ({name})")
     print(f"quality: {'fixed rate' if payload.quality is None else f'{payload.quality:g}'}")
     print("parts:")
     for name, size in {"headers and checksums": len(data) - sum(parts.values()), **parts}.items():

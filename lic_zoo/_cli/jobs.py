@@ -72,7 +72,7 @@ def run_jobs(
     write: Callable[[Job, Any], str],
     report: Progress,
 ) -> None:
-    """Code each job while the next is read and the last is written. A failure stops only its job."""
+    """Code each job while the next is read and the last is written. Failures are counted."""
     failures, sources = 0, {os.path.realpath(job.source) for job in jobs}
 
     def checked_read(job: Job) -> Any:

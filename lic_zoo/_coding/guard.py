@@ -35,7 +35,7 @@ class Chunk(NamedTuple):
 
 
 def _key_words(places: np.ndarray, word: int) -> np.ndarray:
-    """Return 64 bits of each element's key: SplitMix64's output for the count 4·place + word + 1."""
+    """Return 64 bits of each element's key: output 4·place + word + 1 of SplitMix64."""
     x = (places.astype(np.uint64) * np.uint64(4) + np.uint64(word + 1)) * np.uint64(
         0x9E3779B97F4A7C15
     )

@@ -81,7 +81,7 @@ class StackedCheckerboardContext(PerSliceContext):
 
 
 class CheckerboardContext(StackedCheckerboardContext):
-    """One convolution over the anchors (arXiv:2103.15306).
+    """One convolution over the anchors (He et al., 2021).
 
     Args:
         kernel: The side of the kernel.

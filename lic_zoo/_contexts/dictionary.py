@@ -70,9 +70,9 @@ class _Lookup(nn.Module):
 
 
 class DictionaryContext(Context):
-    """Looks up the hyperprior and the earlier slices in one dictionary for all slices (arXiv:2504.00496).
+    """DCAE's context (arXiv:2504.00496): cross-attention to one dictionary for all slices.
 
-    Its features are as wide as the whole latent.
+    The queries come from the hyperprior and the earlier slices. The features are as wide as y.
 
     Args:
         entries: The size of the dictionary.
@@ -97,7 +97,7 @@ class DictionaryContext(Context):
             raise RecipeError("The context dictionary needs entropy_model.hyperprior.")
         if channels % head_width:
             raise RecipeError(
-                f"The dictionary's channels ({channels}) must be a multiple of head_width ({head_width})."
+                f"The dictionary's {channels} channels cannot be split into heads of {head_width}."
             )
         self._outputs, heads = sum(layout.slices), channels // head_width
         self.dictionary = nn.Parameter(torch.randn(entries, channels))

@@ -13,7 +13,7 @@ _GAIN = 3  # Makes z start wide enough to survive rounding.
 
 
 class MagnitudeHyperprior(Hyperprior):
-    """A side latent at half the latent's resolution, from ln(1 + |y|) and the first 8 channels of y.
+    """A side latent at half the resolution of y, from ln(1 + |y|) and its first 8 channels.
 
     Args:
         channels: The width of z.

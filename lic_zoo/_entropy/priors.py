@@ -73,7 +73,7 @@ def scale_tables(distribution: str) -> tuple[Table, ...]:
 
 
 class FactorizedPrior(nn.Module):
-    """One learned distribution for each channel (arXiv:1802.01436, appendix 6.1).
+    """One learned distribution for each channel (Ballé et al., 2018).
 
     The CDF is the sigmoid of a small monotone network. CompressAI has the same function, but it
     is slow to import, renames its keys between releases, and builds tables that differ between

@@ -24,7 +24,7 @@ def _parameters(module: nn.Module) -> int:
 
 
 def costs(model: Model) -> dict[str, tuple[int, float]]:
-    """Return each part's parameters, and its MACs for a pixel in convolutions and matrix products."""
+    """Return each part's parameters, and its convolutions' and products' MACs for a pixel."""
     height, width = (
         side * model.transform.stride for side in model.eval()._latent_size((SIDE, SIDE))
     )

@@ -2,11 +2,14 @@
 
 from collections.abc import Sequence
 from itertools import pairwise
+from typing import TypeVar
 
 import torch
 import torch.nn.functional as F
 from torch import Tensor, nn
 from torch.utils.checkpoint import checkpoint
+
+_Layer = TypeVar("_Layer", bound=nn.Module)
 
 
 def join(*maps: Tensor) -> Tensor:
@@ -39,7 +42,7 @@ def inverted_bottleneck(inputs: int, hidden: int, outputs: int) -> nn.Sequential
     )
 
 
-def zeroed(layer: nn.Conv2d) -> nn.Conv2d:
+def zeroed(layer: _Layer) -> _Layer:
     for parameter in layer.parameters():
         nn.init.zeros_(parameter)
     return layer

@@ -21,7 +21,7 @@ def _relaxed_round(offsets: Tensor, temperature: float, random: torch.Generator)
 
 
 class GumbelAnnealing(LatentRefiner):
-    """Optimises y and z for one image through a rounding that slowly hardens (arXiv:2006.04240).
+    """Optimises y and z for one image through a rounding that slowly hardens (Yang et al., 2020).
 
     Args:
         steps: Steps of Adam.
@@ -50,7 +50,7 @@ class GumbelAnnealing(LatentRefiner):
 
     def refine(self, search: Search, latents: Latents) -> Latents:
         free = [latent.detach().clone().requires_grad_() for latent in (latents.y, latents.z)]
-        current = Latents(*free, nearest=True)  # type: ignore[misc]
+        current = Latents(free[0], free[1], nearest=True)
         optimizer = torch.optim.Adam(free, self._learning_rate, eps=1e-12)
         random = torch.Generator(latents.y.device).manual_seed(0)
         for step in range(self._steps):

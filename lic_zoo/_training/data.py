@@ -1,4 +1,4 @@
-"""Crops from a folder of pictures. Each is fixed by the seed, the step and its place in the batch."""
+"""Crops from a folder, each fixed by the seed, the step and its place in the batch."""
 
 import itertools
 import warnings

@@ -55,7 +55,7 @@ class Optimizers:
 
     def __init__(self, model: nn.Module, schedule: Schedule) -> None:
         named = {name: p for name, p in model.named_parameters() if p.requires_grad}
-        self._names = {parameter: name for name, parameter in named.items()}
+        self._names: dict[Tensor, str] = {parameter: name for name, parameter in named.items()}
         quantiles = [named.pop(name) for name in list(named) if name.endswith(".quantiles")]
         self.clipped = list(named.values())
         matrices: list[Tensor] = []

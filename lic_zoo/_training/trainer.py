@@ -46,12 +46,11 @@ class Settings:
     tensorboard: bool = False
 
 
-def _copy_matching(source: nn.Module, target: nn.Module) -> None:
+def _matching(source: nn.Module, target: nn.Module) -> dict[str, Tensor]:
     wanted = target.state_dict()
-    fitting = {
+    return {
         n: t for n, t in source.state_dict().items() if n in wanted and wanted[n].shape == t.shape
     }
-    target.load_state_dict(fitting, strict=False)
 
 
 class Trainer:
@@ -73,7 +72,7 @@ class Trainer:
             self._records = Records(settings.out, self._plan, self.position, settings.tensorboard)
 
     def run(self, show: Callable[[float, dict[str, Any]], None]) -> int | None:
-        """Train, telling `show` the share done and each step's figures. Return a stopping signal."""
+        """Train, telling `show` the share done and the figures. Return any stopping signal."""
         counts = {"unreadable": self.folder.unreadable, "too_small": self.folder.too_small}
         self._log(
             "data", training=len(self.folder.training), held_out=len(self._held_out), **counts
@@ -101,7 +100,7 @@ class Trainer:
         if stage.overrides:
             torch.manual_seed(self._plan.seed)
             model = fresh(self._plan.stage_recipe(stage))
-            _copy_matching(self._full, model)
+            model.load_state_dict(_matching(self._full, model), strict=False)
         for name, parameter in model.named_parameters():
             parameter.requires_grad_(not frozen(stage, name))
         return model.to(self._group.device)
@@ -115,7 +114,10 @@ class Trainer:
         optimizers = Optimizers(model, plan.schedule)
         if resuming:
             model.load_state_dict(native.read_tensors(self._settings.out / LAST))
-            optimizers.restore(native.read_tensors(self._settings.out / LAST, trainer_state=True))
+            state = native.read_tensors(self._settings.out / LAST, trainer_state=True)
+            aside = {name: state.pop(name) for name in self._set_aside(model)}
+            self._full.load_state_dict(aside, strict=False)
+            optimizers.restore(state)
         elif stage.objective == "skip" or (position.stage and self._changes_model()):
             position.best = None  # Earlier scores belong to another model.
         objective: nn.Module = Objective(_train_mode(model), stage.objective)
@@ -145,8 +147,15 @@ class Trainer:
             if due or stopped:
                 self._save(model, optimizers, with_validation=due)
         if model is not self._full:
-            _copy_matching(model, self._full)
+            self._full.load_state_dict(_matching(model, self._full), strict=False)
         return int(stopped) or None
+
+    def _set_aside(self, model: Model) -> dict[str, Tensor]:
+        """Return what earlier stages have trained that this stage's model does not hold."""
+        if self.position.stage == 0:
+            return {}
+        held = _matching(self._full, model)
+        return {name: t for name, t in self._full.state_dict().items() if name not in held}
 
     def _changes_model(self) -> bool:
         stages, index = self._plan.schedule.stages, self.position.stage
@@ -209,7 +218,7 @@ class Trainer:
             if scores["loss"] < (math.inf if position.best is None else position.best):
                 position.best = scores["loss"]
                 self._records.save(BEST, model, position, {})
-        self._records.save(LAST, model, position, optimizers.state())
+        self._records.save(LAST, model, position, optimizers.state() | self._set_aside(model))
 
 
 def _train_mode(model: Model) -> Model:

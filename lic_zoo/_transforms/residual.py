@@ -62,7 +62,7 @@ def four_levels(
 
 
 class ResidualTransform(Transform):
-    """Residual blocks with GDN at each change of resolution (arXiv:2001.01568).
+    """Residual blocks with GDN at each change of resolution (Cheng et al., 2020).
 
     Args:
         channels: The width of the hidden layers, N.

@@ -35,6 +35,7 @@ def test_round_trip(benchmark, note, stand_ins, tmp_path, name, width, height, g
     assert result.returncode == 0, result.stderr
     encoding, decoding, peak = json.loads(result.stdout)
     note(
-        f"{name} at {width}×{height}: encode {encoding:.1f} s, decode {decoding:.1f} s, peak {peak:.2f} GB"
+        f"{name} at {width}×{height}: encode {encoding:.1f} s, decode "
+        f"{decoding:.1f} s, peak {peak:.2f} GB"
     )
     assert peak < gigabytes

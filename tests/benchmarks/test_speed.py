@@ -139,5 +139,6 @@ def test_the_command_beside_importing_torch(benchmark, note, tmp_path):
     )
     assert result.returncode == 0
     note(
-        f"lic-zoo compress: {benchmark.stats.stats.median / statistics.median(imports):.2f} × import torch"
+        f"lic-zoo compress: "
+        f"{benchmark.stats.stats.median / statistics.median(imports):.2f} × import torch"
     )

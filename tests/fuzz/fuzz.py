@@ -25,7 +25,7 @@ MAX_PIXELS = 10_000
 
 
 def container(data):
-    """Try the input as a whole file, or as one part of a sound one, always with a valid checksum."""
+    """Try the input as a whole file, or as part of a sound one, with a valid checksum."""
     choice, body = data[:1], data[1:]
     if choice == b"f":
         file = body + zlib.crc32(body).to_bytes(4, "little")

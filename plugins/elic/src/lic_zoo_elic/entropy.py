@@ -42,9 +42,10 @@ class ChannelContext(Context):
 
 
 class Aggregation(Parameters):
-    """One network for both passes of a slice. Its layers narrow evenly, down to the hyperprior's width.
+    """One network for both passes of a slice.
 
-    The anchors' pass gets zeros for the contexts that it lacks, so list those contexts first.
+    Its layers narrow evenly, but not below the hyperprior's width. The anchors' pass gets zeros
+    for the contexts that it lacks, so list those contexts first.
     """
 
     def __init__(self, layout: Layout, widths: Sequence[Sequence[int]]) -> None:
