@@ -80,10 +80,22 @@ def trained(checkpoint: Checkpoint, recipe: RecipeSource | None, overrides: Over
             (key, checkpoint.recipe[key]) for key in ("lmbda", "metric") if key in checkpoint.recipe
         ]
         resolved = resolve(recipe, [*facts, *overrides])
+    span, given = checkpoint.recipe.get("lmbda"), resolved.model_dump(mode="json")["lmbda"]
+    if span != given and list in (type(span), type(given)):
+        kind = f"cover λ in {span}, chosen by quality" if isinstance(span, list) else "have one λ"
+        raise UsageError(f"These weights {kind}, so lmbda (--lambda) cannot be {given}.")
     with torch.random.fork_rng([]):
         model = construct(resolved, checkpoint.is_shipped)
     fit_exactly(model, checkpoint)
     return model.eval()
+
+
+def _changes(overrides: Mapping[str, Any] | None, fields: dict[str, Any]) -> Overrides:
+    if not isinstance(overrides, Mapping | None):
+        raise UsageError(
+            f"The second argument is a mapping of overrides, but is {overrides!r:.80}."
+        )
+    return [*fields.items(), *(overrides or {}).items()]
 
 
 def build_model(
@@ -108,9 +120,7 @@ def build_model(
             rest goes to the logger `lic_zoo`.
         **fields: Changes to top-level fields, such as `transform="token_mixing"` or `lmbda=0.013`.
     """
-    if not isinstance(overrides, Mapping | None):
-        raise UsageError("The second argument is a mapping of overrides. Give weights as weights=.")
-    changes = [*fields.items(), *(overrides or {}).items()]
+    changes = _changes(overrides, fields)
     if bool(pretrained) + (weights is not None) + (warm_start is not None) > 1:
         raise UsageError("Give only one of pretrained, weights and warm_start.")
     if pretrained:
@@ -133,4 +143,4 @@ def load_model(
     `overrides` and `fields` are those of `build_model`. Published files do not record their λ:
     give `lmbda=` to refine latents with them.
     """
-    return trained(read_checkpoint(path), None, [*fields.items(), *(overrides or {}).items()])
+    return trained(read_checkpoint(path), None, _changes(overrides, fields))

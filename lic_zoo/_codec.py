@@ -107,7 +107,7 @@ def decode_container(
         if (path := shipped.with_identity(container.identity)) is None:
             raise CheckpointError(
                 f"The file was written with the weights {wanted}, which do not ship with this "
-                "release. Give the same checkpoint and recipe with model= (--weights)."
+                "release. Give the model that wrote it: model=, or the same --weights and --set."
             )
         model = _shipped_model(path, device)
     elif (given := model_or_default(model)._identity().hex()) != wanted:
@@ -137,7 +137,8 @@ def encode(
     """Return a picture as the bytes of a `.lic` file.
 
     Args:
-        image: A path, a PIL image, an array (H, W) or (H, W, C), or a tensor (H, W), (C, H, W) or
+        image: A path, a binary file, a PIL image,
+            an array (H, W) or (H, W, C), or a tensor (H, W), (C, H, W) or
             (1, C, H, W). C is 1 to 4. Values are uint8, uint16, or floats from 0 to 1.
         model: By default the newest shipped `lite`.
         quality: From 1 to 100, by default 50. A fixed-rate model refuses it.

@@ -28,6 +28,8 @@ def refuse_existing(path: Path, force: bool) -> None:
 
 def write_file(path: PathLike, data: bytes) -> None:
     """Write atomically: after any failure the path holds what it held before."""
+    if not isinstance(path, str | os.PathLike):
+        raise UsageError(f"A file is named by a path, not by {type(path).__name__}.")
     target = Path(path)
     try:
         if target.exists() and not target.is_file():

@@ -1,5 +1,7 @@
 """Limits on pictures and on arguments, checked before any work is done."""
 
+import numbers
+
 from lic_zoo.errors import LicError, UsageError
 
 MAX_PIXELS = 250_000_000
@@ -8,6 +10,8 @@ DEFAULT_QUALITY = 50.0
 
 
 def check_size(width: int, height: int, max_pixels: int, error: type[LicError]) -> None:
+    if not isinstance(max_pixels, numbers.Real):
+        raise UsageError(f"max_pixels must be a number, but is {max_pixels!r}.")
     if min(width, height) < 1:
         raise error(f"The picture is empty: it has {width}×{height} pixels.")
     if width * height > max_pixels:

@@ -73,7 +73,10 @@ class Model(Network):
         _check_batch(x)
         rate = self._rate(self._qualities(quality, len(x)))
         x_hat, estimate = self._run(
-            x, rate, "noise" if self.training else "straight", not self.training
+            x.to(next(self.parameters()).dtype),
+            rate,
+            "noise" if self.training else "straight",
+            not self.training,
         )
         return {"x_hat": x_hat, "likelihoods": estimate.likelihoods()}
 
@@ -84,8 +87,8 @@ class Model(Network):
         """
         _check_batch(x)
         check_size(x.shape[3], x.shape[2], MAX_SIDE**2, ImageError)
-        if not x.isfinite().all():
-            raise ImageError("The batch holds values that are not finite.")
+        if not -1 <= x.min() <= x.max() <= 2:  # An unclamped `x_hat` strays a little.
+            raise ImageError("The batch holds values that are not finite, or far outside 0 to 1.")
         compressor, qualities = Compressor(self, precision), self._qualities(quality, len(x))
         strings = [
             compressor.compress(image[None], q) for image, q in zip(x, qualities, strict=True)

@@ -10,10 +10,10 @@ _TOLERANCE = 0.02
 _USUAL_SLOPE = 0.03  # Of ln(size) against quality.
 _MOST_TRIES = 24
 
-Encoder = Callable[[float], bytes]
+AtQuality = Callable[[float], bytes]
 
 
-def _search(encode: Encoder, limit: float, quality: float) -> dict[float, bytes]:
+def _search(encode: AtQuality, limit: float, quality: float) -> dict[float, bytes]:
     """Return every file tried, by quality. The last one is the nearest that the search came."""
     files: dict[float, bytes] = {}
     aim = math.log(limit * (1 - _TOLERANCE / 2))
@@ -35,7 +35,7 @@ def _search(encode: Encoder, limit: float, quality: float) -> dict[float, bytes]
     return files
 
 
-def meet_target(encode: Encoder, bpp: float, pixels: int, rehearsal: Encoder | None) -> bytes:
+def meet_target(encode: AtQuality, bpp: float, pixels: int, rehearsal: AtQuality | None) -> bytes:
     """Return a file of at most `bpp`, and within 2% of it. `rehearsal` is a cheaper `encode`."""
     limit = bpp * pixels / 8
     start = list(_search(rehearsal, limit, 50.0))[-1] if rehearsal else 50.0

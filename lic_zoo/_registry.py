@@ -113,7 +113,7 @@ def register(kind: str, name: str) -> Callable[[_Class], _Class]:
             `skip` or `refiner`.
         name: What recipes call it, in lower case. A name that is taken is an error.
     """
-    if not NAME.fullmatch(name):
+    if not isinstance(name, str) or not NAME.fullmatch(name):
         raise ComponentError(f"'{name}' is no valid name: use lower-case letters, digits and _.")
 
     def add(cls: _Class) -> _Class:

@@ -56,12 +56,16 @@ def test_own_weights(cli):
         ("compress photo.png --max-pixels 10", "--max-pixels"),
         ("compress photo.png --device nowhere", "cannot be used"),
         ("compress photo.png -o notes.txt", "--force"),
-        ("compress photo.png -o photo.png --force", "is an input"),
+        ("compress photo.png -o photo.png --force", "misnames"),
+        ("compress photo.png wanted.lic", "put -o before it"),
+        ("compress photo.png --lambda 0.01", "chosen by quality"),
+        ("decompress photo.png notes.txt -o a.jpg", "names a folder"),
         ("compress photo.png -o notes.txt/a.lic", "Cannot write"),
         ("compress photo.png notes.txt -o one.lic", "names a folder"),
         ("decompress photo.png -o a.png", "not a .lic file"),
         ("decompress photo.png -o a.xyz", "names no format"),
         ("info notes.txt", "not a .lic file"),
+        ("show lite --set entropy_model.contexts.stat=null", "none to remove"),
         ("show lite --set transform.width=1", "not a known field"),
         ("check window_attention", "ambiguous"),
     ],
@@ -73,6 +77,12 @@ def test_a_failure_is_one_message_and_no_file(cli, arguments, message):
     assert result.err.count("\n") == 1
     assert files() == ["notes.txt", "photo.png"]
     assert Path("notes.txt").read_text() == "Some notes."
+
+
+def test_an_input_is_never_an_output(cli):
+    Path("photo").write_bytes(before := Path("photo.png").read_bytes())
+    assert "is an input" in cli("compress", "photo", "-o", "photo", "--force", code=1).err
+    assert Path("photo").read_bytes() == before
 
 
 def test_folders_as_people_have_them(cli):

@@ -80,6 +80,7 @@ def test_every_form_of_one_picture_gives_the_same_bytes(tmp_path):
     Image.fromarray(array).save(tmp_path / "a.png")
     tensor = torch.from_numpy(array).permute(2, 0, 1)
     forms = [tmp_path / "a.png", Image.fromarray(array), array / 255, tensor, tensor[None] / 255]
+    forms.append(io.BytesIO((tmp_path / "a.png").read_bytes()))
     assert {lic_zoo.encode(form) for form in forms} == {lic_zoo.encode(array)}
 
 

@@ -61,7 +61,7 @@ def test_outputs_match_the_authors(published):
     found["y"] = estimate._latents.y
     found["z"] = estimate._latents.z
     found["means"] = estimate.gather("y", lambda p, _: p.mean)
-    found["scales"] = estimate.gather("y", lambda p, _: p.scale)
+    found["scales"] = estimate.scales()
     found["symbols"] = estimate.gather("y", lambda _, symbols: symbols)
     found["z_symbols"] = estimate.gather("z", lambda _, symbols: symbols)
     found["x_hat"] = output["x_hat"]

@@ -38,7 +38,9 @@ def test_formats_come_back_without_a_warning(image, suffix, mode, tmp_path):
     assert decoded.mode == mode or suffix in ("webp", "avif")  # They store grey as colour.
 
 
-@pytest.mark.parametrize("mode", ["1", "P", "PA", "CMYK", "YCbCr", "HSV", "RGBX", "RGBa", "La"])
+@pytest.mark.parametrize(
+    "mode", ["1", "I", "P", "PA", "CMYK", "YCbCr", "HSV", "RGBX", "RGBa", "La"]
+)
 def test_other_modes_are_converted(image, mode):
     plain = {"RGBa": "RGBA", "La": "LA"}.get(mode, mode)
     source = image.convert(plain)
@@ -61,6 +63,12 @@ def test_16_bits_are_scaled(tmp_path):
             picture = read_picture(tmp_path / name)
         assert picture.grey
         assert np.array_equal(picture.rgb[:, :, 0], levels)
+
+
+def test_a_16_bit_ppm_gets_its_warning(tmp_path):
+    (tmp_path / "a.ppm").write_bytes(b"P6 1 1 65535 \xff\xff\x80\x80\0\0")
+    with pytest.warns(LicWarning, match="beyond 8 bits"):
+        assert read_picture(tmp_path / "a.ppm").rgb.tolist() == [[[255, 128, 0]]]
 
 
 def png(depth, colour_type, row, key):

@@ -1,16 +1,17 @@
 """Files and checkpoints as they were once written must open for ever."""
 
-from pathlib import Path
+import json
 
 import pytest
 from helpers import largest_difference
 from PIL import Image
+from pinned.make import HERE, layouts
 
 import lic_zoo
 from lic_zoo._checkpoints import shipped
 from lic_zoo._coding.container import Container
 
-FILES = sorted((Path(__file__).parent / "pinned").glob("*.lic"))
+FILES = sorted(HERE.glob("*.lic"))
 
 
 @pytest.mark.parametrize("path", FILES, ids=lambda path: path.stem)
@@ -28,3 +29,8 @@ def test_a_pinned_file_decodes_to_its_picture(path):
 def test_every_version_of_the_shipped_weights_has_a_pinned_file():
     used = {shipped.with_identity(Container.unpack(p.read_bytes(), 10**9).identity) for p in FILES}
     assert used >= set(shipped.versions("lite").values())
+
+
+def test_tensor_names_and_defaults_stay_as_checkpoints_know_them():
+    pinned, current = json.loads((HERE / "layouts.json").read_text()), layouts()
+    assert {key: current.get(key, "gone") for key in pinned} == pinned

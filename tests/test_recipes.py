@@ -61,6 +61,11 @@ def test_set_takes_yaml_and_reaches_refiners_by_type():
     assert (recipe.refiners[0]["steps"], recipe.refiners[0]["learning_rate"]) == (7, 1e-3)
 
 
+def test_an_override_keeps_the_default_refiners():
+    refiners = resolve("lite", [("refiners.SGA.steps", 5), ("refiners.sga.hold", 0.1)]).refiners
+    assert [node["type"] for node in refiners] == ["mixture", "center_bin", "zero_mean", "sga"]
+
+
 def test_a_path_in_extends_is_relative_to_its_file(saved):
     saved(CLEAN, "base.yaml")
     assert resolve(saved("extends: base.yaml")).entropy_model.slices == 5
@@ -109,6 +114,8 @@ def test_recipes_as_people_save_them(saved, content):
         ("extends: lite\ntransform: {channels: -1}", "transform.channels is -1"),
         ("extends: lite\ntransform: {channels: yes}", "transform.channels is True"),
         ("extends: lite\ntransform: os:system", "Unknown transform 'os:system'"),
+        ("extend: lite", "Did you mean 'extends'?"),
+        ("extends: lite\nentropy_model: {slices: [1, 0]}", "entropy_model.slices.1 is 0"),
         ("extends: lite\nlmbda: [2, 1]", "must rise"),
         ("extends: lite\nentropy_model: {parameters: null}", "parameters is missing"),
         (

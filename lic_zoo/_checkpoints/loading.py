@@ -73,8 +73,12 @@ def _read_foreign(path: PathLike) -> dict[str, Tensor]:
 
 
 def read_checkpoint(path: PathLike) -> Checkpoint:
+    """Read a file, or the shipped weights of a name such as `lite` or `lite@v1`."""
     if not isinstance(path, str | os.PathLike):
         raise CheckpointError(f"Weights are given as a path, not as {type(path).__name__}.")
+    name, _, version = str(path).partition("@")
+    if shipped.versions(name) and not os.path.isfile(path):
+        path = shipped.find(name, version or True)
     if header := native.read_header(path):
         return Checkpoint(Path(path), header.recipe, native.read_tensors(path), header.providers)
     state = published.normalise(_read_foreign(path))

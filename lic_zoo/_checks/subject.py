@@ -54,7 +54,7 @@ def _recipe_for(subject: RecipeSource) -> tuple[RecipeSource, Overrides]:
 
 
 def _amplify(module: nn.Module, output: Callable[[], Tensor]) -> None:
-    """Raise a network's weights until its output survives rounding."""
+    """Raise a network's weights until its output has a spread of 1."""
     for _ in range(40):
         if not output().std() < 1:
             return
@@ -70,6 +70,12 @@ def enliven(model: Model) -> Model:
         parameter.add_(torch.randn_like(parameter), alpha=0.05 / max(fan_in, 4) ** 0.5)
     x, rate = pictures(1, 128, 128), torch.zeros(1)
     _amplify(model.eval().g_a, lambda: model._analyze(x, rate))
+    y, entropy = model._analyze(x, rate), model.entropy_model
+    if entropy.hyperprior:
+        _amplify(entropy.hyperprior, lambda: model._latents(y, rate).z)
+    if entropy.head:  # Otherwise every scale is the lowest, and everything is skipped.
+        latents = model._latents(y, rate)
+        _amplify(entropy.head, lambda: model._quantize(latents, rate)[1].scales())
     return model
 
 

@@ -13,6 +13,7 @@ from lic_zoo._cli.common import (
     Precision,
     Refine,
     Weights,
+    match_pillows_limit,
     overrides,
     trained_model,
 )
@@ -21,7 +22,7 @@ from lic_zoo._files import read_file, write_file
 from lic_zoo._images.folders import PICTURE_SUFFIXES
 from lic_zoo._limits import MAX_PIXELS, check_quality
 from lic_zoo._progress import progress_bars
-from lic_zoo.errors import FormatError
+from lic_zoo.errors import FormatError, UsageError
 
 Inputs = Annotated[list[Path], typer.Argument(metavar="IN...", help="Files or folders.")]
 Out = Annotated[
@@ -55,14 +56,16 @@ def compress(
     """Compress pictures, or folders of them, to .lic files."""
     if quality is not None:
         check_quality(quality)
+    if inputs[-1].suffix == ".lic" and len(inputs) == 2 and out is None:
+        raise UsageError(f"{inputs[-1]} is not a picture. To name the output, put -o before it.")
     jobs = plan_jobs(inputs, out, PICTURE_SUFFIXES, ".lic")
-
-    from PIL import Image
+    if jobs[0].target.suffix.lower() in PICTURE_SUFFIXES:
+        raise UsageError(f"{out} would hold a .lic file, which that suffix misnames.")
 
     from lic_zoo._codec import Encoder
     from lic_zoo._images.reading import read_picture
 
-    Image.MAX_IMAGE_PIXELS = max_pixels
+    match_pillows_limit(max_pixels)
     network = trained_model(model, weights, overrides(assignments, lmbda), device)
 
     def write(job: Job, result: tuple[bytes, int]) -> str:

@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
+from lic_zoo._limits import MAX_PIXELS
 from lic_zoo.errors import UsageError
 
 if TYPE_CHECKING:
@@ -21,7 +22,12 @@ Lambda = Annotated[
     typer.Option("--lambda", help="The λ of the weights, for files that do not record it."),
 ]
 Weights = Annotated[Path | None, typer.Option(help="A checkpoint: ours, or a published one.")]
-Device = Annotated[str | None, typer.Option(help="A torch device, such as cpu or cuda.")]
+Device = Annotated[
+    str | None,
+    typer.Option(
+        help="A torch device. The default is the CPU, or for training a GPU if there is one."
+    ),
+]
 Refine = Annotated[
     int | None, typer.Option(metavar="STEPS", help="Steps of latent refinement. 0 turns it off.")
 ]
@@ -32,6 +38,12 @@ Precision = Annotated[
 
 def say(message: str) -> None:
     print(message, file=sys.stderr)
+
+
+def match_pillows_limit(max_pixels: int = MAX_PIXELS) -> None:
+    from PIL import Image
+
+    Image.MAX_IMAGE_PIXELS = max_pixels
 
 
 def overrides(assignments: list[str] | None, lmbda: str | None = None) -> list[tuple[str, Any]]:

@@ -14,6 +14,7 @@ from lic_zoo._cli.common import (
     Precision,
     Refine,
     Weights,
+    match_pillows_limit,
     overrides,
     print_table,
     say,
@@ -106,7 +107,9 @@ def _compare(curves: list["Curve"], anchor: str, metric: str) -> list[dict[str, 
     results: list[dict[str, Any]] = []
     lines = []
     for curve in curves:
-        if curve.name != anchor and len(curve.points) > 1 and len(reference) > 1:
+        if len(curve.points) == 1:
+            say(f"{curve.name} has one point, and a BD-rate needs at least two.")
+        elif curve.name != anchor and len(reference) > 1:
             facts = {
                 "curve": curve.name,
                 "anchor": anchor,
@@ -182,12 +185,9 @@ def evaluate(
     force: Force = False,
 ) -> None:
     """Measure rate and distortion from real files, with BD-rates and plots."""
-    from PIL import Image
-
     from lic_zoo._evaluation import curves, measure, plots
-    from lic_zoo._limits import MAX_PIXELS
 
-    Image.MAX_IMAGE_PIXELS = MAX_PIXELS
+    match_pillows_limit()
     if metric not in ("psnr", "ms-ssim"):
         raise UsageError(f"--metric is psnr or ms-ssim, not '{metric}'.")
     for path in filter(None, (json_file, plot, plot_bits)):

@@ -11,9 +11,11 @@ import typer
 
 from lic_zoo._cli.common import say
 from lic_zoo._files import refuse_existing
-from lic_zoo._images.folders import find_files
+from lic_zoo._images.folders import PICTURE_SUFFIXES, find_files
 from lic_zoo._progress import Progress
 from lic_zoo.errors import LicError, UsageError
+
+_FILES = (".lic", *PICTURE_SUFFIXES)
 
 
 class Job(NamedTuple):
@@ -31,7 +33,7 @@ def plan_jobs(
     if (
         out is not None
         and not to_folder
-        and (os.path.exists(out) or Path(out).suffix.lower() == suffix)
+        and (os.path.exists(out) or Path(out).suffix.lower() in _FILES)
     ):
         raise UsageError(
             f"With a folder or several inputs, -o names a folder, and {out} is not one."

@@ -49,7 +49,9 @@ def new_plugin(
         "off",
     )
     if not re.fullmatch(r"[a-z]([a-z0-9_-]{0,50}[a-z0-9])?", name) or special:
-        raise UsageError(f"'{name}' cannot name a plugin. Use lower-case letters, digits, - and _.")
+        raise UsageError(
+            f"'{name}' cannot name a plugin. Use a-z, 0-9, - and _, and no reserved word."
+        )
     spec = importlib.util.find_spec(package)
     if not force and (name in taken or (spec and spec.origin)):
         raise UsageError(f"The name '{name}' is taken by an installed recipe, {kind} or package.")

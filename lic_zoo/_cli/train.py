@@ -9,7 +9,7 @@ from typing import Annotated, Any
 
 import typer
 
-from lic_zoo._cli.common import Assignments, Device, Force, overrides, say
+from lic_zoo._cli.common import Assignments, Device, Force, match_pillows_limit, overrides, say
 from lic_zoo._progress import progress_bars
 
 _SECONDS_BETWEEN_LINES = 30
@@ -92,7 +92,6 @@ def train(
     """Train a recipe. Writes last.safetensors, best.safetensors and log.jsonl."""
     import torch
 
-    from lic_zoo._checkpoints import shipped
     from lic_zoo._devices import choose_device
     from lic_zoo._recipe.schema import resolve
     from lic_zoo._training.plan import Plan
@@ -108,8 +107,6 @@ def train(
         stage.freeze = [*stage.freeze, *(freeze or [])]
         if crop:
             stage.crop, stage.crops = crop, {}
-    if warm_start and shipped.versions(warm_start):
-        warm_start = str(shipped.find(warm_start, True))
     plan = Plan(
         recipe=resolved.model_dump(mode="json"),
         schedule=timetable,
@@ -119,6 +116,7 @@ def train(
         amp=amp,
         warm_start=warm_start,
     )
+    match_pillows_limit()
     _keep_freed_memory()
     torch.set_flush_denormal(True)  # Far tails give denormal gradients, which CPUs handle slowly.
     with joined(choose_device(device)) as group, progress_bars() as report:

@@ -12,14 +12,13 @@ from lic_zoo._entropy.walk import EntropyModel, Prediction
 from lic_zoo._recipe.schema import EntropyRecipe
 from lic_zoo.interfaces import Latents
 
-Rounding = Literal["noise", "straight", "fixed"] | Callable[[Tensor], Tensor]
+Rounding = Literal["noise", "straight", "symbols"] | Callable[[Tensor], Tensor]
 """How offsets from the mean become symbols.
 
 noise: the papers' training. The rate is taken at the offset plus uniform noise, and everything
     else gets the nearest symbol with a straight-through gradient.
 straight: the encoder's symbols, with a straight-through gradient.
-fixed: the same, but the picture's gradient reaches the mean in place of the latent. That is the
-    true gradient once the analysis is frozen.
+symbols: the same for training, where z still takes its rate at the offset plus noise.
 a function: whatever it returns.
 """
 
@@ -46,12 +45,10 @@ class Estimate:
         if callable(self._rounding):
             rated = symbols = self._rounding(offsets) * coded
         else:
-            symbols = whole = self._round(offsets.detach(), prediction.scale) * coded
+            symbols = self._round(offsets.detach(), prediction.scale) * coded
             if offsets.requires_grad:
-                symbols = whole + (offsets - offsets.detach()) * coded
+                symbols = symbols + (offsets - offsets.detach()) * coded
             rated = offsets * coded if self._rounding == "noise" else symbols
-            if self._rounding == "fixed" and prediction.latent == "y":
-                symbols = whole
         self.passes.append((prediction, symbols))
         self._rated.append(rated)
         return symbols
@@ -88,17 +85,19 @@ class Estimate:
         result = {}
         for latent in ("y", "z") if self._model.hyperprior else ("y",):
             rated = self._join(latent, self._rated)
-            # z keeps learning under `fixed`, and only noise tells it what a smaller value saves.
-            if self._rounding == "noise" or (self._rounding == "fixed" and latent == "z"):
+            # Only noise tells the hyperprior what a smaller z would save.
+            if self._rounding == "noise" or (self._rounding == "symbols" and latent == "z"):
                 rated = rated + torch.rand_like(rated) - 0.5
             if latent in self._model.priors:
                 result[latent] = self._model.prior(latent).likelihood(rated)
             else:
-                scale = self.gather(latent, lambda p, _: p.scale)  # type: ignore[arg-type,return-value]
-                result[latent] = scale_likelihood(self._recipe.distribution, rated, scale)
+                result[latent] = scale_likelihood(self._recipe.distribution, rated, self.scales())
         if self.passes[-1][0].keep is not None:
             result["y"] = torch.where(self._keep() > 0, result["y"], 1.0)
         return result
+
+    def scales(self) -> Tensor:
+        return self.gather("y", lambda p, _: p.scale)  # type: ignore[arg-type,return-value]
 
     def _keep(self) -> Tensor:
         return self.gather("y", lambda p, _: p.keep)  # type: ignore[arg-type,return-value]

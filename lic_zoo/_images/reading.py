@@ -1,6 +1,7 @@
 """Any ordinary picture, as a viewer shows it."""
 
 import contextlib
+import io
 import os
 import warnings
 from collections.abc import Iterator
@@ -58,16 +59,16 @@ def read_picture(source: Any, max_pixels: int = MAX_PIXELS) -> Picture:
     """Return the picture in a file, a PIL image, an array or a tensor, and warn of any loss."""
     lost: list[str] = []
     name = os.fspath(source) if isinstance(source, str | os.PathLike) else "The image"
-    if isinstance(source, str | os.PathLike):
-        with _explained(name), Image.open(source) as image:
+    if isinstance(source, str | os.PathLike | io.IOBase):
+        with _explained(name), Image.open(source) as image:  # type: ignore[arg-type]
             picture = _convert(image, max_pixels, lost)
     else:
-        if isinstance(source, np.ndarray) or hasattr(source, "detach"):
+        if isinstance(source, np.ndarray) or hasattr(source, "requires_grad"):
             lost += ["the depth beyond 8 bits"] * ("uint16" in str(source.dtype))
             source = image_from_array(source)
         if not isinstance(source, Image.Image):
             kind = type(source).__name__
-            raise ImageError(f"A picture is a path, a PIL image, an array or a tensor, not {kind}.")
+            raise ImageError(f"A picture is a file, a PIL image, an array or a tensor, not {kind}.")
         with _explained(name):
             picture = _convert(source, max_pixels, lost)
     if lost:
@@ -104,6 +105,12 @@ def _convert(image: Image.Image, max_pixels: int, lost: list[str]) -> Picture:
 def _raw_mode(image: Image.Image) -> str:
     """Return how the file stores its samples, which Pillow forgets when it loads them."""
     arguments = next((tile.args for tile in getattr(image, "tile", None) or []), "")
+    if (
+        image.format == "PPM"
+        and isinstance(arguments, tuple)
+        and arguments[-1] in range(256, 1 << 16)
+    ):
+        return f"{arguments[0]};16B"
     return str(arguments[0] if isinstance(arguments, tuple) and arguments else arguments)
 
 
@@ -137,7 +144,9 @@ def _split(
         if image.mode == "I":
             if samples.min() < 0 or samples.max() > 0xFFFF:
                 raise ImageError("its 32-bit samples are beyond 0 to 65535. Scale them first.")
-            samples = samples.astype(np.uint16)
+            # Only these formats say that the mode holds 16 bits. Elsewhere it often holds 8.
+            deep = image.format in ("PNG", "PPM") or samples.max() > 0xFF
+            samples = samples.astype(np.uint16 if deep else np.uint8)
         return Image.fromarray(to_8_bits(samples, "it")), alpha
     if alpha is None and image.has_transparency_data:
         image = image.convert("LA" if image.mode in _GREY_MODES else "RGBA")

@@ -8,9 +8,11 @@ from typing import Any
 from lic_zoo._files import PathLike
 from lic_zoo._recipe.catalog import locate
 from lic_zoo._recipe.yaml_text import check_plain, parse_yaml, read_yaml
+from lic_zoo._text import suggest
 from lic_zoo.errors import RecipeError
 
 MAX_EXTENDS = 16
+DEFAULT_REFINERS = [{"type": "mixture"}, {"type": "center_bin"}, {"type": "zero_mean"}]
 
 RecipeSource = PathLike | Mapping[str, Any]
 Tree = dict[str, Any]
@@ -32,12 +34,22 @@ def _spell_out(value: Any, is_component: bool = False, labelled: bool = False) -
     }
 
 
+def _check_removals(place: str, base: Any, change: Any) -> None:
+    """Refuse to remove what is not there: a misspelt ablation would measure the whole model."""
+    if isinstance(base, dict) and isinstance(change, dict):
+        for label, value in change.items():
+            if value is None and label not in base:
+                hint = suggest(str(label), map(str, base))
+                raise RecipeError(f"{place}.{label} is null, but there is none to remove. {hint}")
+
+
 def _merge(base: Any, change: Any) -> Any:
     """Lay `change` over `base`. Options do not carry over to a component of another type."""
     if not (isinstance(base, dict) and isinstance(change, dict)):
         return change
     if "type" in change and str(change["type"]).lower() != str(base.get("type")).lower():
         return change
+    _check_removals("entropy_model.contexts", base.get("contexts"), change.get("contexts"))
     return {**base, **{key: _merge(base.get(key), value) for key, value in change.items()}}
 
 
@@ -76,7 +88,7 @@ def _apply(section: str, base: Tree, change: Mapping[str, Any], chain: tuple[Pat
         whole = _apply("entropy model", {}, inner, chain)
     else:
         return _merge(base, own)
-    return {**_merge(base, own), "entropy_model": whole}
+    return {**_merge(base, own | {"entropy_model": None}), "entropy_model": whole}
 
 
 def compose(source: RecipeSource, overrides: Iterable[tuple[str, Any]] = ()) -> Tree:
@@ -89,7 +101,7 @@ def compose(source: RecipeSource, overrides: Iterable[tuple[str, Any]] = ()) -> 
     else:
         raise RecipeError(f"A recipe is a name, a path or a mapping, not {type(source).__name__}.")
     for key, value in overrides:
-        for part in reversed(key.split(".")):
+        for part in reversed(str(key).split(".")):
             value = {part: value}
         check_plain(value, key)
         tree = _apply("recipe", tree, _into_refiners(tree, value), ())
@@ -98,11 +110,13 @@ def compose(source: RecipeSource, overrides: Iterable[tuple[str, Any]] = ()) -> 
 
 def _into_refiners(tree: Tree, change: Tree) -> Tree:
     """Let `refiners.sga.steps` address the list of refiners by type."""
-    edits, listed = change.get("refiners"), tree.get("refiners") or []
+    edits, listed = change.get("refiners"), tree.get("refiners", DEFAULT_REFINERS) or []
     if not isinstance(edits, dict) or not isinstance(listed, list):
         return change
     nodes = [_spell_out(node, True) for node in listed]
-    by_type = {str(node.get("type")): node for node in nodes if isinstance(node, dict)}
+    by_type = {str(node.get("type")).lower(): node for node in nodes if isinstance(node, dict)}
+    edits = {str(name).lower(): edit for name, edit in edits.items()}
+    _check_removals("refiners", by_type, edits)
     for name, edit in edits.items():
         by_type[name] = _merge(by_type.get(name, {"type": name}), edit)
     return {"refiners": [node for node in by_type.values() if node is not None]}

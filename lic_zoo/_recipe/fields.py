@@ -1,6 +1,6 @@
 """Validating mappings with pydantic, and the bounded types that options share."""
 
-from typing import Annotated, Any, TypeVar, get_args
+from typing import Annotated, Any, ClassVar, TypeVar, get_args
 
 from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, ValidationError
 
@@ -20,10 +20,13 @@ Widths = Annotated[tuple[Width, ...], Field(max_length=16)]
 Depth = Annotated[_Whole, Field(ge=0, le=64)]
 Heads = Annotated[_Whole, Field(ge=1, le=64)]
 Ratio = Annotated[_Whole, Field(ge=1, le=16)]
-Positive = Annotated[float, Field(gt=0, le=1e6)]
+Positive = Annotated[float, Field(gt=0, le=1e6), BeforeValidator(_no_truth_value)]
 
 
 class Fields(BaseModel):
+    folded: ClassVar[tuple[str, ...]] = ()
+    """Fields that a file may have, but that are gone by the time of validation."""
+
     model_config = ConfigDict(
         extra="forbid", allow_inf_nan=False, defer_build=True, protected_namespaces=()
     )
@@ -44,18 +47,26 @@ def validate(schema: type[_Fields], data: Any, source: str, place: str = "") -> 
         return schema.model_validate(data)
     except ValidationError as cause:
         faults = cause.errors()
-    fault = next((f for f in faults if f["type"] == "extra_forbidden"), faults[0])
-    # pydantic puts the members of a union, such as `list[float]`, among the keys.
-    keys = [
-        str(key) for key in fault["loc"] if "[" not in str(key) and "constrained" not in str(key)
-    ]
+
+    def keys_of(fault: Any) -> list[str]:
+        # pydantic puts the members of a union, such as `list[float]`, among the keys.
+        return [
+            key for key in map(str, fault["loc"]) if "[" not in key and "constrained" not in key
+        ]
+
+    # A misspelt field explains a missing one. In a union, the member that came furthest is meant.
+    fault = max(
+        faults,
+        key=lambda f: (f["type"] == "extra_forbidden", len(keys_of(f)), f["type"][-5:] != "_type"),
+    )
+    keys = keys_of(fault)
     where = f"{source}: {'.'.join(filter(None, [place, *keys]))}"
     if fault["type"] == "extra_forbidden":
         owner: type[Fields] = schema
         for key in keys[:-1]:
             if key in owner.model_fields:
                 owner = _nested(owner.model_fields[key].annotation) or owner
-        hint = suggest(str(fault["loc"][-1]), owner.model_fields)
+        hint = suggest(str(fault["loc"][-1]), [*owner.model_fields, *owner.folded])
         raise RecipeError(f"{where} is not a known field. {hint}")
     if fault["type"] == "missing":
         raise RecipeError(f"{where} is missing.")

@@ -8,7 +8,7 @@ from typing import Annotated, Any, Literal
 from pydantic import Field, create_model, field_validator
 
 from lic_zoo import _registry
-from lic_zoo._recipe.compose import RecipeSource, compose
+from lic_zoo._recipe.compose import DEFAULT_REFINERS, RecipeSource, compose
 from lic_zoo._recipe.fields import Fields, Positive, Width, validate
 from lic_zoo.errors import ComponentError, RecipeError
 
@@ -20,6 +20,8 @@ Proportions = Annotated[list[Positive], Field(min_length=1, max_length=64)]
 
 
 class EntropyRecipe(Fields):
+    folded = ("extends",)
+
     hyperprior: Node | None = Field(None, description="The side latent and its features.")
     slices: Annotated[Width, Field(le=64)] | Proportions = Field(
         1, description="A count or a list of proportions. The last slice takes any remainder."
@@ -45,7 +47,7 @@ class EntropyRecipe(Fields):
         "this for each bit saved. Only the encoder uses it.",
     )
     drift: Annotated[float, Field(ge=0, le=0.01)] = Field(
-        2e-4,
+        4e-4,
         description="The drift in ln σ that files are guarded against. Only the encoder uses it.",
     )
 
@@ -58,13 +60,15 @@ class EntropyRecipe(Fields):
 
 
 class Recipe(Fields):
+    folded = ("extends",)
+
     description: str = Field("", description="One line for `lic-zoo list`. It is not inherited.")
     transform: Node = Field(description="The analysis and synthesis pair.")
     entropy_model: EntropyRecipe = Field(
         description="The name of an entropy model, or the fields below, with `extends` if you like."
     )
     refiners: list[Node] = Field(
-        [{"type": "mixture"}, {"type": "center_bin"}, {"type": "zero_mean"}],
+        DEFAULT_REFINERS,
         max_length=16,
         description="Work for each image, in order.",
     )
@@ -77,7 +81,7 @@ class Recipe(Fields):
 
     @field_validator("refiners", mode="before")
     @classmethod
-    def _spell_out(cls, refiners: Any) -> Any:
+    def _names_as_nodes(cls, refiners: Any) -> Any:
         if isinstance(refiners, list | tuple):
             return [{"type": node} if isinstance(node, str) else node for node in refiners]
         return [] if refiners is None else refiners

@@ -1,6 +1,6 @@
 """The loss of one batch."""
 
-from typing import NamedTuple
+from typing import Literal, NamedTuple
 
 import torch
 from torch import Tensor, nn
@@ -30,7 +30,7 @@ def _score(model: Model, x: Tensor, rate: Tensor, rounding: Rounding, skip: bool
 class Objective(nn.Module):
     """A module, so that DistributedDataParallel can wrap it."""
 
-    def __init__(self, model: Model, kind: str) -> None:
+    def __init__(self, model: Model, kind: Literal["noise", "symbols", "skip"]) -> None:
         super().__init__()
         self.model, self._kind = model, kind
 
@@ -38,9 +38,7 @@ class Objective(nn.Module):
         """Return what to minimise, which includes the auxiliary loss, and what to report."""
         model = self.model
         if self._kind != "skip":
-            score = _score(
-                model, x, rate, "noise" if self._kind == "noise" else "fixed", skip=False
-            )
+            score = _score(model, x, rate, self._kind, skip=False)
             return score.loss + model.aux_loss(), score
         height, width = (side * model.transform.stride for side in model._latent_size(x.shape[2:]))
         latents = model._latents(model._analyze(padded(x, (height, width)), rate), rate)

@@ -5,5 +5,5 @@ contexts:
   state: recurrent
 parameters: linear
 distribution: logistic
-rate_weight: 0.1
+rate_weight: 0.04
 drift: 5e-5

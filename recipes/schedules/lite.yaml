@@ -15,11 +15,11 @@ stages:
     crops: {4500: 192}
   # With the analysis frozen, the rest learns from the symbols that files really hold.
   - name: symbols
-    steps: 3500
-    learning_rate: 1.5e-3
+    steps: 1000
+    learning_rate: 4e-4
     warmup: 0.01
     decay: 0.9
     crop: 192
-    crops: {2500: 256}
+    crops: {700: 256}
     freeze: [transform.analysis, gain]
     objective: symbols

@@ -3,7 +3,9 @@
 Each NAME.lic has its decoded picture in NAME.png. NAME.safetensors, if there is one, is its model.
 """
 
+import json
 import sys
+import zlib
 from pathlib import Path
 from unittest import mock
 
@@ -11,6 +13,8 @@ import numpy as np
 from PIL import Image, ImageCms
 
 import lic_zoo
+from lic_zoo._recipe.schema import options_schema
+from lic_zoo._registry import entries
 
 HERE = Path(__file__).parent
 sys.path.append(str(HERE.parent))
@@ -29,7 +33,25 @@ def pin(name, picture, recipe=None, **options):
     lic_zoo.decode(HERE / f"{name}.lic", model=model).save(HERE / f"{name}.png")
 
 
+def layouts():
+    """Return a checksum of each recipe's tensor names and shapes, and of every option's default."""
+    found = {}
+    for name in lic_zoo.list_recipes():
+        tensors = lic_zoo.build_model(narrow(name)).state_dict()
+        found[name] = zlib.crc32(
+            str(sorted((key, list(t.shape)) for key, t in tensors.items())).encode()
+        )
+    for entry in entries():
+        for option, field in options_schema(entry).model_fields.items():
+            found[f"{entry.kind}:{entry.name}.{option}"] = field.default
+    return json.loads(json.dumps(found))
+
+
 def main():
+    path = HERE / "layouts.json"
+    pinned = json.loads(path.read_text()) if path.exists() else {}
+    lines = (f"  {json.dumps(k)}: {json.dumps(v)}" for k, v in (layouts() | pinned).items())
+    path.write_text("{\n" + ",\n".join(lines) + "\n}\n")
     pin("rgb", photograph(49, 67), quality=77.77)
     rgba = Image.fromarray(photograph(20, 24))
     rgba.putalpha(Image.radial_gradient("L").resize(rgba.size))
@@ -43,12 +65,17 @@ def main():
     with mock.patch("lic_zoo._compressor.ENTROPY_TILE", 8):
         pin("tiled", photograph(20, 300), quality=30)
     pin("stripes", np.tile(np.array([0, 0, 255, 0, 255], np.uint8), (96, 20)), quality=100)
-    # Skip flags, Gaussian tables, escapes, full guard chunks and every table refiner.
+    pin("factorized", photograph(96, 96), narrow("factorized"))
+    # Skip flags, Gaussian tables, escapes and full guard chunks.
     wide_guard = {"entropy_model.drift": 0.01, "entropy_model.skip": "threshold"}
-    recipe = narrow("hyperprior", **wide_guard, refiners=["mixture", "center_bin", "zero_mean"])
-    recipe["entropy_model"]["skip"]["threshold"] = 0.115
+    recipe = narrow(
+        "hyperprior",
+        transform="lapped",
+        **wide_guard,
+        refiners=["mixture", "center_bin", "zero_mean"],
+    )
     recipe["entropy_model"]["hyperprior"]["hidden"] = 4
-    pin("hyperprior", photograph(64, 128), recipe)
+    pin("hyperprior", photograph(128, 192), recipe)
 
 
 if __name__ == "__main__":
