@@ -62,7 +62,7 @@ def test_set_takes_yaml_and_reaches_refiners_by_type():
 
 
 def test_an_override_keeps_the_default_refiners():
-    refiners = resolve("lite", [("refiners.SGA.steps", 5), ("refiners.sga.hold", 0.1)]).refiners
+    refiners = resolve("dcae", [("refiners.SGA.steps", 5), ("refiners.sga.hold", 0.1)]).refiners
     assert [node["type"] for node in refiners] == ["mixture", "center_bin", "zero_mean", "sga"]
 
 

@@ -91,7 +91,9 @@ class Subject:
             torch.manual_seed(0)
             self._model = fresh(recipe)
             with contextlib.suppress(Exception):  # The rules meet the same fault, and report it.
-                enliven(self._model)
+                # Through a copy, so that the rules get a model that has never been called.
+                self._model.load_state_dict(enliven(copy.deepcopy(self._model)).state_dict())
+            self._model.eval()
 
     def check(self, rule: str) -> None:
         if rule not in RULES:

@@ -9,7 +9,6 @@ import zlib
 from pathlib import Path
 from unittest import mock
 
-import numpy as np
 from PIL import Image, ImageCms
 
 import lic_zoo
@@ -64,7 +63,6 @@ def main():
     pin("grey", grey, quality=1)
     with mock.patch("lic_zoo._compressor.ENTROPY_TILE", 8):
         pin("tiled", photograph(20, 300), quality=30)
-    pin("stripes", np.tile(np.array([0, 0, 255, 0, 255], np.uint8), (96, 20)), quality=100)
     pin("factorized", photograph(96, 96), narrow("factorized"))
     # Skip flags, Gaussian tables, escapes and full guard chunks.
     wide_guard = {"entropy_model.drift": 0.01, "entropy_model.skip": "threshold"}

@@ -1,0 +1,3 @@
+description: lite with a quick, deterministic latent refiner.
+extends: lite
+refiners: [descent]
