@@ -7,6 +7,8 @@ import argparse
 import json
 import subprocess
 import sys
+import timeit
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -91,10 +93,12 @@ def main() -> None:
             len(lic_zoo.encode(np.asarray(Image.open(row["image"])), model=plain)) for row in rows
         )
         saving = 1 - sum(row["bytes"] for row in rows) / before
+        data = lic_zoo.encode(np.asarray(Image.open(rows[0]["image"])), model=plain)
+        seconds = min(timeit.repeat(partial(lic_zoo.decode, data, model=plain), number=1, repeat=3))
         size = sum(parameter.numel() for parameter in plain.entropy_model.parameters())
         print(
             f"| {name} | {point['bpp']:.3f} | {point['psnr']:.2f} | {size / 1e6:.2f}M "
-            f"| {point['decode_seconds']:.2f} | {saving:.1%} |",
+            f"| {seconds:.2f} | {saving:.1%} |",
             flush=True,
         )
 

@@ -77,7 +77,7 @@ def commands() -> str:
             spelling = (
                 ", ".join(option.opts)
                 if option.param_type_name == "option"
-                else option.human_readable_name.upper()
+                else (option.metavar or option.name).upper()
             )
             default = (
                 "" if option.default is None or option.default is False else f"`{option.default}`"

@@ -1,4 +1,5 @@
 import errno
+import json
 import os
 from pathlib import Path
 
@@ -133,6 +134,12 @@ def test_list_and_show(cli):
     Path("shown.yaml").write_text(cli("show", "lite", "--set", "transform.channels=16").out)
     assert "kMAC/pixel" in Path("shown.yaml").read_text()
     assert lic_zoo.build_model("shown.yaml").recipe["transform"]["channels"] == 16
+
+
+@pytest.mark.parametrize("name", lic_zoo.list_recipes())
+def test_every_recipe_can_be_shown(cli, name):
+    Path("narrow.yaml").write_text(json.dumps(narrow(name)))
+    assert "# total:" in cli("show", "narrow.yaml").out
 
 
 def test_demo(cli):

@@ -2,7 +2,7 @@
 
 import json
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated, Any
+from typing import TYPE_CHECKING, Annotated
 
 import typer
 
@@ -16,29 +16,18 @@ from lic_zoo._cli.common import (
     Weights,
     match_pillows_limit,
     overrides,
-    print_table,
     say,
     trained_model,
 )
 from lic_zoo._files import refuse_existing, write_file
 from lic_zoo._images.folders import find_pictures
 from lic_zoo._progress import Progress, progress_bars
-from lic_zoo._text import suggest
-from lic_zoo.errors import ImageError, LicError, UsageError
+from lic_zoo.errors import ImageError, UsageError
 
 if TYPE_CHECKING:
-    from lic_zoo._evaluation.curves import Curve
     from lic_zoo._evaluation.measure import Row, Setting
 
 _ON_KODAK = ("BPG 4:4:4", "VTM-19.1", "MLIC++", "DCAE")
-_COLUMNS = {
-    "bpp": 4,
-    "estimated_bpp": 4,
-    "psnr": 2,
-    "ms_ssim": 4,
-    "encode_seconds": 2,
-    "decode_seconds": 2,
-}
 
 
 def _members(specification: str) -> tuple[str, list[str]]:
@@ -76,67 +65,6 @@ def _measure_all(
             rows.append({"image": str(path), **measure(setting, picture)[0]})
             report("Measuring", len(rows), len(paths) * len(settings))
     return rows
-
-
-def _choose_anchor(wanted: str | None, names: list[str]) -> str:
-    if wanted is None:
-        return next((n for n in ("BPG 4:4:4 (published)", "WebP", "JPEG") if n in names), names[0])
-    spellings = {name.lower().removesuffix(" (published)"): name for name in reversed(names)}
-    spellings |= {name.lower(): name for name in names}
-    if wanted.lower() not in spellings:
-        raise UsageError(f"The anchor '{wanted}' is not among the curves. {suggest(wanted, names)}")
-    return spellings[wanted.lower()]
-
-
-def _compare(curves: list["Curve"], anchor: str, metric: str) -> list[dict[str, Any]]:
-    """Print the table of figures and that of BD-rates, and return the latter."""
-    from lic_zoo._evaluation.curves import bd_rate
-
-    def cells(point: dict[str, Any]) -> list[str]:
-        return [
-            "-" if point[key] is None else f"{point[key]:.{digits}f}"
-            for key, digits in _COLUMNS.items()
-        ]
-
-    header = ["CURVE", "SETTING", "BPP", "ESTIMATE", "PSNR", "MS-SSIM", "ENCODE s", "DECODE s"]
-    print_table(
-        header,
-        [[c.name, str(p["setting"]), *cells(p)] for c in curves if not c.source for p in c.points],
-    )
-    reference = next(curve for curve in curves if curve.name == anchor).in_db(metric)
-    results: list[dict[str, Any]] = []
-    lines = []
-    for curve in curves:
-        if len(curve.points) == 1:
-            say(f"{curve.name} has one point, and a BD-rate needs at least two.")
-        elif curve.name != anchor and len(reference) > 1:
-            facts = {
-                "curve": curve.name,
-                "anchor": anchor,
-                "metric": metric,
-                "interpolation": "pchip",
-            }
-            try:
-                found = bd_rate(reference, curve.in_db(metric))
-            except LicError as error:
-                say(f"error: {curve.name} against {anchor}: {error}")
-                results.append(facts | {"error": str(error)})
-                continue
-            results.append(facts | found._asdict())
-            lines.append(
-                [
-                    curve.name,
-                    f"{found.percent:+.2f}%",
-                    f"{found.low_db:.2f} to {found.high_db:.2f} dB",
-                ]
-            )
-    if lines:
-        print(f"\nBD-rate against {anchor}, on {metric.upper()}, with PCHIP over the shared range:")
-        print_table(["CURVE", "BD-RATE", "RANGE"], lines)
-    for curve in curves:
-        if curve.source:
-            print(f"{curve.name}: {curve.source}")
-    return results
 
 
 def evaluate(
@@ -185,6 +113,7 @@ def evaluate(
     force: Force = False,
 ) -> None:
     """Measure rate and distortion from real files, with BD-rates and plots."""
+    from lic_zoo._cli.comparison import choose_anchor, compare
     from lic_zoo._evaluation import curves, measure, plots
 
     match_pillows_limit()
@@ -225,7 +154,7 @@ def evaluate(
                         measure.model_setting(curve, name, model, quality, refine, **options)
                     )
         settings += measure.classic_settings([] if codecs == "none" else codecs.lower().split(","))
-        anchor = _choose_anchor(
+        anchor = choose_anchor(
             anchor, [*dict.fromkeys(s.curve for s in settings), *(c.name for c in known)]
         )
         rows = _measure_all(settings, paths, crop, report)
@@ -235,7 +164,7 @@ def evaluate(
             "Every picture is too small for MS-SSIM, which needs sides above 160 pixels."
         )
     every = [*measure.averaged(rows), *known]
-    bd_rates = _compare(every, anchor, metric)
+    bd_rates = compare(every, anchor, metric)
     if json_file:
         results = {"images": rows, "curves": [vars(curve) for curve in every], "bd_rates": bd_rates}
         write_file(json_file, json.dumps(results, indent=1).encode())

@@ -25,9 +25,8 @@ def _parameters(module: nn.Module) -> int:
 
 def costs(model: Model) -> dict[str, tuple[int, float]]:
     """Return each part's parameters, and its convolutions' and products' MACs for a pixel."""
-    height, width = (
-        side * model.transform.stride for side in model.eval()._latent_size((SIDE, SIDE))
-    )
+    model.eval().requires_grad_(False)  # The counter fails on a parameter that is a layer's input.
+    height, width = (side * model.transform.stride for side in model._latent_size((SIDE, SIDE)))
     x, rate = torch.zeros(1, 3, height, width), torch.zeros(1)
     y, analysis = _counted(lambda: model._analyze(x, rate))
     y_hat, entropy = _counted(lambda: model._quantize(model._latents(y, rate), rate)[0])

@@ -16,10 +16,10 @@ _MOVES_PER_STRIDE = 6
 
 
 def _mixtures(
-    symbols: np.ndarray, codes: np.ndarray, exp: Callable[[np.ndarray], np.ndarray]
+    table: Table, symbols: np.ndarray, codes: np.ndarray, exp: Callable[[np.ndarray], np.ndarray]
 ) -> np.ndarray:
     """Return the weights for each row of codes: two means, two widths and the first one's share."""
-    means = symbols[0] + (len(symbols) - 1) * codes[:, :2, None] / 255
+    means = table.low + (len(table.counts) - 2) * codes[:, :2, None] / 255
     widths, share = WIDTHS[codes[:, 2:4, None]], (codes[:, 4:] + 0.5) / 256
     distance = (symbols - means) / widths
     density = exp(np.maximum(-0.5 * distance * distance, -60)) / widths
@@ -38,10 +38,14 @@ class GaussianMixture(Refit):
         width = np.sqrt(np.average((symbols - mean) ** 2, weights=histogram)) + 0.2
         middle = round(255 * (mean - table.low) / max(len(symbols) - 1, 1))
         code = np.array([middle, middle, *np.searchsorted(WIDTHS, [0.6 * width, 1.3 * width]), 128])
+        # Far from every symbol seen, a good fit has no weight, so the search leaves that out.
+        seen, margin = np.flatnonzero(histogram), int(4 * width) + 2
+        near = slice(max(seen[0] - margin, 0), seen[-1] + margin + 1)
+        symbols, histogram = symbols[near], histogram[near]
         for stride in _STRIDES:
             for _ in range(_MOVES_PER_STRIDE):
                 codes = np.clip(code + stride * _MOVES, 0, 255)
-                weights = _mixtures(symbols, codes, np.exp)
+                weights = _mixtures(table, symbols, codes, np.exp)
                 best = np.argmax(
                     np.log(weights / weights.sum(1, keepdims=True) + 2.0**-24) @ histogram
                 )
@@ -51,4 +55,4 @@ class GaussianMixture(Refit):
         return bytes(code.tolist())
 
     def _weights(self, table: Table, code: bytes) -> np.ndarray:
-        return _mixtures(table.symbols, np.array([list(code)]), portable.exp)[0]
+        return _mixtures(table, table.symbols, np.array([list(code)]), portable.exp)[0]
