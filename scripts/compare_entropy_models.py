@@ -46,7 +46,9 @@ STAGE = {
     "crop": 128,
     "objective": "symbols",
 }
-SCHEDULE = {"adam": {"entropy_model.priors": 15}, "batch_size": 4, "stages": [STAGE]}
+# On small crops z is all border, and a hyperprior can then go wild inside a whole picture.
+LARGER = {**STAGE, "name": "larger", "steps": 25, "learning_rate": 7e-4, "warmup": 0.1, "crop": 256}
+SCHEDULE = {"adam": {"entropy_model.priors": 15}, "batch_size": 4, "stages": [STAGE, LARGER]}
 
 
 def run(*arguments: object) -> None:

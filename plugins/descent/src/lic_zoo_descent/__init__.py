@@ -19,7 +19,7 @@ class SoftDescent(LatentRefiner):
     """
 
     def __init__(
-        self, *, steps: int = 20, learning_rate: float = 0.02, start: float = 2, end: float = 8
+        self, *, steps: int = 20, learning_rate: float = 0.005, start: float = 2, end: float = 8
     ) -> None:
         self.steepness = torch.linspace(start, end, steps).tolist()
         self.learning_rate = learning_rate
