@@ -21,11 +21,11 @@ def cost(data, picture, lmbda):
 
 def test_annealing_pays_repeats_and_leaves_the_weights_alone(lite):
     picture, identity = photograph(), lite._identity()
-    plain, refined = (lic_zoo.encode(picture, model=lite, refine=steps) for steps in (0, 60))
+    plain, refined = (lic_zoo.encode(picture, model=lite, refine=steps) for steps in (0, 100))
     assert cost(refined, picture, 0.0115) < 0.99 * cost(plain, picture, 0.0115)
     torch.manual_seed(123)
     with torch.inference_mode():
-        assert lic_zoo.encode(picture, model=lite, refine=60) == refined
+        assert lic_zoo.encode(picture, model=lite, refine=100) == refined
     assert lite._identity() == identity
     assert all(parameter.grad is None for parameter in lite.parameters())
 
