@@ -107,8 +107,9 @@ class _Crops(Dataset[tuple[Tensor, list[str]]]):
                 raise UsageError("None of the training pictures can be decoded.")
             top, left = (random.integers(side - self._crop + 1) for side in pixels.shape[:2])
             crop = pixels[top : top + self._crop, left : left + self._crop]
+            crop = crop.swapaxes(0, random.integers(2))
             crops.append(crop[:: random.choice([1, -1]), :: random.choice([1, -1])])
-        return torch.from_numpy(np.stack(crops)).permute(0, 3, 1, 2), broken
+        return torch.from_numpy(np.ascontiguousarray(crops)).permute(0, 3, 1, 2), broken
 
 
 def batches(

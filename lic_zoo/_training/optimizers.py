@@ -19,11 +19,12 @@ def is_within(name: str, part: str) -> bool:
 class _Muon(torch.optim.Optimizer):
     """Nesterov momentum with each matrix's update orthogonalised, and scaled to Adam's size.
 
-    The versions in torch and timm orthogonalise in bfloat16, which most CPUs only emulate.
+    The versions in torch and timm always orthogonalise in bfloat16, which most CPUs only emulate.
     """
 
-    def __init__(self, parameters: Iterable[Tensor]) -> None:
+    def __init__(self, parameters: Iterable[Tensor], decay: float, dtype: torch.dtype) -> None:
         super().__init__([{"params": list(parameters), "factor": 1.0}], {"lr": 0.0})
+        self._decay, self._dtype = decay, dtype
 
     @torch.no_grad()
     def step(self) -> None:  # type: ignore[override]
@@ -34,16 +35,18 @@ class _Muon(torch.optim.Optimizer):
             if not (state := self.state[parameter]):
                 state["momentum"] = torch.zeros_like(parameter)
             state["momentum"].lerp_(gradient, 0.07)
-            update = _orthogonalise(gradient.lerp(state["momentum"], 0.93).flatten(1))
+            ahead = gradient.lerp(state["momentum"], 0.93).flatten(1)
+            update = _orthogonalise((ahead / (ahead.norm() + 1e-12)).to(self._dtype))
             size = 0.2 * max(update.shape) ** 0.5
+            parameter.mul_(1 - group["lr"] * self._decay)
             parameter.sub_(update.reshape(parameter.shape), alpha=group["lr"] * size)
 
 
 def _orthogonalise(matrix: Tensor) -> Tensor:
-    """Push the singular values towards 1 with a quintic Newton-Schulz iteration."""
+    """Push singular values of at most 1 towards 1 with a quintic Newton-Schulz iteration."""
     if len(matrix) > matrix.shape[1]:
         return _orthogonalise(matrix.T).T
-    x = matrix.contiguous() / (matrix.norm() + 1e-12)
+    x = matrix.contiguous()
     for _ in range(4):
         gram = x @ x.T
         x = torch.addmm(x, torch.addmm(gram, gram, gram, beta=-4.775, alpha=2.0315), x, beta=3.4445)
@@ -53,7 +56,7 @@ def _orthogonalise(matrix: Tensor) -> Tensor:
 class Optimizers:
     """All the optimisers of one stage, for the parameters that are not frozen."""
 
-    def __init__(self, model: nn.Module, schedule: Schedule) -> None:
+    def __init__(self, model: nn.Module, schedule: Schedule, amp: bool = False) -> None:
         named = {name: p for name, p in model.named_parameters() if p.requires_grad}
         self._names: dict[Tensor, str] = {parameter: name for name, parameter in named.items()}
         quantiles = [named.pop(name) for name in list(named) if name.endswith(".quantiles")]
@@ -70,7 +73,8 @@ class Optimizers:
         groups = [{"params": members, "factor": factor} for factor, members in by_factor.items()]
         groups.append({"params": quantiles, "factor": None})
         betas = (0.9, 0.98) if schedule.optimizer == "muon" else (0.9, 0.999)
-        self.all = [torch.optim.Adam(groups, _AUX_RATE, betas, foreach=True), _Muon(matrices)]
+        muon = _Muon(matrices, schedule.muon_decay, torch.bfloat16 if amp else torch.float32)
+        self.all = [torch.optim.Adam(groups, _AUX_RATE, betas, foreach=True), muon]
 
     def step(self, learning_rate: float) -> None:
         for optimizer in self.all:

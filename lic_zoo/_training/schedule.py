@@ -52,6 +52,7 @@ class Schedule(Fields):
     optimizer: Literal["adam", "muon"] = Field(
         "adam", description="`muon` uses Muon for the weight matrices and Adam for the rest."
     )
+    muon_decay: Share = Field(0.0, description="Weight decay for the matrices that Muon trains.")
     adam: dict[str, Positive] = Field(
         {}, description="Parts that always use Adam, each with a factor on the learning rate."
     )
