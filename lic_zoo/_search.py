@@ -36,7 +36,12 @@ class TileSearch:
         )
         self._around, self._box, self._x = outer.of(y), box.within(outer), window(outer)
 
-    def loss(self, latents: Latents, rounding: Callable[[Tensor], Tensor] | None = None) -> Tensor:
+    def loss(
+        self,
+        latents: Latents,
+        rounding: Callable[[Tensor], Tensor] | None = None,
+        indecision: float = 0.0,
+    ) -> Tensor:
         network, (height, width) = self._network, self._x.shape[2:]
         tile, estimate = network._quantize(
             latents, self._rate, rounding or "straight", not rounding
@@ -45,7 +50,11 @@ class TileSearch:
         self._box.of(y_hat).copy_(tile)
         x_hat = network._synthesize(y_hat, self._rate)[..., :height, :width].clamp(0, 1)
         error = distortion(network._recipe.metric, x_hat, self._x)
-        return (bits(estimate.likelihoods()) / (height * width) + self._lmbda * error).sum()
+        spent = bits(estimate.likelihoods())
+        if indecision:
+            part = estimate.gather("y", lambda _, symbols: symbols).frac().abs()
+            spent = spent + indecision * (part * (1 - part)).sum()
+        return (spent / (height * width) + self._lmbda * error).sum()
 
     @torch.no_grad()
     def predict(self, latents: Latents) -> tuple[Tensor, Tensor]:

@@ -237,12 +237,19 @@ class Latents:
 class Search(Protocol):
     """The model and the image, as a latent refiner sees them."""
 
-    def loss(self, latents: Latents, rounding: Callable[[Tensor], Tensor] | None = None) -> Tensor:
+    def loss(
+        self,
+        latents: Latents,
+        rounding: Callable[[Tensor], Tensor] | None = None,
+        indecision: float = 0.0,
+    ) -> Tensor:
         """Return bpp + λ · distortion.
 
         By default the latents are rounded as the encoder rounds them, with straight-through
         gradients. `rounding` replaces that step and turns skipping off: it maps offsets from the
-        mean to symbols, which need not be whole.
+        mean to symbols, which need not be whole. A symbol with the fractional part f is charged the
+        expected bits of a choice between its two neighbours, and in y another
+        `indecision` · f · (1 − f) bits. About 10 makes up for the error that the choice would add.
         """
 
     def predict(self, latents: Latents) -> tuple[Tensor, Tensor]:

@@ -1,6 +1,7 @@
 """Walking over known latents: for training, estimating, refining and encoding."""
 
 from collections.abc import Callable
+from functools import partial
 from typing import Literal
 
 import torch
@@ -21,6 +22,16 @@ straight: the encoder's symbols, with a straight-through gradient.
 symbols: the same for training, where z still takes its rate at the offset plus noise.
 a function: whatever it returns.
 """
+
+
+def _between(mass: Callable[[Tensor], Tensor], symbols: Tensor) -> Tensor:
+    """Charge a fractional symbol the expected bits of choosing between the two whole ones.
+
+    The bin around 0.4 holds nearly as much of a narrow distribution as that around 0, so its own
+    mass would make values that no file can hold look free.
+    """
+    floor = symbols.detach().floor()
+    return torch.lerp(mass(floor).log(), mass(floor + 1).log(), symbols - floor).exp()
 
 
 class Estimate:
@@ -88,13 +99,16 @@ class Estimate:
             # Only noise tells the hyperprior what a smaller z would save.
             if self._rounding == "noise" or (self._rounding == "symbols" and latent == "z"):
                 rated = rated + torch.rand_like(rated) - 0.5
-            if latent in self._model.priors:
-                result[latent] = self._model.prior(latent).likelihood(rated)
-            else:
-                result[latent] = scale_likelihood(self._recipe.distribution, rated, self.scales())
+            mass = self._mass(latent)
+            result[latent] = _between(mass, rated) if callable(self._rounding) else mass(rated)
         if self.passes[-1][0].keep is not None:
             result["y"] = torch.where(self._keep() > 0, result["y"], 1.0)
         return result
+
+    def _mass(self, latent: str) -> Callable[[Tensor], Tensor]:
+        if latent in self._model.priors:
+            return self._model.prior(latent).likelihood
+        return partial(scale_likelihood, self._recipe.distribution, scale=self.scales())
 
     def scales(self) -> Tensor:
         return self.gather("y", lambda p, _: p.scale)  # type: ignore[arg-type,return-value]

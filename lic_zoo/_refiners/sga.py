@@ -11,24 +11,34 @@ from lic_zoo._recipe.fields import Positive
 from lic_zoo.interfaces import LatentRefiner, Latents, Search
 
 
-def _relaxed_round(offsets: Tensor, temperature: float, random: torch.Generator) -> Tensor:
+def _relaxed_round(
+    offsets: Tensor, temperature: float, softness: float, random: torch.Generator
+) -> Tensor:
     """Choose softly between the floor and the ceiling, by a two-way Gumbel-softmax."""
     floor = offsets.detach().floor()
     part = (offsets - floor).clamp(1e-5, 1 - 1e-5)
     odds = ((1 + part) * part / ((1 - part) * (2 - part))).log() / 2  # atanh(f) − atanh(1 − f)
     noise = torch.empty_like(floor).uniform_(generator=random).logit(1e-7)
-    return floor + torch.sigmoid((odds / temperature + noise) / temperature)
+    return floor + torch.sigmoid((odds / temperature + noise) / (softness * temperature))
 
 
 class GumbelAnnealing(LatentRefiner):
     """Optimises y and z for one image through a rounding that slowly hardens (Yang et al., 2020).
 
+    The defaults suit runs of up to about a thousand steps. `mlicv2+` has the paper's values.
+
     Args:
         steps: Steps of Adam.
-        learning_rate: Its rate. `null` takes one that fits the number of steps.
-        start_temperature: The temperature at first.
+        learning_rate: Its rate at first. `null` takes one that fits the number of steps.
+        slowdown: The share of that rate which is gone by the end, linearly.
+        side_factor: The rate for z, relative to that for y.
+        start_temperature: The temperature of the choice between floor and ceiling, at first.
         hold: The share of the steps for which it stays there.
         end_temperature: What it then falls to, geometrically.
+        softness: The temperature of the Gumbel-softmax, relative to that of the choice. Above 1,
+            the gradients are less noisy, which short runs need.
+        indecision: The charge for symbols that are not whole, which a soft choice would otherwise
+            favour. It rises to this from a quarter of it. See `Search.loss`.
     """
 
     def __init__(
@@ -36,12 +46,17 @@ class GumbelAnnealing(LatentRefiner):
         *,
         steps: Annotated[int, Field(ge=0, le=1_000_000)] = 100,
         learning_rate: Positive | None = None,
-        start_temperature: Positive = 0.5,
+        slowdown: Annotated[float, Field(ge=0, le=1)] = 0.9,
+        side_factor: Annotated[float, Field(ge=0, le=100)] = 0.25,
+        start_temperature: Positive = 0.2,
         hold: Annotated[float, Field(ge=0, lt=1)] = 0.0,
-        end_temperature: Positive = 0.08,
+        end_temperature: Positive = 0.1,
+        softness: Positive = 6.0,
+        indecision: Annotated[float, Field(ge=0, le=1000)] = 11.0,
     ) -> None:
-        self._steps, self._hold = steps, hold
-        self._learning_rate = learning_rate or min(0.1 / max(steps, 1) ** 0.5, 0.02)
+        self._steps, self._hold, self._softness = steps, hold, softness
+        self._learning_rate = learning_rate or min(0.6 / max(steps, 1) ** 0.5, 0.08)
+        self._slowdown, self._side_factor, self._indecision = slowdown, side_factor, indecision
         self._start, self._end = start_temperature, end_temperature
 
     def _temperature(self, step: int) -> float:
@@ -49,16 +64,25 @@ class GumbelAnnealing(LatentRefiner):
         return self._start * (self._end / self._start) ** cooled
 
     def refine(self, search: Search, latents: Latents) -> Latents:
-        free = [latent.detach().clone().requires_grad_() for latent in (latents.y, latents.z)]
-        current = Latents(free[0], free[1], nearest=True)
-        optimizer = torch.optim.Adam(free, self._learning_rate, eps=1e-12)
-        random = torch.Generator(latents.y.device).manual_seed(0)
+        y, z = (latent.detach().clone().requires_grad_() for latent in (latents.y, latents.z))
+        current = Latents(y, z, nearest=True)
+        optimizer = torch.optim.Adam([{"params": [y]}, {"params": [z]}], eps=1e-12)
+        random = torch.Generator(y.device).manual_seed(0)
         for step in range(self._steps):
+            done = step / self._steps
+            rate = self._learning_rate * (1 - self._slowdown * done)
+            for group, factor in zip(optimizer.param_groups, (1, self._side_factor), strict=True):
+                group["lr"] = rate * factor
             rounding = functools.partial(
-                _relaxed_round, temperature=self._temperature(step), random=random
+                _relaxed_round,
+                temperature=self._temperature(step),
+                softness=self._softness,
+                random=random,
             )
             optimizer.zero_grad()
-            search.loss(current, rounding).backward(inputs=free)
+            search.loss(current, rounding, self._indecision * (1 + 3 * done) / 4).backward(
+                inputs=[y, z]
+            )
             optimizer.step()
             search.report(step + 1, self._steps)
         return current
