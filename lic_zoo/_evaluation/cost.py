@@ -13,8 +13,9 @@ SIDE = 256
 
 
 def _counted(run: Callable[[], Tensor]) -> tuple[Tensor, float]:
-    # The counter does not see inside fused attention.
-    with torch.no_grad(), sdpa_kernel(SDPBackend.MATH), FlopCounterMode(display=False) as counter:
+    # Count plain convolutions, which gradients select, and unfused attention, which it can see.
+    counter = FlopCounterMode(display=False)
+    with torch.enable_grad(), sdpa_kernel(SDPBackend.MATH), counter:
         result = run()
     return result, counter.get_total_flops() / 2
 

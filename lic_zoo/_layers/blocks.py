@@ -9,6 +9,8 @@ import torch.nn.functional as F
 from torch import Tensor, nn
 from torch.utils.checkpoint import checkpoint
 
+from lic_zoo._layers.winograd import Conv3x3
+
 _Layer = TypeVar("_Layer", bound=nn.Module)
 
 
@@ -18,6 +20,8 @@ def join(*maps: Tensor) -> Tensor:
 
 
 def conv(inputs: int, outputs: int, kernel: int = 1, stride: int = 1) -> nn.Conv2d:
+    if (kernel, stride) == (3, 1):
+        return Conv3x3(inputs, outputs, precise=True)
     return nn.Conv2d(inputs, outputs, kernel, stride, padding=kernel // 2)
 
 
@@ -25,9 +29,9 @@ def depthwise(channels: int, kernel: int = 3) -> nn.Conv2d:
     return nn.Conv2d(channels, channels, kernel, padding=kernel // 2, groups=channels)
 
 
-def subpixel(inputs: int, outputs: int) -> nn.Sequential:
+def subpixel(inputs: int, outputs: int, precise: bool = True) -> nn.Sequential:
     """Double the resolution with a 3×3 convolution and a pixel shuffle."""
-    return nn.Sequential(conv(inputs, 4 * outputs, 3), nn.PixelShuffle(2))
+    return nn.Sequential(Conv3x3(inputs, 4 * outputs, precise), nn.PixelShuffle(2))
 
 
 def stack(widths: Sequence[int], kernel: int) -> nn.Sequential:

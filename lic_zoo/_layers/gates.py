@@ -4,6 +4,7 @@ import torch.nn.functional as F
 from torch import Tensor, nn
 
 from lic_zoo._layers.blocks import conv, depthwise
+from lic_zoo._layers.large_maps import gelu_
 
 
 def layer_norm(channels: int) -> nn.Module:
@@ -40,5 +41,5 @@ class ConvolutionalGLU(nn.Module):
     def forward(self, x: Tensor) -> Tensor:
         # Two convolutions give two dense maps, where halves of one would have to be copied.
         weights, biases = self.expand.weight.chunk(2), self.expand.bias.chunk(2)  # type: ignore[union-attr]
-        gate = F.gelu(self.spatial(F.conv2d(x, weights[0], biases[0])))
-        return self.project(gate * F.conv2d(x, weights[1], biases[1]))
+        gate = gelu_(self.spatial(F.conv2d(x, weights[0], biases[0])))
+        return self.project(gate.mul_(F.conv2d(x, weights[1], biases[1])))

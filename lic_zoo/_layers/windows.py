@@ -8,6 +8,8 @@ from torch import Tensor, nn
 
 from lic_zoo._layers.blocks import Blocks, conv
 from lic_zoo._layers.gates import ConvolutionalGLU, layer_norm
+from lic_zoo._layers.large_maps import in_strips
+from lic_zoo._layers.winograd import Conv3x3
 from lic_zoo.errors import RecipeError
 
 
@@ -25,8 +27,11 @@ class _Bottleneck(nn.Module):
             conv(half, channels),
         )
 
-    def forward(self, x: Tensor) -> Tensor:
+    def _residual(self, x: Tensor) -> Tensor:
         return self.conv3(self.conv2(self.conv1(x).relu_()).relu_()).add_(x)
+
+    def forward(self, x: Tensor) -> Tensor:
+        return in_strips(self._residual, x, 1)
 
 
 def _bottlenecks(channels: int) -> list[tuple[str, nn.Module]]:
@@ -52,11 +57,8 @@ class _WindowAttention(nn.Module):
         super().__init__()
         if channels % head_width:
             raise RecipeError(f"A width of {channels} cannot be split into heads of {head_width}.")
-        self._heads, self._window, self._shift = (
-            channels // head_width,
-            window,
-            shifted * window // 2,
-        )
+        self._heads = channels // head_width
+        self.window, self.shift = window, shifted * window // 2
         self.qkv = conv(channels, 3 * channels)
         self.position = nn.Parameter(torch.empty(self._heads, 2 * window - 1, 2 * window - 1))
         self.project = conv(channels, channels)
@@ -64,22 +66,22 @@ class _WindowAttention(nn.Module):
 
     def _bias(self, rows: int, columns: int) -> Tensor:
         """Return the logits' bias for one window, or for every window if they are shifted."""
-        side, device = self._window, self.position.device
+        side, device = self.window, self.position.device
         cells = torch.arange(side * side, device=device)
         row, column = cells // side, cells % side
         bias = self.position[
             None, :, row[:, None] - row + side - 1, column[:, None] - column + side - 1
         ]
-        if not self._shift:
+        if not self.shift:
             return bias.contiguous()
         seams = torch.zeros(rows, columns, 1, side * side, side * side, device=device)
-        for wrapped, last in ((row < self._shift, seams[-1]), (column < self._shift, seams[:, -1])):
+        for wrapped, last in ((row < self.shift, seams[-1]), (column < self.shift, seams[:, -1])):
             last.masked_fill_(wrapped[:, None] != wrapped, -torch.inf)
         return (seams.flatten(0, 1) + bias).contiguous()
 
     def forward(self, x: Tensor) -> Tensor:
         batch, channels, height, width = x.shape
-        side, shift = self._window, self._shift
+        side, shift = self.window, self.shift
         rows, columns = height // side, width // side
         x = x.permute(0, 2, 3, 1)
         x = x.roll((-shift, -shift), (1, 2)) if shift else x
@@ -118,20 +120,28 @@ class _Layer(nn.Module):
         self.glu = ConvolutionalGLU(channels)
         self.shortcut1, self.shortcut2 = Shortcut(channels), Shortcut(channels)
 
+    def _attend(self, x: Tensor) -> Tensor:
+        return self.shortcut1(self.attention(self.norm1(x)), x)
+
     def forward(self, x: Tensor) -> Tensor:
-        x = self.shortcut1(self.attention(self.norm1(x)), x)
-        return self.shortcut2(self.glu(self.norm2(x)), x)
+        if self.attention.shift:
+            x = self._attend(x)
+        else:
+            x = in_strips(self._attend, x, 0, self.attention.window)
+        return in_strips(lambda t: self.shortcut2(self.glu(self.norm2(t)), t), x, 1)
 
 
 class Stage(nn.Module):
     """x + C3(layers(x)). Every second layer shifts its windows by half."""
 
-    def __init__(self, channels: int, head_width: int, window: int, depth: int) -> None:
+    def __init__(
+        self, channels: int, head_width: int, window: int, depth: int, precise: bool = True
+    ) -> None:
         super().__init__()
         self.layers = Blocks(
             *(_Layer(channels, head_width, window, i % 2 == 1) for i in range(depth))
         )
-        self.conv = conv(channels, channels, 3)
+        self.conv = Conv3x3(channels, channels, precise)
 
     def forward(self, x: Tensor) -> Tensor:
-        return x + self.conv(self.layers(x))
+        return self.conv(self.layers(x)).add_(x)

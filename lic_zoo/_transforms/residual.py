@@ -1,15 +1,19 @@
 """Cheng's residual transform with GDN, as the MLIC family uses it."""
 
 from collections.abc import Callable
+from functools import partial
 
 import torch
-import torch.nn.functional as F
 from compressai.layers import GDN, AttentionBlock
 from torch import Tensor, nn
 
 from lic_zoo._layers.blocks import Blocks, conv, subpixel
+from lic_zoo._layers.large_maps import gelu_, in_strips
+from lic_zoo._layers.winograd import Conv3x3
 from lic_zoo._recipe.fields import Width
 from lic_zoo.interfaces import Transform
+
+_conv, _subpixel = partial(Conv3x3, precise=False), partial(subpixel, precise=False)
 
 # CompressAI's own residual blocks have leaky ReLUs where these have GELUs.
 
@@ -17,11 +21,11 @@ from lic_zoo.interfaces import Transform
 class _Residual(nn.Module):
     def __init__(self, inputs: int, outputs: int) -> None:
         super().__init__()
-        self.conv1, self.conv2 = conv(inputs, outputs, 3), conv(outputs, outputs, 3)
+        self.conv1, self.conv2 = _conv(inputs, outputs), _conv(outputs, outputs)
         self.skip = nn.Identity() if inputs == outputs else conv(inputs, outputs)
 
     def forward(self, x: Tensor) -> Tensor:
-        return self.skip(x) + F.gelu(self.conv2(F.gelu(self.conv1(x))))
+        return gelu_(self.conv2(gelu_(self.conv1(x)))).add_(self.skip(x))
 
 
 class _Subsample(nn.Conv2d):
@@ -34,14 +38,14 @@ class _Subsample(nn.Conv2d):
 class _Resample(nn.Module):
     def __init__(self, inputs: int, outputs: int, up: bool) -> None:
         super().__init__()
-        self.conv1 = subpixel(inputs, outputs) if up else conv(inputs, outputs, 3, 2)
-        self.conv2 = conv(outputs, outputs, 3)
+        self.conv1 = _subpixel(inputs, outputs) if up else conv(inputs, outputs, 3, 2)
+        self.conv2 = _conv(outputs, outputs)
         with torch.device("cpu"):  # It cannot be made on the meta device, where sizes are checked.
             self.gdn = GDN(outputs, inverse=up)
-        self.skip = subpixel(inputs, outputs) if up else _Subsample(inputs, outputs, 1)
+        self.skip = _subpixel(inputs, outputs) if up else _Subsample(inputs, outputs, 1)
 
     def forward(self, x: Tensor) -> Tensor:
-        return self.gdn(self.conv2(F.gelu(self.conv1(x)))) + self.skip(x)
+        return in_strips(self.gdn, self.conv2(gelu_(self.conv1(x))), 0).add_(self.skip(x))
 
 
 def four_levels(

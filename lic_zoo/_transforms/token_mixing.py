@@ -6,6 +6,7 @@ from torch import Tensor, nn
 
 from lic_zoo._layers.blocks import conv, depthwise, inverted_bottleneck, stack
 from lic_zoo._layers.gates import Gate, layer_norm
+from lic_zoo._layers.large_maps import in_strips
 from lic_zoo._recipe.fields import Depth, Width
 from lic_zoo._transforms.residual import four_levels
 from lic_zoo.interfaces import Transform
@@ -23,10 +24,13 @@ class _TokenMixing(nn.Module):
             Gate(channels) if gated else stack([channels, 2 * channels, channels], 1)
         )
 
-    def forward(self, x: Tensor) -> Tensor:
+    def _deepen(self, x: Tensor) -> Tensor:
         normal = self.norm1(x)
-        x = x + self.project(self.spatial(normal + self.depth_block(normal)))
-        return x + self.feed_forward(self.norm2(x))
+        return normal + self.depth_block(normal)
+
+    def forward(self, x: Tensor) -> Tensor:
+        mixed = in_strips(self.project, self.spatial(in_strips(self._deepen, x, 1)), 0)
+        return in_strips(lambda t: t + self.feed_forward(self.norm2(t)), mixed.add_(x), 1)
 
 
 class TokenMixingTransform(Transform):

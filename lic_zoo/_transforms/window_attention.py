@@ -1,5 +1,7 @@
 """DCAE's transform."""
 
+from functools import partial
+
 from lic_zoo._layers.blocks import Blocks, conv
 from lic_zoo._layers.windows import Stage, down, up, upsample
 from lic_zoo._recipe.fields import Depth, Width
@@ -34,7 +36,8 @@ class WindowAttentionTransform(Transform):
         for outer, inner, head, depth in zip(
             (3, *channels), channels, head_widths, depths, strict=False
         ):
-            self.analysis.append(down(outer, inner)).append(Stage(inner, head, _WINDOW, depth))
-            self.synthesis.insert(0, up(inner, outer)).insert(0, Stage(inner, head, _WINDOW, depth))
+            stage = partial(Stage, inner, head, _WINDOW, depth, precise=False)
+            self.analysis.append(down(outer, inner)).append(stage())
+            self.synthesis.insert(0, up(inner, outer)).insert(0, stage())
         self.analysis.append(conv(channels[-1], latent_channels, 5, 2))
         self.synthesis.insert(0, upsample(latent_channels, channels[-1], 5))

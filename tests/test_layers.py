@@ -1,0 +1,49 @@
+import pytest
+import torch
+import torch.nn.functional as F
+from helpers import as_batch, lively, photograph
+from hypothesis import given
+from hypothesis import strategies as st
+
+from lic_zoo._layers import large_maps, winograd
+
+
+def error(actual, x, layer):
+    exact = F.conv2d(x.double(), layer.weight.double(), layer.bias.double(), padding=1)
+    return ((actual - exact).std() / exact.std()).item()
+
+
+@given(st.integers(1, 60), st.integers(2, 30), st.sampled_from([2, 4, 6]), st.integers(1, 20000))
+@torch.no_grad()
+def test_winograd_is_a_convolution_at_any_size(height, width, tile, strip):
+    layer, x = winograd.Conv3x3(5, 7, precise=False), torch.randn(2, 5, height, width)
+    layer._tile = lambda x: tile
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr(winograd, "_STRIP_VALUES", strip)
+        assert error(layer(x), x, layer) < 1e-5
+
+
+@torch.no_grad()
+def test_the_precise_tile_rounds_about_as_well_as_a_plain_convolution():
+    layer, x = winograd.Conv3x3(320, 128, precise=True), torch.randn(1, 320, 32, 32)
+    assert layer._tile(x) == 2
+    assert error(layer(x), x, layer) < 1e-6
+
+
+@pytest.mark.parametrize(
+    "transform",
+    [
+        {"type": "residual", "channels": 128, "latent_channels": 32},
+        {"type": "window_attention", "channels": [128, 32, 32], "depths": [2, 1, 1]},
+        {"type": "token_mixing", "channels": 128, "latent_channels": 32, "depth": 1},
+    ],
+)
+def test_transforms_give_the_same_with_and_without_gradients(transform, monkeypatch):
+    monkeypatch.setattr(large_maps, "_STRIP_VALUES", 30_000)
+    model = lively({"extends": "factorized", "transform": transform})
+    x = as_batch(photograph(128, 128))
+    y = model.g_a(x)
+    x_hat = model.g_s(y)
+    with torch.no_grad():
+        for fast, plain in ((model.g_a(x), y), (model.g_s(y), x_hat)):
+            assert 0 < (fast - plain).abs().max() < 1e-4 * plain.abs().max()
