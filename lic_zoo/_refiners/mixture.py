@@ -11,8 +11,7 @@ from lic_zoo.interfaces import Table
 _MOVES = np.concatenate(
     [np.zeros((1, 5), int), *(s * np.eye(5, dtype=int) for s in (1, -1, 3, -3))]
 )
-_STRIDES = (8, 2, 1)
-_MOVES_PER_STRIDE = 6
+_STRIDES = (8, 8, 4, 4, 2, 2, 1)  # A longer search finds little more, and slows every encoding.
 
 
 def _mixtures(
@@ -43,15 +42,10 @@ class GaussianMixture(Refit):
         near = slice(max(seen[0] - margin, 0), seen[-1] + margin + 1)
         symbols, histogram = symbols[near], histogram[near]
         for stride in _STRIDES:
-            for _ in range(_MOVES_PER_STRIDE):
-                codes = np.clip(code + stride * _MOVES, 0, 255)
-                weights = _mixtures(table, symbols, codes, np.exp)
-                best = np.argmax(
-                    np.log(weights / weights.sum(1, keepdims=True) + 2.0**-24) @ histogram
-                )
-                code = codes[best]
-                if best == 0:
-                    break
+            codes = np.clip(code + stride * _MOVES, 0, 255)
+            weights = _mixtures(table, symbols, codes, np.exp)
+            shares = weights / weights.sum(1, keepdims=True)
+            code = codes[np.argmax(np.log(shares + 2.0**-24) @ histogram)]
         return bytes(code.tolist())
 
     def _weights(self, table: Table, code: bytes) -> np.ndarray:
