@@ -78,10 +78,8 @@ class Encoder:
                 raise UsageError(f"bpp must be a number above 0, but is {bpp!r}.")
             quality = DEFAULT_QUALITY  # So that a fixed-rate model refuses.
         (self._quality,), self._bpp = model._qualities(quality, 1), bpp
-        self._refiners, self._compressor = (
-            _latent_refiners(model, refine),
-            Compressor(model, **settings),
-        )
+        self._refiners = _latent_refiners(model, refine)
+        self._compressor = Compressor(model, **settings)
         self._identity = model._identity()
 
     def __call__(self, picture: Picture) -> bytes:
@@ -137,9 +135,9 @@ def encode(
     """Return a picture as the bytes of a `.lic` file.
 
     Args:
-        image: A path, a binary file, a PIL image,
-            an array (H, W) or (H, W, C), or a tensor (H, W), (C, H, W) or
-            (1, C, H, W). C is 1 to 4. Values are uint8, uint16, or floats from 0 to 1.
+        image: A path, a binary file, a PIL image, an array (H, W) or (H, W, C), or a tensor
+            (H, W), (C, H, W) or (1, C, H, W). C is 1 to 4. Values are uint8, uint16, or floats
+            from 0 to 1.
         model: By default the newest shipped `lite`.
         quality: From 1 to 100, by default 50. A fixed-rate model refuses it.
         bpp: In place of `quality`: the whole file is at most this large, and within 2% of it.

@@ -26,7 +26,7 @@ def check_size(width: int, height: int, max_pixels: int, error: type[LicError]) 
 def check_quality(quality: object) -> float:
     """Return a quality to a hundredth, which is what a file can hold."""
     try:
-        value = float(quality)  # type: ignore[arg-type]
+        value = float(None if isinstance(quality, bool) else quality)  # type: ignore[arg-type]
     except (TypeError, ValueError, RuntimeError):
         raise UsageError(f"quality must be a number from 1 to 100, but is {quality!r}.") from None
     if not 1 <= value <= 100:

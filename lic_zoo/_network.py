@@ -61,6 +61,10 @@ class Network(nn.Module):
         multiple = stride * math.lcm(self._transform_multiple, self._entropy_multiple)
         return round_up(size[0], multiple) // stride, round_up(size[1], multiple) // stride
 
+    def _padded(self, x: Tensor) -> Tensor:
+        height, width = (side * self.transform.stride for side in self._latent_size(x.shape[2:]))
+        return padded(x, (height, width))
+
     def _qualities(self, quality: Quality, batch: int) -> list[float | None]:
         """Return a valid quality for each image, or None for each in a fixed-rate model."""
         if self.gain is None:
@@ -118,7 +122,6 @@ class Network(nn.Module):
 
     def _run(self, x: Tensor, rate: Tensor, rounding: Rounding, skip: bool) -> Outcome:
         """Take whole images through the network."""
-        height, width = (side * self.transform.stride for side in self._latent_size(x.shape[2:]))
-        y = self._analyze(padded(x, (height, width)), rate)
+        y = self._analyze(self._padded(x), rate)
         y_hat, estimate = self._quantize(self._latents(y, rate), rate, rounding, skip)
         return Outcome(self._synthesize(y_hat, rate)[..., : x.shape[2], : x.shape[3]], estimate)

@@ -22,6 +22,7 @@ from PIL import Image, ImageDraw, ImageFont
 import lic_zoo
 from lic_zoo import _compressor
 from lic_zoo._coding import guard
+from lic_zoo._images.reading import plain_picture
 
 QUALITIES = (15, 35, 55, 75)
 Pictures = list[np.ndarray]
@@ -167,13 +168,8 @@ def main() -> None:
     parser.add_argument("--images", type=int, nargs="+", default=range(1, 25), help="Kodak numbers")
     parser.add_argument("--predictor", type=Path)
     options = parser.parse_args()
-    pictures = [np.asarray(Image.open(options.kodak / f"kodim{n:02}.png")) for n in options.images]
-    if side := options.crop:
-        pictures = [
-            p[(p.shape[0] - side) // 2 :, (p.shape[1] - side) // 2 :][:side, :side]
-            for p in pictures
-        ]
-    measures[options.what](pictures, options)
+    paths = (options.kodak / f"kodim{number:02}.png" for number in options.images)
+    measures[options.what]([plain_picture(path, options.crop).rgb for path in paths], options)
 
 
 if __name__ == "__main__":

@@ -110,6 +110,7 @@ def test_other_inputs_are_refused(source, message):
         {"quality": 0},
         {"quality": float("nan")},
         {"quality": "high"},
+        {"quality": True},
         {"quality": 50, "bpp": 1},
         {"bpp": -1},
         {"refine": -1},

@@ -7,7 +7,8 @@ from PIL import Image
 
 import lic_zoo
 from lic_zoo._evaluation.curves import published
-from lic_zoo._evaluation.measure import is_kodak, plain_picture
+from lic_zoo._evaluation.measure import is_kodak
+from lic_zoo._images.reading import plain_picture
 from lic_zoo.errors import UsageError
 
 

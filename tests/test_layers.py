@@ -47,3 +47,20 @@ def test_transforms_give_the_same_with_and_without_gradients(transform, monkeypa
     with torch.no_grad():
         for fast, plain in ((model.g_a(x), y), (model.g_s(y), x_hat)):
             assert 0 < (fast - plain).abs().max() < 1e-4 * plain.abs().max()
+
+
+def test_a_machine_with_plain_convolutions_decodes_what_winograd_wrote(monkeypatch):
+    entropy = {
+        "hyperprior": {"type": "magnitude", "features": 320},
+        "slices": 2,
+        "parameters": {"type": "convolutional", "hidden": [128]},
+    }
+    transform = {"type": "lapped", "latent_channels": 32, "channels": 8, "fine_channels": 4}
+    model, x = (
+        lively({"transform": transform, "entropy_model": entropy}),
+        as_batch(photograph(512, 512)),
+    )
+    packed = model.compress(x)
+    here = model.decompress(**packed)["x_hat"]
+    monkeypatch.setattr(winograd.Conv3x3, "_tile", lambda self, x: None)
+    assert 0 < (model.decompress(**packed)["x_hat"] - here).abs().max() < 1e-3

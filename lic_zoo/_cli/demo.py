@@ -24,8 +24,9 @@ def demo(
     from matplotlib import cbook
     from PIL import Image
 
-    from lic_zoo._evaluation.measure import classic_at_size, measure, model_setting, plain_picture
+    from lic_zoo._evaluation.measure import classic_at_size, measure, model_setting
     from lic_zoo._evaluation.plots import side_by_side
+    from lic_zoo._images.reading import plain_picture
     from lic_zoo._images.writing import save_image
 
     picture = plain_picture(Path(cbook.get_sample_data("grace_hopper.jpg", asfileobj=False)))

@@ -39,7 +39,7 @@ def _members(specification: str) -> tuple[str, list[str]]:
 
 
 def _readable(paths: list[Path]) -> list[Path]:
-    from lic_zoo._evaluation.measure import plain_picture
+    from lic_zoo._images.reading import plain_picture
 
     usable = []
     for path in paths:
@@ -56,7 +56,8 @@ def _readable(paths: list[Path]) -> list[Path]:
 def _measure_all(
     settings: list["Setting"], paths: list[Path], crop: int | None, report: Progress
 ) -> list["Row"]:
-    from lic_zoo._evaluation.measure import measure, plain_picture
+    from lic_zoo._evaluation.measure import measure
+    from lic_zoo._images.reading import plain_picture
 
     rows: list[Row] = []
     for path in paths:
@@ -115,6 +116,7 @@ def evaluate(
     """Measure rate and distortion from real files, with BD-rates and plots."""
     from lic_zoo._cli.comparison import choose_anchor, compare
     from lic_zoo._evaluation import curves, measure, plots
+    from lic_zoo._images.reading import plain_picture
 
     match_pillows_limit()
     if metric not in ("psnr", "ms-ssim"):
@@ -125,9 +127,7 @@ def evaluate(
             plots.plot_format(path)
     found = [folder] if folder.is_file() else find_pictures(folder)
     paths = _readable(found)
-    kodak = len(paths) == 24 and measure.is_kodak(
-        measure.plain_picture(path, crop) for path in paths
-    )
+    kodak = len(paths) == 24 and measure.is_kodak(plain_picture(path, crop) for path in paths)
     names = [name for name in published_names or [] if name != "none"]
     if names and not (kodak and metric == "psnr"):
         raise UsageError(
@@ -171,6 +171,6 @@ def evaluate(
     if plot:
         plots.plot_curves(every, metric, "Kodak" if kodak else folder.resolve().name, plot)
     if plot_bits and first:
-        plots.plot_bits(first[0], measure.plain_picture(paths[0], crop), first[1], plot_bits)
+        plots.plot_bits(first[0], plain_picture(paths[0], crop), first[1], plot_bits)
     if len(paths) < len(found) or any("error" in result for result in bd_rates):
         raise typer.Exit(1)

@@ -33,18 +33,13 @@ app.command()(demo.demo)
 def main(arguments: Sequence[str] | None = None) -> None:
     """Run a command. A failure that the user can mend is one message, with no traceback."""
     for stream in (sys.stdout, sys.stderr):
-        if hasattr(
-            stream, "reconfigure"
-        ):  # A console may lack λ, and a file name may be any bytes.
+        # A console may lack λ, and a file name may be any bytes.
+        if hasattr(stream, "reconfigure"):
             stream.reconfigure(errors="backslashreplace")
     with warnings.catch_warnings():
         warnings.simplefilter("always", LicWarning)
-        warnings.filterwarnings(
-            "ignore", message=".*torch.jit.script"
-        )  # From CompressAI's imports.
-        warnings.filterwarnings(
-            "ignore", message=".*decompression bomb"
-        )  # Our own limit refuses it.
+        warnings.filterwarnings("ignore", ".*torch.jit.script")  # From CompressAI's imports.
+        warnings.filterwarnings("ignore", ".*decompression bomb")  # Our own limit refuses it.
         warnings.showwarning = lambda message, *_, **__: say(f"warning: {message}")
         try:
             app(arguments, prog_name="lic-zoo")

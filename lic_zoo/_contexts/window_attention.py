@@ -72,20 +72,13 @@ class _LocalAttention(nn.Module):
         if self._rope:
             query, key = self._rotate(query, row, column), self._rotate(key, row, column)
         else:
-            offset = (
-                (row[:, None] - row + side - 1) * (2 * side - 1)
-                + column[:, None]
-                - column
-                + side
-                - 1
-            )
-            bias = bias + self.position.T[:, offset]
+            down, across = row[:, None] - row + side - 1, column[:, None] - column + side - 1
+            bias = bias + self.position.T[:, down * (2 * side - 1) + across]
         bias = bias.repeat(batch, 1, 1, 1) if batch > 1 else bias
-        out = F.scaled_dot_product_attention(query, key, value, bias.to(query.dtype)).transpose(
-            1, 2
-        )
+        out = F.scaled_dot_product_attention(query, key, value, bias.to(query.dtype))
+        out = out.transpose(1, 2).reshape(batch, height, width, -1)
         weight = self.fusion.weight.permute(0, 2, 3, 1).flatten(1)
-        fused = F.linear(out.reshape(batch, height, width, -1), weight, self.fusion.bias)
+        fused = F.linear(out, weight, self.fusion.bias)
         projected = self.project(fused.permute(0, 3, 1, 2))
         return projected + self.mlp(self.norm2(projected))
 

@@ -27,14 +27,14 @@ def _parameters(module: nn.Module) -> int:
 def costs(model: Model) -> dict[str, tuple[int, float]]:
     """Return each part's parameters, and its convolutions' and products' MACs for a pixel."""
     model.eval().requires_grad_(False)  # The counter fails on a parameter that is a layer's input.
-    height, width = (side * model.transform.stride for side in model._latent_size((SIDE, SIDE)))
-    x, rate = torch.zeros(1, 3, height, width), torch.zeros(1)
+    x, rate = model._padded(torch.zeros(1, 3, SIDE, SIDE)), torch.zeros(1)
+    pixels = x[0, 0].numel()
     y, analysis = _counted(lambda: model._analyze(x, rate))
     y_hat, entropy = _counted(lambda: model._quantize(model._latents(y, rate), rate)[0])
     _, synthesis = _counted(lambda: model._synthesize(y_hat, rate))
     own = _parameters(model.g_a), _parameters(model.g_s)
     return {
-        "analysis": (own[0], analysis / (height * width)),
-        "entropy model": (_parameters(model) - sum(own), entropy / (height * width)),
-        "synthesis": (own[1], synthesis / (height * width)),
+        "analysis": (own[0], analysis / pixels),
+        "entropy model": (_parameters(model) - sum(own), entropy / pixels),
+        "synthesis": (own[1], synthesis / pixels),
     }

@@ -4,7 +4,6 @@ import io
 import statistics
 import tempfile
 import time
-import warnings
 import zlib
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass, field
@@ -20,12 +19,11 @@ from lic_zoo._coding.container import Container
 from lic_zoo._entropy.estimate import Estimate
 from lic_zoo._evaluation.curves import Curve
 from lic_zoo._images.picture import Picture
-from lic_zoo._images.reading import read_picture
 from lic_zoo._limits import MAX_PIXELS
 from lic_zoo._metrics import MS_SSIM_MIN_SIDE, bits, ms_ssim, psnr
 from lic_zoo._model import Model
 from lic_zoo._text import suggest
-from lic_zoo.errors import LicWarning, UsageError
+from lic_zoo.errors import UsageError
 
 FIGURES = ("bpp", "estimated_bpp", "psnr", "ms_ssim", "encode_seconds", "decode_seconds")
 QUALITIES = (15.0, 35.0, 55.0, 75.0)
@@ -89,17 +87,6 @@ def classic_at_size(codec: str, picture: Picture, size: int) -> Setting:
     """Return the setting whose file is nearest to a size."""
     settings = (classic_setting(codec, quality) for quality in range(101))
     return min(settings, key=lambda setting: abs(len(setting.encode(picture)) - size))
-
-
-def plain_picture(path: Path, crop: int | None = None) -> Picture:
-    """Return a picture as RGB alone, which is what papers measure, or its centre."""
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore", LicWarning)
-        rgb = read_picture(path).rgb
-    if crop:
-        top, left = (max(side - crop, 0) // 2 for side in rgb.shape[:2])
-        rgb = rgb[top : top + crop, left : left + crop].copy()
-    return Picture(rgb)
 
 
 def is_kodak(pictures: Iterable[Picture]) -> bool:

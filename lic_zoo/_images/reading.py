@@ -76,6 +76,17 @@ def read_picture(source: Any, max_pixels: int = MAX_PIXELS) -> Picture:
     return picture
 
 
+def plain_picture(path: PathLike, crop: int | None = None) -> Picture:
+    """Return a picture as RGB alone, which is what papers train on and measure, or its centre."""
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", LicWarning)
+        rgb = read_picture(path).rgb
+    if crop:
+        top, left = (max(side - crop, 0) // 2 for side in rgb.shape[:2])
+        rgb = rgb[top : top + crop, left : left + crop].copy()
+    return Picture(rgb)
+
+
 def _convert(image: Image.Image, max_pixels: int, lost: list[str]) -> Picture:
     check_size(*image.size, max_pixels, ImageError)
     if image.format == "EPS":

@@ -21,11 +21,9 @@ class _Bottleneck(nn.Module):
     def __init__(self, channels: int) -> None:
         super().__init__()
         half = max(channels // 2, 1)
-        self.conv1, self.conv2, self.conv3 = (
-            conv(channels, half),
-            conv(half, half, 3),
-            conv(half, channels),
-        )
+        self.conv1 = conv(channels, half)
+        self.conv2 = conv(half, half, 3)
+        self.conv3 = conv(half, channels)
 
     def _residual(self, x: Tensor) -> Tensor:
         return self.conv3(self.conv2(self.conv1(x).relu_()).relu_()).add_(x)

@@ -1,7 +1,6 @@
 """Crops from a folder, each fixed by the seed, the step and its place in the batch."""
 
 import itertools
-import warnings
 from collections.abc import Iterator
 from dataclasses import dataclass
 from pathlib import Path
@@ -12,18 +11,12 @@ from torch import Tensor
 from torch.utils.data import DataLoader, Dataset
 
 from lic_zoo._images.folders import find_pictures
-from lic_zoo._images.reading import picture_size, read_picture
-from lic_zoo.errors import ImageError, LicWarning, UsageError
+from lic_zoo._images.reading import picture_size, plain_picture
+from lic_zoo.errors import ImageError, UsageError
 
 _HELD_OUT_SHARE, _HELD_OUT_MOST = 40, 32
 _VALIDATION_CROP = 256
 _CACHE_BYTES = 1 << 29
-
-
-def _pixels(path: Path) -> np.ndarray:
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore", LicWarning)
-        return read_picture(path).rgb
 
 
 @dataclass(frozen=True)
@@ -63,11 +56,9 @@ class Folder:
         crops = []
         for path in self.held_out:
             try:
-                pixels = _pixels(path)
+                centre = plain_picture(path, _VALIDATION_CROP).rgb
             except ImageError:
                 continue
-            top, left = (max(side - _VALIDATION_CROP, 0) // 2 for side in pixels.shape[:2])
-            centre = pixels[top : top + _VALIDATION_CROP, left : left + _VALIDATION_CROP]
             crops.append(torch.tensor(centre).permute(2, 0, 1)[None] / 255)
         if not crops:
             raise UsageError(f"The held-out picture {self.held_out[0]} is damaged. Remove it.")
@@ -85,7 +76,7 @@ class _Crops(Dataset[tuple[Tensor, list[str]]]):
 
     def _read(self, path: Path) -> np.ndarray:
         if (pixels := self._cache.get(path)) is None:
-            pixels = _pixels(path)
+            pixels = plain_picture(path).rgb
             if self._cached_bytes + pixels.nbytes <= _CACHE_BYTES:
                 self._cache[path] = pixels
                 self._cached_bytes += pixels.nbytes

@@ -8,7 +8,6 @@ from torch import Tensor, nn
 from lic_zoo._entropy.estimate import Rounding
 from lic_zoo._metrics import bits, distortion, psnr
 from lic_zoo._model import Model
-from lic_zoo._tiles import padded
 
 _VALIDATION_QUALITIES = (15.0, 50.0, 85.0)
 
@@ -40,8 +39,7 @@ class Objective(nn.Module):
         if self._kind != "skip":
             score = _score(model, x, rate, self._kind, skip=False)
             return score.loss + model.aux_loss(), score
-        height, width = (side * model.transform.stride for side in model._latent_size(x.shape[2:]))
-        latents = model._latents(model._analyze(padded(x, (height, width)), rate), rate)
+        latents = model._latents(model._analyze(model._padded(x), rate), rate)
         y_hat, estimate = model._quantize(latents, rate)
         loss = estimate.skip_loss()
         with torch.no_grad():

@@ -106,6 +106,17 @@ def test_coding(benchmark, note, subject, elic, x, precision, direction):
     note(f"{name} {direction} {precision}: {stats.median:.2f} s, {ratio} ({parts})")
 
 
+def test_how_far_bfloat16_moves_pixels(note, subject, x, monkeypatch):
+    """A CPU without bfloat16 emulates it, so slowly that only a crop will do."""
+    monkeypatch.setattr(_compressor, "has_bfloat16", lambda device: True)
+    name, model = subject
+    packed = model.compress(x[:, :, 192:320, 320:448])
+    full, half = (model.decompress(**packed, precision=p)["x_hat"] for p in ("float32", "bfloat16"))
+    moved = (half - full).abs() * 255
+    assert moved.max() > 0
+    note(f"{name} in bfloat16: pixels move by {moved.mean():.2f} levels, at most {moved.max():.1f}")
+
+
 @pytest.fixture(params=["encode", "decode"])
 def direction(request):
     return request.param
