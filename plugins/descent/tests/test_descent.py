@@ -1,5 +1,4 @@
 import numpy as np
-import pytest
 from matplotlib import cbook
 from PIL import Image
 
@@ -11,8 +10,7 @@ def test_contract():
     assert testing.check("refiner:descent", {"refiners.descent.steps": 2}) is None
 
 
-@pytest.fixture(scope="module")
-def bd_rate():
+def test_it_saves_two_percent_with_lite():
     whole = np.asarray(Image.open(cbook.get_sample_data("grace_hopper.jpg", asfileobj=False)))
     picture = whole[128:256, 160:352]
 
@@ -23,13 +21,4 @@ def bd_rate():
             error = np.mean((np.asarray(lic_zoo.decode(data), float) - picture) ** 2)
             yield len(data), -10 * np.log10(error)
 
-    return lic_zoo.bd_rate(curve([]), curve(["descent"])).percent
-
-
-def test_it_saves_bits_with_lite(bd_rate):
-    assert bd_rate < 0
-
-
-@pytest.mark.xfail(strict=True, reason="it saves 0.8% here: lite's own rounding leaves it little")
-def test_it_saves_two_percent(bd_rate):
-    assert bd_rate < -2
+    assert lic_zoo.bd_rate(curve([]), curve(["descent"])).percent < -2

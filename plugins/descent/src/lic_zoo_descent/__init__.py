@@ -13,13 +13,13 @@ class SoftDescent(LatentRefiner):
 
     Args:
         steps: Steps of Adam.
-        learning_rate: Its rate.
+        learning_rate: Its rate at first. It falls to a fifth of that.
         start: The staircase's steepness at the first step.
         end: Its steepness at the last.
     """
 
     def __init__(
-        self, *, steps: int = 20, learning_rate: float = 0.005, start: float = 2, end: float = 8
+        self, *, steps: int = 20, learning_rate: float = 0.04, start: float = 2, end: float = 8
     ) -> None:
         self.steepness = torch.linspace(start, end, steps).tolist()
         self.learning_rate = learning_rate
@@ -36,8 +36,10 @@ class SoftDescent(LatentRefiner):
                 rise = torch.tanh(steepness * (offsets - floor - 0.5))
                 return floor + 0.5 + rise / (2 * torch.tensor(steepness / 2).tanh())
 
+            share = (done - 1) / len(self.steepness)
+            optimizer.param_groups[0]["lr"] = self.learning_rate * (1 - 0.8 * share)
             optimizer.zero_grad()
-            search.loss(current, staircase).backward(inputs=[current.y])
+            search.loss(current, staircase, indecision=3 + 5 * share).backward(inputs=[current.y])
             optimizer.step()
             search.report(done, len(self.steepness))
         return current
