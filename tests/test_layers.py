@@ -5,7 +5,7 @@ from helpers import as_batch, lively, photograph
 from hypothesis import given
 from hypothesis import strategies as st
 
-from lic_zoo._layers import large_maps, winograd
+from lic_zoo._layers import blocks, large_maps, winograd
 
 
 def error(actual, x, layer):
@@ -21,6 +21,12 @@ def test_winograd_is_a_convolution_at_any_size(height, width, tile, strip):
     with pytest.MonkeyPatch.context() as patch:
         patch.setattr(winograd, "_STRIP_VALUES", strip)
         assert error(layer(x), x, layer) < 1e-5
+
+
+@pytest.mark.parametrize("shape", [(2, 5, 3, 4), (5, 1, 4)])
+def test_a_pointwise_convolution_trains_as_it_runs(shape):
+    layer, x = blocks.conv(5, 7), torch.randn(shape)
+    torch.testing.assert_close(layer.train()(x), layer.eval()(x))
 
 
 @torch.no_grad()

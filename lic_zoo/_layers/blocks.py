@@ -19,7 +19,19 @@ def join(*maps: Tensor) -> Tensor:
     return torch.cat([x.permute(0, 2, 3, 1) for x in maps], dim=3).permute(0, 3, 1, 2)
 
 
+class _Pointwise(nn.Conv2d):
+    """A 1×1 convolution that trains as one matrix product, which is quicker on a CPU."""
+
+    def forward(self, input: Tensor) -> Tensor:
+        if not (self.training and input.is_cpu):
+            return super().forward(input)
+        matrix = self.weight.movedim(1, -1).flatten(1)  # Its gradient keeps the weight's strides.
+        return F.linear(input.movedim(-3, -1), matrix, self.bias).movedim(-1, -3)
+
+
 def conv(inputs: int, outputs: int, kernel: int = 1, stride: int = 1) -> nn.Conv2d:
+    if (kernel, stride) == (1, 1):
+        return _Pointwise(inputs, outputs, 1)
     if (kernel, stride) == (3, 1):
         return Conv3x3(inputs, outputs, precise=True)
     return nn.Conv2d(inputs, outputs, kernel, stride, padding=kernel // 2)

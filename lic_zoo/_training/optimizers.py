@@ -6,6 +6,7 @@ from fnmatch import fnmatchcase
 import torch
 from torch import Tensor, nn
 
+from lic_zoo._training.processes import Group
 from lic_zoo._training.schedule import Schedule
 
 _AUX_RATE = 1e-3
@@ -22,13 +23,16 @@ class _Muon(torch.optim.Optimizer):
     The versions in torch and timm always orthogonalise in bfloat16, which most CPUs only emulate.
     """
 
-    def __init__(self, parameters: Iterable[Tensor], decay: float, dtype: torch.dtype) -> None:
+    def __init__(
+        self, parameters: Iterable[Tensor], decay: float, dtype: torch.dtype, processes: Group
+    ) -> None:
         super().__init__([{"params": list(parameters), "factor": 1.0}], {"lr": 0.0})
-        self._decay, self._dtype = decay, dtype
+        self._decay, self._dtype, self._processes = decay, dtype, processes
 
     @torch.no_grad()
     def step(self) -> None:  # type: ignore[override]
         (group,) = self.param_groups
+        directions = {}
         for parameter in group["params"]:
             if (gradient := parameter.grad) is None:
                 continue
@@ -36,7 +40,9 @@ class _Muon(torch.optim.Optimizer):
                 state["momentum"] = torch.zeros_like(parameter)
             state["momentum"].lerp_(gradient, 0.07)
             ahead = gradient.lerp(state["momentum"], 0.93).flatten(1)
-            update = _orthogonalise((ahead / (ahead.norm() + 1e-12)).to(self._dtype))
+            directions[parameter] = (ahead / (ahead.norm() + 1e-12)).to(self._dtype)
+        updates = self._processes.map(_orthogonalise, list(directions.values()))
+        for parameter, update in zip(directions, updates, strict=True):
             size = 0.2 * max(update.shape) ** 0.5
             parameter.mul_(1 - group["lr"] * self._decay)
             parameter.sub_(update.reshape(parameter.shape), alpha=group["lr"] * size)
@@ -56,7 +62,7 @@ def _orthogonalise(matrix: Tensor) -> Tensor:
 class Optimizers:
     """All the optimisers of one stage, for the parameters that are not frozen."""
 
-    def __init__(self, model: nn.Module, schedule: Schedule, amp: bool = False) -> None:
+    def __init__(self, model: nn.Module, schedule: Schedule, amp: bool, processes: Group) -> None:
         named = {name: p for name, p in model.named_parameters() if p.requires_grad}
         self._names: dict[Tensor, str] = {parameter: name for name, parameter in named.items()}
         quantiles = [named.pop(name) for name in list(named) if name.endswith(".quantiles")]
@@ -73,7 +79,8 @@ class Optimizers:
         groups = [{"params": members, "factor": factor} for factor, members in by_factor.items()]
         groups.append({"params": quantiles, "factor": None})
         betas = (0.9, 0.98) if schedule.optimizer == "muon" else (0.9, 0.999)
-        muon = _Muon(matrices, schedule.muon_decay, torch.bfloat16 if amp else torch.float32)
+        dtype = torch.bfloat16 if amp else torch.float32
+        muon = _Muon(matrices, schedule.muon_decay, dtype, processes)
         self.all = [torch.optim.Adam(groups, _AUX_RATE, betas, foreach=True), muon]
 
     def step(self, learning_rate: float) -> None:

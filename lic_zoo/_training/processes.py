@@ -4,11 +4,12 @@ import contextlib
 import os
 import signal
 import threading
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 
 import torch
 import torch.distributed as dist
+from torch import Tensor
 
 
 @dataclass(frozen=True)
@@ -24,6 +25,18 @@ class Group:
         shared = torch.tensor(values, dtype=torch.float64, device=self.device)
         dist.all_reduce(shared, dist.ReduceOp.MAX)
         return shared.tolist()
+
+    def map(self, function: Callable[[Tensor], Tensor], tensors: list[Tensor]) -> list[Tensor]:
+        """Share out work on tensors that every process holds. The function must keep the shape."""
+        if self.size == 1 or not tensors:
+            return [function(tensor) for tensor in tensors]
+        sizes = [tensor.numel() for tensor in tensors]
+        joined = tensors[0].new_zeros(sum(sizes))
+        results = [part.view(t.shape) for part, t in zip(joined.split(sizes), tensors, strict=True)]
+        for index in sorted(range(len(sizes)), key=sizes.__getitem__)[self.rank :: self.size]:
+            results[index].copy_(function(tensors[index]))
+        dist.all_reduce(joined)
+        return results
 
 
 @contextlib.contextmanager

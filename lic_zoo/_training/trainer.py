@@ -111,7 +111,7 @@ class Trainer:
         plan, position, lengths = self._plan, self.position, self._plan.lengths()
         stage, length = plan.schedule.stages[position.stage], lengths[position.stage]
         model = self._stage_model(stage)
-        optimizers = Optimizers(model, plan.schedule, plan.amp)
+        optimizers = Optimizers(model, plan.schedule, plan.amp, self._group)
         if resuming:
             model.load_state_dict(native.read_tensors(self._settings.out / LAST))
             state = native.read_tensors(self._settings.out / LAST, trainer_state=True)

@@ -20,6 +20,7 @@ from lic_zoo._entropy.bitstream import Decode, Symbols
 from lic_zoo._network import Network
 from lic_zoo._training.objective import Objective
 from lic_zoo._training.optimizers import Optimizers
+from lic_zoo._training.processes import Group
 from lic_zoo._training.schedule import read_schedule
 
 pytestmark = needs_data
@@ -127,7 +128,8 @@ def test_a_training_step_of_lite(benchmark, x):
         lic_zoo.build_model("lite"),
         x[:, :, :192].unfold(3, 192, 192)[0].permute(2, 0, 1, 3),
     )
-    objective, optimizers = Objective(model, "noise"), Optimizers(model, read_schedule("lite"))
+    objective = Objective(model, "noise")
+    optimizers = Optimizers(model, read_schedule("lite"), False, Group(x.device))
 
     def step():
         model.zero_grad()
