@@ -127,11 +127,13 @@ def test_a_killed_run_resumes_from_its_last_save(train):
 
 def test_two_ranks_end_with_equal_weights_and_one_checkpoint(train):
     Path("rank.py").write_text("""
-import os, pathlib, runpy
+import os, pathlib, runpy, torch
 from lic_zoo._training.trainer import Trainer
 
 def run(self, show, original=Trainer.run):
     result = original(self, show)
+    doubled = self._group.map(lambda t: 2 * t, [torch.ones(n, 2) * n for n in (3, 1, 2)])
+    assert [t.sum() for t in doubled] == [36, 4, 16]
     pathlib.Path("identity" + os.environ["RANK"]).write_text(self._full._identity().hex())
     return result
 
@@ -143,9 +145,21 @@ runpy.run_module("lic_zoo", run_name="__main__")
     arguments = [*train.arguments("lite"), "--steps", 4, "--crop", 32]
     result = run_python(*torchrun, *rendezvous, "rank.py", *arguments, timeout=300)
     assert result.returncode == 0, result.stderr
+    assert "warning:" not in result.stderr
     saved = lic_zoo.load_model("run/last.safetensors")._identity().hex()
     assert Path("identity0").read_text() == Path("identity1").read_text() == saved
     assert [line["step"] for line in log("step")] == [1, 2, 3, 4]
+
+
+def test_a_schedule_is_found_beside_its_recipe_or_where_it_is_typed(train, cli):
+    Path("mine").mkdir()
+    Path("mine/recipe.yaml").write_text(yaml.safe_dump(narrow("lite", schedule="plan.yaml")))
+    for path, name in (("mine/plan.yaml", "beside"), ("plan.yaml", "typed")):
+        stage = {"name": name, "steps": 1, "learning_rate": 1e-3, "crop": 32}
+        Path(path).write_text(yaml.safe_dump({"batch_size": 1, "stages": [stage]}))
+    for name, options in (("beside", []), ("typed", ["--schedule", "plan.yaml"])):
+        cli("train", "mine/recipe.yaml", "--data", "data", "--out", name, *options)
+        assert [line["stage"] for line in log("step", name)] == [name]
 
 
 def test_warm_start_with_a_frozen_part(train):

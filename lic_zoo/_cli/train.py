@@ -100,8 +100,10 @@ def train(
     from lic_zoo._training.trainer import Settings, Trainer
 
     named = [(key, value) for key, value in (("metric", metric), ("schedule", schedule)) if value]
-    resolved = resolve(recipe, [*overrides(assignments, lmbda), *named])
-    timetable = read_schedule(resolved.schedule)
+    changes = [*overrides(assignments, lmbda), *named]
+    resolved = resolve(recipe, changes)
+    typed = any(key == "schedule" for key, _ in changes)
+    timetable = read_schedule(resolved.schedule, Path() if typed else Path(recipe).parent)
     timetable.batch_size = batch_size or timetable.batch_size
     for stage in timetable.stages:
         stage.freeze = [*stage.freeze, *(freeze or [])]

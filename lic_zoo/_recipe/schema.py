@@ -77,7 +77,10 @@ class Recipe(Fields):
         description="The λ of the weights. A pair makes a variable-rate model over that range.",
     )
     metric: Literal["mse", "ms-ssim"] = Field("mse", description="The distortion that λ weighs.")
-    schedule: str = Field("mlic++", description="The schedule that `lic-zoo train` follows.")
+    schedule: str = Field(
+        "mlic++",
+        description="What `lic-zoo train` follows: a name, or a path from the recipe it is given.",
+    )
 
     @field_validator("refiners", mode="before")
     @classmethod

@@ -66,9 +66,9 @@ class Schedule(Fields):
     stages: list[Stage] = Field(min_length=1, description="The stages, in order.")
 
 
-def read_schedule(reference: str) -> Schedule:
-    """Return the schedule of a name or a path."""
-    return validate(Schedule, read_yaml(locate("schedule", reference, Path())), reference)
+def read_schedule(reference: str, folder: Path = Path()) -> Schedule:
+    """Return the schedule of a name, or of a path relative to `folder`."""
+    return validate(Schedule, read_yaml(locate("schedule", reference, folder)), reference)
 
 
 def scaled_steps(stages: list[Stage], total: int | None) -> list[int]:
