@@ -12,6 +12,7 @@ from lic_zoo._coding.stream import UNDECODABLE
 from lic_zoo._devices import has_bfloat16
 from lic_zoo._entropy.bitstream import Decode, Symbols, learned_tables
 from lic_zoo._entropy.estimate import Estimate
+from lic_zoo._layers.large_maps import reusing_memory
 from lic_zoo._network import Network
 from lic_zoo._progress import Progress
 from lic_zoo._recipe.schema import create
@@ -159,6 +160,7 @@ class Compressor:
 
         return window
 
+    @reusing_memory()
     def _analyze(self, pixels: Tensor, size: tuple[int, int], rate: Tensor) -> Tensor:
         transform = self.network.transform
         y = self._empty(transform.latent_channels, size, torch.float32)
@@ -168,6 +170,7 @@ class Compressor:
                 box.of(y).copy_(box.within(outer).of(self.network._analyze(x, rate)))
         return y
 
+    @reusing_memory()
     def _synthesize(
         self, y_hat: Tensor, size: tuple[int, int], rate: Tensor, dtype: torch.dtype
     ) -> Tensor:

@@ -1,6 +1,5 @@
 import pytest
 import torch
-import torch.nn.functional as F
 from helpers import as_batch, lively, photograph
 from hypothesis import given
 from hypothesis import strategies as st
@@ -9,18 +8,30 @@ from lic_zoo._layers import blocks, large_maps, winograd
 
 
 def error(actual, x, layer):
-    exact = F.conv2d(x.double(), layer.weight.double(), layer.bias.double(), padding=1)
+    exact = layer.double()(x.double())
     return ((actual - exact).std() / exact.std()).item()
 
 
+@pytest.mark.parametrize("kind", [winograd.Conv3x3, winograd.Subpixel, winograd.Transposed5x5])
 @given(st.integers(1, 60), st.integers(2, 30), st.sampled_from([2, 4, 6]), st.integers(1, 20000))
 @torch.no_grad()
-def test_winograd_is_a_convolution_at_any_size(height, width, tile, strip):
-    layer, x = winograd.Conv3x3(5, 7, precise=False), torch.randn(2, 5, height, width)
-    layer._tile = lambda x: tile
+def test_winograd_is_a_convolution_at_any_size(kind, height, width, tile, strip):
+    layer, x = kind(5, 7, precise=False), torch.randn(2, 5, height, width)
     with pytest.MonkeyPatch.context() as patch:
         patch.setattr(winograd, "_STRIP_VALUES", strip)
-        assert error(layer(x), x, layer) < 1e-5
+        patch.setattr(winograd, "_fastest_tile", lambda *arguments: tile)
+        actual = layer(x)
+    assert error(actual, x, layer) < 1e-5
+
+
+def test_memory_is_reused_only_once_every_view_has_gone():
+    with large_maps.reusing_memory():
+        view = large_maps.empty(4, 100)[0].view(10, 10)
+        address = view.data_ptr()
+        other = large_maps.empty(400)
+        assert other.data_ptr() != address
+        del view
+        assert large_maps.empty(30).data_ptr() == address
 
 
 @pytest.mark.parametrize("shape", [(2, 5, 3, 4), (5, 1, 4)])
@@ -32,7 +43,7 @@ def test_a_pointwise_convolution_trains_as_it_runs(shape):
 @torch.no_grad()
 def test_the_precise_tile_rounds_about_as_well_as_a_plain_convolution():
     layer, x = winograd.Conv3x3(320, 128, precise=True), torch.randn(1, 320, 32, 32)
-    assert layer._tile(x) == 2
+    assert winograd._fastest_tile(x, 128, precise=True) == 2
     assert error(layer(x), x, layer) < 1e-6
 
 
@@ -68,5 +79,5 @@ def test_a_machine_with_plain_convolutions_decodes_what_winograd_wrote(monkeypat
     )
     packed = model.compress(x)
     here = model.decompress(**packed)["x_hat"]
-    monkeypatch.setattr(winograd.Conv3x3, "_tile", lambda self, x: None)
+    monkeypatch.setattr(winograd, "_fastest_tile", lambda *arguments: None)
     assert 0 < (model.decompress(**packed)["x_hat"] - here).abs().max() < 1e-3

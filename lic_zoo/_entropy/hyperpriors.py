@@ -2,8 +2,9 @@
 
 from torch import Tensor, nn
 
-from lic_zoo._layers.blocks import conv, join, subpixel
-from lic_zoo._layers.windows import Stage, down, up, upsample
+from lic_zoo._layers.blocks import conv, join
+from lic_zoo._layers.windows import Stage, down, up
+from lic_zoo._layers.winograd import Subpixel
 from lic_zoo._recipe.fields import Width
 from lic_zoo.interfaces import Hyperprior
 
@@ -38,9 +39,9 @@ class ConvolutionalHyperprior(Hyperprior):
         )
         self.synthesis = _with_gelu(
             conv(n, m, 3),
-            subpixel(m, m),
+            Subpixel(m, m),
             conv(m, wider, 3),
-            subpixel(wider, wider),
+            Subpixel(wider, wider),
             conv(wider, 2 * m, 3),
         )
 
@@ -77,7 +78,11 @@ class WindowAttentionHyperprior(Hyperprior):
             down(latent_channels, n), Stage(n, head_width, _WINDOW, 1), conv(n, n, 3, 2)
         )
         self.branches = nn.ModuleList(
-            nn.Sequential(upsample(n, n, 3), Stage(n, head_width, _WINDOW, 1), up(n, m))
+            nn.Sequential(
+                nn.ConvTranspose2d(n, n, 3, 2, 1, output_padding=1),
+                Stage(n, head_width, _WINDOW, 1),
+                up(n, m),
+            )
             for _ in range(2)
         )
 

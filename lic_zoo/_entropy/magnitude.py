@@ -3,8 +3,9 @@
 import torch
 from torch import Tensor, nn
 
-from lic_zoo._layers.blocks import conv, subpixel
+from lic_zoo._layers.blocks import conv
 from lic_zoo._layers.spread import typical_spread
+from lic_zoo._layers.winograd import Subpixel
 from lic_zoo._recipe.fields import Width
 from lic_zoo.interfaces import Hyperprior
 
@@ -37,7 +38,7 @@ class MagnitudeHyperprior(Hyperprior):
         reduce = nn.Conv2d(hidden, channels, 4, stride=2, padding=1)
         self.analysis = nn.Sequential(conv(inputs, hidden), nn.GELU(), reduce)
         self.synthesis = nn.Sequential(
-            subpixel(channels, hidden), nn.GELU(), conv(hidden, features)
+            Subpixel(channels, hidden), nn.GELU(), conv(hidden, features)
         )
 
     def analyze(self, y: Tensor, rate: Tensor) -> Tensor:

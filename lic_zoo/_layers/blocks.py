@@ -41,11 +41,6 @@ def depthwise(channels: int, kernel: int = 3) -> nn.Conv2d:
     return nn.Conv2d(channels, channels, kernel, padding=kernel // 2, groups=channels)
 
 
-def subpixel(inputs: int, outputs: int, precise: bool = True) -> nn.Sequential:
-    """Double the resolution with a 3×3 convolution and a pixel shuffle."""
-    return nn.Sequential(Conv3x3(inputs, 4 * outputs, precise), nn.PixelShuffle(2))
-
-
 def stack(widths: Sequence[int], kernel: int) -> nn.Sequential:
     """Return convolutions through the given widths, with GELU between them."""
     layers = [layer for pair in pairwise(widths) for layer in (conv(*pair, kernel), nn.GELU())]

@@ -4,7 +4,11 @@ The system hands out a large block anew each time, and touching its pages costs 
 most layers do. Blocks of a few megabytes are reused, and stay in the cache.
 """
 
-from collections.abc import Callable
+import contextlib
+import math
+import weakref
+from collections.abc import Callable, Iterator
+from contextvars import ContextVar
 
 import numpy as np
 import torch
@@ -12,6 +16,7 @@ import torch.nn.functional as F
 from torch import Tensor
 
 _STRIP_VALUES = 1 << 20
+_spare: ContextVar[list[np.ndarray] | None] = ContextVar("spare", default=None)
 
 
 def plain_inference(x: Tensor) -> bool:
@@ -26,10 +31,35 @@ def plain_inference(x: Tensor) -> bool:
     )
 
 
+@contextlib.contextmanager
+def reusing_memory() -> Iterator[None]:
+    """Keep the memory of each tensor from `empty` for a later one, until this context ends."""
+    spare: list[np.ndarray] = []
+    token = _spare.set(spare)
+    try:
+        yield
+    finally:
+        _spare.reset(token)
+        spare.clear()
+
+
+def empty(*shape: int) -> Tensor:
+    """Return a tensor of float32 on the CPU, in memory that has been used before if any fits."""
+    size, spare = math.prod(shape), _spare.get()
+    if spare is None:
+        spare = []
+    if fitting := [(len(block), i) for i, block in enumerate(spare) if len(block) >= size]:
+        block = spare.pop(min(fitting)[1])
+    else:
+        spare.clear()  # All are too small, and keeping them would raise the peak.
+        block = np.empty(size, np.float32)  # NumPy asks the system for huge pages.
+    values = block[:size].reshape(shape)
+    weakref.finalize(values, spare.append, block)  # It lives as long as any view of the tensor.
+    return torch.from_numpy(values)
+
+
 def empty_map(batch: int, channels: int, height: int, width: int) -> Tensor:
-    """Return a channels-last map from NumPy, which asks the system for huge pages."""
-    values = np.empty((batch, height, width, channels), np.float32)
-    return torch.from_numpy(values).permute(0, 3, 1, 2)
+    return empty(batch, height, width, channels).permute(0, 3, 1, 2)
 
 
 def gelu_(x: Tensor) -> Tensor:
@@ -44,7 +74,7 @@ def in_strips(
 
     The strips' heights are multiples of `multiple`.
     """
-    if not plain_inference(x) or x.numel() < 4 * _STRIP_VALUES:
+    if not plain_inference(x) or x.numel() < 2 * _STRIP_VALUES:
         return function(x)
     out, height = empty_map(*x.shape), x.shape[2]
     rows = max(_STRIP_VALUES * height // x.numel(), 16 * reach, multiple) // multiple * multiple

@@ -8,13 +8,9 @@ from torch import Tensor, nn
 
 from lic_zoo._layers.blocks import Blocks, conv
 from lic_zoo._layers.gates import ConvolutionalGLU, layer_norm
-from lic_zoo._layers.large_maps import in_strips
-from lic_zoo._layers.winograd import Conv3x3
+from lic_zoo._layers.large_maps import in_strips, plain_inference
+from lic_zoo._layers.winograd import Conv3x3, Transposed5x5
 from lic_zoo.errors import RecipeError
-
-
-def upsample(inputs: int, outputs: int, kernel: int) -> nn.ConvTranspose2d:
-    return nn.ConvTranspose2d(inputs, outputs, kernel, 2, kernel // 2, output_padding=1)
 
 
 class _Bottleneck(nn.Module):
@@ -42,9 +38,9 @@ def down(inputs: int, outputs: int) -> nn.Module:
     )
 
 
-def up(inputs: int, outputs: int) -> nn.Module:
+def up(inputs: int, outputs: int, precise: bool = True) -> nn.Module:
     return nn.Sequential(
-        OrderedDict([*_bottlenecks(inputs), ("conv", upsample(inputs, outputs, 5))])
+        OrderedDict([*_bottlenecks(inputs), ("conv", Transposed5x5(inputs, outputs, precise))])
     )
 
 
@@ -62,8 +58,8 @@ class _WindowAttention(nn.Module):
         self.project = conv(channels, channels)
         nn.init.uniform_(self.position, -0.03, 0.03)
 
-    def _bias(self, rows: int, columns: int) -> Tensor:
-        """Return the logits' bias for one window, or for every window if they are shifted."""
+    def _bias(self, columns: int, wrapped: bool) -> Tensor:
+        """Return the logits' bias for one window, or for a row of windows if they are shifted."""
         side, device = self.window, self.position.device
         cells = torch.arange(side * side, device=device)
         row, column = cells // side, cells % side
@@ -72,30 +68,37 @@ class _WindowAttention(nn.Module):
         ]
         if not self.shift:
             return bias.contiguous()
-        seams = torch.zeros(rows, columns, 1, side * side, side * side, device=device)
-        for wrapped, last in ((row < self.shift, seams[-1]), (column < self.shift, seams[:, -1])):
-            last.masked_fill_(wrapped[:, None] != wrapped, -torch.inf)
-        return (seams.flatten(0, 1) + bias).contiguous()
+        seams = torch.zeros(columns, 1, side * side, side * side, device=device)
+        beyond = column < self.shift
+        seams[-1].masked_fill_(beyond[:, None] != beyond, -torch.inf)
+        if wrapped:
+            beyond = row < self.shift
+            seams.masked_fill_(beyond[:, None] != beyond, -torch.inf)
+        return (seams + bias).contiguous()
 
-    def forward(self, x: Tensor) -> Tensor:
+    def forward(self, x: Tensor, wrapped: bool = False) -> Tensor:
+        """Attend within whole rows of windows, which are shifted sideways here.
+
+        `wrapped` says that `x` is one row, made of the bottom of a map and then its top.
+        """
         batch, channels, height, width = x.shape
         side, shift = self.window, self.shift
-        rows, columns = height // side, width // side
+        rows, columns = batch * height // side, width // side
         x = x.permute(0, 2, 3, 1)
-        x = x.roll((-shift, -shift), (1, 2)) if shift else x
-        windows = x.reshape(batch, rows, side, columns, side, channels).transpose(2, 3)
-        windows = windows.reshape(batch, rows * columns, side * side, channels)
+        x = x.roll(-shift, 2) if shift else x
+        windows = x.reshape(rows, side, columns, side, channels).transpose(1, 2)
+        windows = windows.reshape(1, rows * columns, side * side, channels)
         qkv = self.qkv(windows.permute(0, 3, 1, 2)).permute(0, 2, 3, 1)
-        query, key, value = qkv.reshape(
-            -1, side * side, 3, self._heads, channels // self._heads
-        ).unbind(2)
-        bias = self._bias(rows, columns).to(qkv.dtype)
-        bias = bias.repeat(batch, 1, 1, 1) if shift and batch > 1 else bias
-        heads = (part.transpose(1, 2) for part in (query, key, value))
-        out = F.scaled_dot_product_attention(*heads, attn_mask=bias).transpose(1, 2)  # type: ignore[misc]
-        out = out.reshape(batch, rows, columns, side, side, channels).transpose(2, 3)
-        out = out.reshape(batch, height, width, channels)
-        out = out.roll((shift, shift), (1, 2)) if shift else out
+        qkv = qkv.reshape(rows * columns, side * side, 3, self._heads, -1).permute(2, 0, 3, 1, 4)
+        together = 1 if plain_inference(x) else rows  # One row at a time needs no copy of the bias.
+        bias = self._bias(columns, wrapped).to(qkv.dtype)
+        bias = bias.repeat(together, 1, 1, 1) if shift and together > 1 else bias
+        parts = []
+        for query, key, value in qkv.split(together * columns, 1):
+            found = F.scaled_dot_product_attention(query, key, value, bias).transpose(1, 2)
+            parts.append(found.reshape(together, columns, side, side, channels).transpose(1, 2))
+        out = torch.cat(parts).reshape(batch, height, width, channels)
+        out = out.roll(shift, 2) if shift else out
         return self.project(out.permute(0, 3, 1, 2))
 
 
@@ -118,14 +121,18 @@ class _Layer(nn.Module):
         self.glu = ConvolutionalGLU(channels)
         self.shortcut1, self.shortcut2 = Shortcut(channels), Shortcut(channels)
 
-    def _attend(self, x: Tensor) -> Tensor:
-        return self.shortcut1(self.attention(self.norm1(x)), x)
+    def _attend(self, x: Tensor, wrapped: bool = False) -> Tensor:
+        return self.shortcut1(self.attention(self.norm1(x), wrapped), x)
 
     def forward(self, x: Tensor) -> Tensor:
-        if self.attention.shift:
-            x = self._attend(x)
+        side, shift = self.attention.window, self.attention.shift
+        if shift:  # The first and the last half-row of windows make one row between them.
+            ends = self._attend(torch.cat([x[:, :, -shift:], x[:, :, :shift]], 2), wrapped=True)
+            inner = x[:, :, shift:-shift]
+            middle = [in_strips(self._attend, inner, 0, side)] if inner.numel() else []
+            x = torch.cat([ends[:, :, shift:], *middle, ends[:, :, :shift]], 2)
         else:
-            x = in_strips(self._attend, x, 0, self.attention.window)
+            x = in_strips(self._attend, x, 0, side)
         return in_strips(lambda t: self.shortcut2(self.glu(self.norm2(t)), t), x, 1)
 
 

@@ -11,7 +11,7 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor, nn
 
-from lic_zoo._layers.large_maps import empty_map, plain_inference
+from lic_zoo._layers.large_maps import empty, empty_map, plain_inference
 
 # The last point is infinity. Larger tiles save more products, and round a little worse.
 _POINTS = {2: (1, -1, 0), 4: (1, -1, 0, 1 / 2, -2), 6: (1, -1, 0, 1 / 2, -1 / 2, 2, -2)}
@@ -66,6 +66,31 @@ def _convolve(x: Tensor, weight: Tensor, bias: Tensor, out: Tensor, tile: int) -
             torch.mm(gather[: len(target)], products[:, number, : width * outputs], out=target)
 
 
+def _fastest_tile(x: Tensor, outputs: int, precise: bool) -> int | None:
+    """Return the side of the fastest tile, or None for the plain convolution."""
+    if not plain_inference(x) or (positions := x.shape[2] * x.shape[3]) < 1024:
+        return None
+    narrowest = min(x.shape[1], outputs)
+    if precise:
+        return 2 if narrowest >= 128 and x.shape[1] >= 320 else None
+    if narrowest < 96:
+        return None
+    return 6 if positions >= 4096 else 4
+
+
+def _doubled(x: Tensor, weight: Tensor, bias: Tensor, tile: int) -> Tensor:
+    """Make each position a block of 2×2, with weights (2, 2, O, C, 3, 3) and biases (2, 2, O).
+
+    The even and the odd rows are a convolution each, so the results land where they belong.
+    """
+    batch, _, height, width = x.shape
+    out = empty(batch, height, 2, width, 2 * bias.shape[2])
+    for image, target in zip(x.permute(0, 2, 3, 1).contiguous(), out, strict=True):
+        for row in (0, 1):
+            _convolve(image, weight[row].flatten(0, 1), bias[row].flatten(), target[:, row], tile)
+    return out.view(batch, 2 * height, 2 * width, -1).permute(0, 3, 1, 2)
+
+
 class Conv3x3(nn.Conv2d):
     """Takes Winograd's way where that is faster and no gradient is needed.
 
@@ -80,20 +105,42 @@ class Conv3x3(nn.Conv2d):
         super().__init__(inputs, outputs, 3, padding=1)
         self._precise = precise
 
-    def _tile(self, x: Tensor) -> int | None:
-        """Return the side of the fastest tile, or None for the plain convolution."""
-        if not plain_inference(x) or min(self.in_channels, self.out_channels) < 128:
-            return None
-        if (positions := x.shape[2] * x.shape[3]) < 1024:
-            return None
-        if self._precise:
-            return 2 if self.in_channels >= 320 else None
-        return 6 if positions >= 4096 else 4
-
     def forward(self, input: Tensor) -> Tensor:
-        if self.bias is None or (tile := self._tile(input)) is None:
+        tile = _fastest_tile(input, self.out_channels, self._precise)
+        if tile is None or self.bias is None:
             return super().forward(input)
         out = empty_map(len(input), self.out_channels, *input.shape[2:])
         for x, target in zip(input.permute(0, 2, 3, 1), out.permute(0, 2, 3, 1), strict=True):
             _convolve(x.contiguous(), self.weight, self.bias, target, tile)
         return out
+
+
+class Subpixel(nn.Sequential):
+    """Doubles the resolution with a `Conv3x3` and a pixel shuffle."""
+
+    def __init__(self, inputs: int, outputs: int, precise: bool = True) -> None:
+        super().__init__(Conv3x3(inputs, 4 * outputs, precise), nn.PixelShuffle(2))
+        self._outputs, self._precise = outputs, precise
+
+    def forward(self, input: Tensor) -> Tensor:
+        if (tile := _fastest_tile(input, 4 * self._outputs, self._precise)) is None:
+            return super().forward(input)
+        weight, bias = (p.unflatten(0, (-1, 2, 2)).movedim(0, 2) for p in self.parameters())
+        return _doubled(input, weight, bias, tile)
+
+
+class Transposed5x5(nn.ConvTranspose2d):
+    """Doubles the resolution. Each of the four phases of its output is a 3×3 convolution."""
+
+    def __init__(self, inputs: int, outputs: int, precise: bool) -> None:
+        super().__init__(inputs, outputs, 5, 2, padding=2, output_padding=1)
+        self._precise = precise
+
+    def forward(self, input: Tensor, output_size: list[int] | None = None) -> Tensor:
+        tile = _fastest_tile(input, self.out_channels, self._precise)
+        # The phases are padded from 25 taps to 36, so only the largest tile pays.
+        if tile != 6 or self.bias is None or output_size is not None:
+            return super().forward(input, output_size)
+        taps = F.pad(self.weight, (0, 1, 0, 1)).unflatten(3, (3, 2)).unflatten(2, (3, 2))
+        weight = taps.flip(2, 4).permute(3, 5, 1, 0, 2, 4)
+        return _doubled(input, weight, self.bias.expand(2, 2, -1), tile)

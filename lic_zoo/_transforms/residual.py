@@ -7,13 +7,13 @@ import torch
 from compressai.layers import GDN, AttentionBlock
 from torch import Tensor, nn
 
-from lic_zoo._layers.blocks import Blocks, conv, subpixel
+from lic_zoo._layers.blocks import Blocks, conv
 from lic_zoo._layers.large_maps import gelu_, in_strips
-from lic_zoo._layers.winograd import Conv3x3
+from lic_zoo._layers.winograd import Conv3x3, Subpixel
 from lic_zoo._recipe.fields import Width
 from lic_zoo.interfaces import Transform
 
-_conv, _subpixel = partial(Conv3x3, precise=False), partial(subpixel, precise=False)
+_conv, _subpixel = partial(Conv3x3, precise=False), partial(Subpixel, precise=False)
 
 # CompressAI's own residual blocks have leaky ReLUs where these have GELUs.
 
@@ -58,7 +58,7 @@ def four_levels(
         analysis += [_Resample(n if level else 3, n, up=False), block(n, n)]
         synthesis += [_Resample(n if level else first, n, up=True), block(n, n)]
     analysis.append(conv(n, m, 3, 2))
-    synthesis.append(subpixel(n, 3))
+    synthesis.append(Subpixel(n, 3))
     if attention:
         analysis = [*analysis[:3], AttentionBlock(n), *analysis[3:], AttentionBlock(m)]
         synthesis = [AttentionBlock(m), *synthesis[:4], AttentionBlock(n), *synthesis[4:]]

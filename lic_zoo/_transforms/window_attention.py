@@ -3,7 +3,8 @@
 from functools import partial
 
 from lic_zoo._layers.blocks import Blocks, conv
-from lic_zoo._layers.windows import Stage, down, up, upsample
+from lic_zoo._layers.windows import Stage, down, up
+from lic_zoo._layers.winograd import Transposed5x5
 from lic_zoo._recipe.fields import Depth, Width
 from lic_zoo.interfaces import Transform
 
@@ -38,6 +39,6 @@ class WindowAttentionTransform(Transform):
         ):
             stage = partial(Stage, inner, head, _WINDOW, depth, precise=False)
             self.analysis.append(down(outer, inner)).append(stage())
-            self.synthesis.insert(0, up(inner, outer)).insert(0, stage())
+            self.synthesis.insert(0, up(inner, outer, precise=False)).insert(0, stage())
         self.analysis.append(conv(channels[-1], latent_channels, 5, 2))
-        self.synthesis.insert(0, upsample(latent_channels, channels[-1], 5))
+        self.synthesis.insert(0, Transposed5x5(latent_channels, channels[-1], precise=False))
