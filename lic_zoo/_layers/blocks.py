@@ -87,7 +87,7 @@ class GatedBlock(nn.Module):
             self.spatial.weight[:, :, 1, 1] += 0.7
 
     def forward(self, x: Tensor, rate: Tensor) -> Tensor:
-        mixed = self.spatial(x) + (rate[:, None] / 2 * self.rate)[:, :, None, None]
+        mixed = self.spatial(x).add_((rate[:, None] / 2 * self.rate)[:, :, None, None])
         gated = F.glu(self.expand(mixed).permute(0, 2, 3, 1))  # Keeps the channels last.
         return x + self.project(gated.permute(0, 3, 1, 2))
 
