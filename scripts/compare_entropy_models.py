@@ -65,6 +65,9 @@ def main() -> None:
     options.out.mkdir(parents=True, exist_ok=True)
     (schedule := options.out / "schedule.yaml").write_text(yaml.safe_dump(SCHEDULE))
     transform = lic_zoo.build_model("lite", pretrained=True).recipe["transform"]
+    # Only the transform is carried over, so that no row starts from lite's trained hyperprior.
+    bare = {"transform": transform, "entropy_model": "factorized", "lmbda": LMBDA}
+    lic_zoo.build_model(bare, warm_start="lite").save(first := options.out / "start.safetensors")
     print("| Entropy model | bpp | PSNR | Parameters | Decoding, s | Table refiners save |")
     print("|---|---|---|---|---|---|")
     for name in options.only:
@@ -73,7 +76,7 @@ def main() -> None:
         recipe.write_text(
             yaml.safe_dump({"transform": transform, "entropy_model": entropy_model, "lmbda": LMBDA})
         )
-        start = "--warm-start", "lite", "--freeze", "transform", "--resume"
+        start = "--warm-start", first, "--freeze", "transform", "--resume"
         run(
             "train",
             recipe,

@@ -1,8 +1,8 @@
-hyperprior: magnitude
+hyperprior: {type: magnitude, features: 192}
 slices: [1, 3, 6, 10, 20]
 checkerboard: true
 contexts:
-  state: recurrent
+  state: {type: recurrent, channels: 192}
 parameters: linear
 distribution: logistic
 rate_weight: 0.04

@@ -1,25 +1,24 @@
-description: The run that made the shipped lite, on one CPU core.
+description: The last of the runs that made the shipped lite. It takes 90 minutes on two CPU cores.
 optimizer: muon
+muon_decay: 0.05
 adam:
   transform.*.basis: 0.03
   entropy_model.head.interpolate: 0.5
   entropy_model.priors: 2
-batch_size: 4
+batch_size: 8
 stages:
   - name: joint
-    steps: 6500
-    learning_rate: 3e-3
+    steps: 6700
+    learning_rate: 1.15e-3
     warmup: 0.005
-    decay: 0.6
-    crop: 160
-    crops: {4500: 192}
-  # With the analysis frozen, the rest learns from the symbols that files really hold.
-  - name: symbols
-    steps: 1000
-    learning_rate: 4e-4
-    warmup: 0.01
-    decay: 0.9
+    decay: 0.99
     crop: 192
-    crops: {700: 256}
+    crops: {5000: 256}
+  - name: symbols
+    steps: 300
+    learning_rate: 1.5e-4
+    warmup: 0.03
+    decay: 0.9
+    crop: 256
     freeze: [transform.analysis, gain]
     objective: symbols
