@@ -7,7 +7,6 @@ import typer
 
 from lic_zoo._cli.common import Device, match_pillows_limit
 from lic_zoo._cli.train import Amp, Data, Validation, Workers
-from lic_zoo.errors import UsageError
 
 
 def study(
@@ -23,16 +22,15 @@ def study(
     force: Annotated[bool, typer.Option("--force", help="Train every run again.")] = False,
 ) -> None:
     """Train and measure the variants of a recipe. Run it again to go on where it stopped."""
-    if metric not in ("psnr", "ms-ssim"):
-        raise UsageError(f"--metric is psnr or ms-ssim, not '{metric}'.")
-
+    from lic_zoo._evaluation.curves import check_metric
     from lic_zoo._study import runs, spec, summary, tables
     from lic_zoo._utils.devices import choose_device
 
+    check_metric(metric)
     match_pillows_limit()
     training = {"validation": validation, "amp": amp, "workers": workers}
-    session = runs.Session(data, test, out, choose_device(device), force, training)
-    if (outcomes := runs.run_study(spec.read_study(file), session)) is None:
+    arguments = runs.Arguments(data, test, out, choose_device(device), force, training)
+    if (outcomes := runs.run_study(spec.read_study(file), arguments)) is None:
         return
     lines = summary.summarise(outcomes, metric)
     tables.write_results(lines, metric, test.resolve().name, out)

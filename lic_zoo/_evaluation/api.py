@@ -80,8 +80,7 @@ def _measure_all(
 def _check_arguments(
     metric: str, crop: Any, outputs: dict[str, PathLike | None], force: bool
 ) -> None:
-    if metric not in ("psnr", "ms-ssim"):
-        raise UsageError(f"--metric is psnr or ms-ssim, not '{metric}'.")
+    curves.check_metric(metric)
     if crop is not None and (not isinstance(crop, numbers.Integral) or crop < 1):
         raise UsageError(f"crop is a side in pixels, but is {crop!r}.")
     for name, path in outputs.items():

@@ -56,6 +56,11 @@ def published(names: Iterable[str] | None = None) -> list[Curve]:
     return curves
 
 
+def check_metric(metric: str) -> None:
+    if metric not in ("psnr", "ms-ssim"):
+        raise UsageError(f"--metric is psnr or ms-ssim, not '{metric}'.")
+
+
 def _checked(points: Points, what: str) -> np.ndarray:
     try:
         curve = np.array(sorted(map(tuple, points)), float)

@@ -32,7 +32,7 @@ Outcome = dict[str, Any]
 
 
 @dataclass(frozen=True)
-class Session:
+class Arguments:
     """The arguments of the command. `training` holds those that go to the trainer as they are."""
 
     data: list[str]
@@ -51,32 +51,32 @@ def _changes(study: Study, job: Job) -> Overrides:
     ]
 
 
-def _train(study: Study, job: Job, session: Session) -> None:
+def _train(study: Study, job: Job, arguments: Arguments) -> None:
     options = Options.of(
-        out=session.out / job.folder,
+        out=arguments.out / job.folder,
         steps=study.steps,
         freeze=study.freeze,
         batch_size=study.batch_size,
         crop=study.crop,
         seed=job.seed,
-        resume=not session.force,
-        force=session.force,
-        **session.training,
+        resume=not arguments.force,
+        force=arguments.force,
+        **arguments.training,
     )
     subject = Subject(study.base, _changes(study, job), job.warm_start)
     raise_if_stopped(
-        run_training(subject, session.data, options, Group(session.device)), options.out
+        run_training(subject, arguments.data, options, Group(arguments.device)), options.out
     )
 
 
-def _measure(study: Study, folder: Path, paths: list[Path], session: Session) -> Outcome:
+def _measure(study: Study, folder: Path, paths: list[Path], arguments: Arguments) -> Outcome:
     model = load_model(folder)
     files = [[path.name, path.stat().st_size] for path in paths]
     key = [model.identity().hex(), model.recipe, files, study.qualities]
     with contextlib.suppress(OSError, ValueError, KeyError, TypeError):
         if (stored := json.loads((folder / _RESULT).read_text(encoding="utf-8")))["key"] == key:
             return stored
-    results = evaluate(paths, model, qualities=study.qualities or None, device=session.device)
+    results = evaluate(paths, model, qualities=study.qualities or None, device=arguments.device)
     width, height = picture_size(paths[0])
     total = costs(model.resolved, (height, width))["total"]
     outcome = {
@@ -91,10 +91,10 @@ def _measure(study: Study, folder: Path, paths: list[Path], session: Session) ->
     return outcome
 
 
-def _attempt(study: Study, job: Job, paths: list[Path], session: Session) -> Outcome:
+def _attempt(study: Study, job: Job, paths: list[Path], arguments: Arguments) -> Outcome:
     try:
-        _train(study, job, session)
-        return _measure(study, session.out / job.folder, paths, session)
+        _train(study, job, arguments)
+        return _measure(study, arguments.out / job.folder, paths, arguments)
     except Exception as error:  # A new idea may raise anything, and the other variants go on.
         message = str(error) if isinstance(error, LicError) else f"{type(error).__name__}: {error}"
         say(f"error: {job}: {message}")
@@ -113,18 +113,18 @@ def _check_points(study: Study) -> None:
         )
 
 
-def run_study(study: Study, session: Session) -> dict[Job, Outcome] | None:
+def run_study(study: Study, arguments: Arguments) -> dict[Job, Outcome] | None:
     """Return each run's outcome. Under torchrun the runs are shared, and rank 0 gets them all."""
     _check_points(study)
     unreadable: dict[str, str] = {}
-    paths = readable_pictures(session.test, unreadable, [])
+    paths = readable_pictures(arguments.test, unreadable, [])
     for name, reason in unreadable.items():
         warnings.warn(f"{name} is left out. {reason}", LicWarning, stacklevel=2)
-    group = joined(session.device, _PATIENCE)
+    group = joined(arguments.device, _PATIENCE)
     jobs = jobs_of(study)
     own = {}
     for number in range(group.rank, len(jobs), group.size):
         say(f"Run {number + 1} of {len(jobs)}: {jobs[number]}")
-        own[jobs[number]] = _attempt(study, jobs[number], paths, session)
+        own[jobs[number]] = _attempt(study, jobs[number], paths, arguments)
     outcomes = {job: outcome for share in group.collect(own) for job, outcome in share.items()}
     return {job: outcomes[job] for job in jobs} if group.rank == 0 else None
