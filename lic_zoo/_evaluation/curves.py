@@ -75,6 +75,16 @@ def _checked(points: Points, what: str) -> np.ndarray:
     return curve
 
 
+def _overlap(first: np.ndarray, second: np.ndarray) -> tuple[float, float]:
+    low, high = max(first[0, 1], second[0, 1]), min(first[-1, 1], second[-1, 1])
+    if low >= high:
+        raise UsageError(
+            f"The curves do not overlap: the anchor spans {first[0, 1]:.2f} to {first[-1, 1]:.2f} "
+            f"dB, and the test {second[0, 1]:.2f} to {second[-1, 1]:.2f} dB."
+        )
+    return float(low), float(high)
+
+
 def bd_rate(anchor: Points, test: Points) -> BdRate:
     """Return how many more bits `test` needs than `anchor` at equal quality. Below 0 is better.
 
@@ -85,13 +95,18 @@ def bd_rate(anchor: Points, test: Points) -> BdRate:
     import bjontegaard
 
     first, second = _checked(anchor, "anchor"), _checked(test, "test")
-    low, high = max(first[0, 1], second[0, 1]), min(first[-1, 1], second[-1, 1])
-    if low >= high:
-        raise UsageError(
-            f"The curves do not overlap: the anchor spans {first[0, 1]:.2f} to {first[-1, 1]:.2f} "
-            f"dB, and the test {second[0, 1]:.2f} to {second[-1, 1]:.2f} dB."
-        )
+    low, high = _overlap(first, second)
     percent = bjontegaard.bd_rate(
         *first.T, *second.T, "pchip", require_matching_points=False, min_overlap=0
     )
-    return BdRate(float(percent), float(low), float(high))
+    return BdRate(float(percent), low, high)
+
+
+def extra_bits(anchor: Points, test: Points) -> tuple[np.ndarray, np.ndarray]:
+    """Return qualities that both curves cover, and how many percent more bits `test` needs."""
+    from scipy.interpolate import pchip_interpolate
+
+    first, second = _checked(anchor, "anchor"), _checked(test, "test")
+    qualities = np.linspace(*_overlap(first, second))
+    below, above = (pchip_interpolate(c[:, 1], np.log(c[:, 0]), qualities) for c in (first, second))
+    return qualities, 100 * np.expm1(above - below)

@@ -1,10 +1,12 @@
 """Pictures of results."""
 
+import contextlib
 import io
 from collections.abc import Sequence
 from pathlib import Path
 
 import torch
+from matplotlib.axes import Axes
 from matplotlib.backend_bases import FigureCanvasBase
 from matplotlib.figure import Figure
 from PIL import Image, ImageDraw, ImageFont
@@ -12,7 +14,7 @@ from PIL import Image, ImageDraw, ImageFont
 from lic_zoo._api.codec import as_tensor
 from lic_zoo._api.model import Model
 from lic_zoo._compression.compressor import Compressor
-from lic_zoo._evaluation.curves import Curve
+from lic_zoo._evaluation.curves import Curve, extra_bits
 from lic_zoo._images.picture import Picture
 from lic_zoo._network.estimate import Estimate
 from lic_zoo._utils.files import write_file
@@ -35,10 +37,8 @@ def save_figure(figure: Figure, path: Path) -> None:
     write_file(path, buffer.getvalue())
 
 
-def plot_curves(curves: Sequence[Curve], metric: str, title: str, path: Path) -> None:
+def _draw_curves(axes: Axes, curves: Sequence[Curve], metric: str, title: str) -> None:
     """Draw the curves over the range of the first. Published ones are dashed."""
-    figure = Figure((6, 4.6), layout="constrained")
-    axes = figure.subplots()
     drawn = [(curve, points) for curve in curves if (points := curve.in_db(metric))]
     lines = []
     for number, (curve, points) in enumerate(drawn):
@@ -54,6 +54,25 @@ def plot_curves(curves: Sequence[Curve], metric: str, title: str, path: Path) ->
     legend = axes.legend(lines, ["label"] * len(lines), loc="lower right")
     for text, (curve, _) in zip(legend.get_texts(), drawn, strict=True):
         text.set(text=curve.name, parse_math=False)
+
+
+def plot_curves(curves: Sequence[Curve], metric: str, title: str, path: Path) -> None:
+    figure = Figure((6, 4.6), layout="constrained")
+    _draw_curves(figure.subplots(), curves, metric, title)
+    save_figure(figure, path)
+
+
+def plot_differences(curves: Sequence[Curve], metric: str, title: str, path: Path) -> None:
+    """Draw the curves beside their distance from the first, which shows gains of under 1%."""
+    figure = Figure((11, 4.6), layout="constrained")
+    left, right = figure.subplots(1, 2)
+    _draw_curves(left, curves, metric, title)
+    drawn = [points for curve in curves if (points := curve.in_db(metric))]
+    for points, line in zip(drawn, left.lines, strict=True):
+        with contextlib.suppress(UsageError):  # The table says why a curve has no BD-rate.
+            right.plot(*extra_bits(drawn[0], points), color=line.get_color())
+    right.set(xlabel=f"{metric.upper()} (dB)", ylabel="bits over the first curve's (%)")
+    right.grid(alpha=0.3)
     save_figure(figure, path)
 
 

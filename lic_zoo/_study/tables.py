@@ -5,7 +5,7 @@ import io
 import re
 from pathlib import Path
 
-from lic_zoo._evaluation.plots import plot_curves
+from lic_zoo._evaluation.plots import plot_differences
 from lic_zoo._study.summary import Line
 from lic_zoo._utils.files import write_file
 from lic_zoo._utils.tables import text_table
@@ -102,6 +102,6 @@ def as_latex(lines: list[Line]) -> str:
 def write_results(lines: list[Line], metric: str, title: str, out: Path) -> None:
     for suffix, form in (("txt", as_text), ("csv", as_csv), ("md", as_markdown), ("tex", as_latex)):
         write_file(out / f"results.{suffix}", form(lines).encode(errors="replace"))
-    plot_curves(
+    plot_differences(
         [line.mean_curve() for line in lines if line.curves], metric, title, out / "results.png"
     )

@@ -8,7 +8,7 @@ from helpers import DATA, as_batch, lively, narrow, needs_compressai, needs_data
 from PIL import Image
 
 import lic_zoo
-from lic_zoo._evaluation.curves import published
+from lic_zoo._evaluation.curves import extra_bits, published
 from lic_zoo._evaluation.measure import is_kodak
 from lic_zoo._evaluation.settings import classic_setting
 from lic_zoo._images.picture import Picture
@@ -167,3 +167,11 @@ def test_a_missing_extra_names_the_command_that_installs_it(cli, monkeypatch):
     error = cli("eval", ".", "--model", "compressai:mbt2018", code=1).err
     assert "pip install" in error
     assert "[compressai]" in error
+
+
+def test_extra_bits_compare_at_equal_quality_where_both_curves_reach():
+    anchor = [(2 ** (db / 3 - 11), db) for db in (28, 31, 34, 37)]
+    test = [(0.9 * 2 ** (db / 3 - 11), db) for db in (30, 35, 40)]
+    qualities, percent = extra_bits(anchor, test)
+    assert (qualities[0], qualities[-1]) == (30, 37)
+    assert percent == pytest.approx(-10)
