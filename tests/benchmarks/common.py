@@ -1,5 +1,6 @@
 """The work that is timed, and timing it in turn."""
 
+import copy
 import statistics
 import time
 
@@ -39,12 +40,13 @@ def coding(name, model, **options):
 
 def step(model):
     """Return a function that runs the forward and the backward pass of training."""
+    model = copy.deepcopy(model).train()  # A step moves a measured spread, which coding reads.
 
     def run():
-        output = model.train()(CROPS)
+        output = model(CROPS)
         loss = bits(output["likelihoods"]) / 256**2 + 0.013 * 255**2 * mse(output["x_hat"], CROPS)
         loss.mean().backward()
-        model.eval().zero_grad()
+        model.zero_grad()
 
     return run
 

@@ -19,7 +19,6 @@ WITHOUT = {
     "patches": mock.patch(f"{_CPU}.patches._PATCH_VALUES", 1 << 40),
     "pointwise products": mock.patch(f"{_CPU}.pointwise.is_wanted", lambda x: False),
     "window rows": mock.patch("lic_zoo.layers._windows.fast_paths", lambda x: False),
-    "depthwise gradients": mock.patch(f"{_CPU}.depthwise.fast_paths", lambda x: False),
 }
 
 
@@ -32,10 +31,7 @@ def _gains(work, job, names):
 PATHS = {
     "mlic++": (["Winograd", "strips", "the memory pool"], ["Winograd"]),
     "dcae": (["Winograd", "strips", "the memory pool"], ["pointwise products", "window rows"]),
-    "mlicv2": (
-        ["patches", "the memory pool"],
-        ["patches", "pointwise products", "depthwise gradients"],
-    ),
+    "mlicv2": (["patches", "the memory pool"], ["patches", "pointwise products"]),
 }
 """For each model, the paths that matter to its coding and those that matter to its training."""
 
