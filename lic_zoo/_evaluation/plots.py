@@ -25,6 +25,8 @@ from lic_zoo.errors import UsageError
 _CAPTION = 32
 _GUTTER = 4
 
+_Drawn = list[tuple[Curve, list[tuple[float, float]]]]
+
 
 def plot_format(path: Path) -> str:
     if (suffix := path.suffix[1:].lower()) not in FigureCanvasBase.get_supported_filetypes():
@@ -37,9 +39,12 @@ def save_figure(figure: Figure, path: Path) -> None:
     write_file(path, buffer.getvalue())
 
 
-def _draw_curves(axes: Axes, curves: Sequence[Curve], metric: str, title: str) -> None:
+def _with_points(curves: Sequence[Curve], metric: str) -> _Drawn:
+    return [(curve, points) for curve in curves if (points := curve.in_db(metric))]
+
+
+def _draw_curves(axes: Axes, drawn: _Drawn, metric: str, title: str) -> None:
     """Draw the curves over the range of the first. Published ones are dashed."""
-    drawn = [(curve, points) for curve in curves if (points := curve.in_db(metric))]
     lines = []
     for number, (curve, points) in enumerate(drawn):
         style = "--" if curve.source else "o-"
@@ -58,7 +63,7 @@ def _draw_curves(axes: Axes, curves: Sequence[Curve], metric: str, title: str) -
 
 def plot_curves(curves: Sequence[Curve], metric: str, title: str, path: Path) -> None:
     figure = Figure((6, 4.6), layout="constrained")
-    _draw_curves(figure.subplots(), curves, metric, title)
+    _draw_curves(figure.subplots(), _with_points(curves, metric), metric, title)
     save_figure(figure, path)
 
 
@@ -66,12 +71,14 @@ def plot_differences(curves: Sequence[Curve], metric: str, title: str, path: Pat
     """Draw the curves beside their distance from the first, which shows gains of under 1%."""
     figure = Figure((11, 4.6), layout="constrained")
     left, right = figure.subplots(1, 2)
-    _draw_curves(left, curves, metric, title)
-    drawn = [points for curve in curves if (points := curve.in_db(metric))]
-    for points, line in zip(drawn, left.lines, strict=True):
+    drawn = _with_points(curves, metric)
+    _draw_curves(left, drawn, metric, title)
+    for (_, points), line in zip(drawn, left.lines, strict=True):
         with contextlib.suppress(UsageError):  # The table says why a curve has no BD-rate.
-            right.plot(*extra_bits(drawn[0], points), color=line.get_color())
-    right.set(xlabel=f"{metric.upper()} (dB)", ylabel="bits over the first curve's (%)")
+            right.plot(*extra_bits(drawn[0][1], points), color=line.get_color())
+    right.set(xlabel=f"{metric.upper()} (dB)", ylabel="extra bits (%)")
+    if drawn:
+        right.set_title(f"Against {drawn[0][0].name}", parse_math=False)
     right.grid(alpha=0.3)
     save_figure(figure, path)
 
