@@ -30,7 +30,7 @@ newest:
 	scripts/test_python.sh 3.13
 
 bench: $(READY)
-	PYTHONPATH=tests $(BIN)/python -m benchmarks $(PARTS)
+	for part in $(PARTS); do PYTHONPATH=tests $(BIN)/python -m benchmarks $$part || exit; done
 
 fuzz: $(READY)
 	$(BIN)/pip install atheris

@@ -15,10 +15,9 @@ PARTS = {
     "bfloat16": options.bfloat16,
 }
 
+# One part a process, since a part may change how the process allocates memory.
 parser = argparse.ArgumentParser(description=__doc__)
-parser.add_argument("parts", nargs="+", choices=PARTS)
-for name in parser.parse_args().parts:
-    print(
-        f"\n{name}, with torch {torch.__version__} on {torch.get_num_threads()} threads", flush=True
-    )
-    PARTS[name]()
+parser.add_argument("part", choices=PARTS)
+name = parser.parse_args().part
+print(f"\n{name}, with torch {torch.__version__} on {torch.get_num_threads()} threads", flush=True)
+PARTS[name]()

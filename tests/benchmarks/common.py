@@ -38,9 +38,12 @@ def coding(name, model, **options):
     }
 
 
-def step(model):
+def step(model, compiled=False):
     """Return a function that runs the forward and the backward pass of training."""
     model = copy.deepcopy(model).train()  # A step moves a measured spread, which coding reads.
+    if compiled:
+        model.g_a.compile()
+        model.g_s.compile()
 
     def run():
         output = model(CROPS)

@@ -1,6 +1,5 @@
 """What each way of going faster gains on a whole model."""
 
-import copy
 import time
 from functools import partial
 from unittest import mock
@@ -9,6 +8,7 @@ from benchmarks.common import PICTURE, coding, in_turn, ratio, show, spread, ste
 from helpers import SHIPPED
 
 from lic_zoo._compression import compressor
+from lic_zoo._training.tuning import keep_freed_memory
 from lic_zoo._utils.devices import has_bfloat16
 
 _CPU = "lic_zoo.layers._cpu"
@@ -48,15 +48,14 @@ def paths():
 
 def compiled():
     rows = []
-    for name in SHIPPED:
-        eager = subject(name)
-        model = copy.deepcopy(eager)
-        model.g_a.compile()
-        model.g_s.compile()
+    keep_freed_memory()  # As the trainer does.
+    for name in ("lite", "mlicv2-small"):
+        model = subject(name)
+        jobs = {"eager": step(model), "compiled": step(model, compiled=True)}
         began = time.perf_counter()
-        step(model)()
+        jobs["compiled"]()
         first = time.perf_counter() - began
-        times = in_turn({"eager": step(eager), "compiled": step(model)}, rounds=15)
+        times = in_turn(jobs, rounds=15)
         rows.append(
             [name, f"{first:.0f}", spread(times["eager"]), ratio(times, "compiled", "eager")]
         )
