@@ -26,12 +26,12 @@ stages:
     crop: 256
     freeze: [transform, gain]
   - name: joint
-    steps: 17000
+    steps: 40000
     learning_rate: 1.3e-3
-    warmup: 0.006
-    decay: 0.65
+    warmup: 0.00255
+    decay: 0.55
     crop: 192
-    crops: {14500: 256}
+    crops: {35000: 256}
   - name: symbols
     steps: 400
     learning_rate: 1.2e-4
