@@ -43,6 +43,19 @@ def _between(mass: Callable[[Tensor], Tensor], symbols: Tensor) -> Tensor:
     return torch.lerp(mass(floor).log(), mass(floor + 1).log(), symbols - floor).exp()
 
 
+def _under_noise(mass: Callable[[Tensor], Tensor], offsets: Tensor, draws: int) -> Tensor:
+    """Return the likelihood that gives the mean bits over several draws of uniform noise.
+
+    Each draw has its own part of the interval, and they come in mirrored pairs. Their errors
+    then mostly cancel, which those of independent draws would not.
+    """
+    uniform = torch.rand_like(offsets)
+    if draws == 1:
+        return mass(offsets + uniform - 0.5)
+    places = [(part + (1 - uniform if part % 2 else uniform)) / draws for part in range(draws)]
+    return torch.stack([mass(offsets + place - 0.5).log() for place in places]).mean(0).exp()
+
+
 class Estimate:
     """The `Step` that rounds known latents. Afterwards it holds what the walk found."""
 
@@ -100,25 +113,19 @@ class Estimate:
         found = [(p, part(p, symbols)) for p, symbols in self.passes if p.latent == latent]
         return _assemble([(p, values * p.mask) for p, values in found if values is not None])
 
-    def likelihoods(self) -> dict[str, Tensor]:
+    def likelihoods(self, noise_draws: int = 1) -> dict[str, Tensor]:
         """Return the probability of each element. A skipped one costs nothing."""
         with autocast(self._latents.y.device, enabled=False):
-            result = {"y": self._likelihood("y")}
+            result = {"y": self._likelihood("y", noise_draws)}
             if self._model.hyperprior:
-                result["z"] = self._likelihood("z")
+                result["z"] = self._likelihood("z", noise_draws)
         if (keep := self.keep()) is not None:
             result["y"] = torch.where(keep > 0, result["y"], 1.0)
         return result
 
-    def _likelihood(self, latent: str) -> Tensor:
+    def _likelihood(self, latent: str, noise_draws: int) -> Tensor:
         pairs = zip(self.passes, self._rated, strict=True)
         rated = _assemble([(p, values) for (p, _), values in pairs if p.latent == latent])
-        # Only noise tells the hyperprior what a smaller z would save.
-        noisy = (
-            (RoundingMode.NOISE, RoundingMode.SYMBOLS) if latent == "z" else (RoundingMode.NOISE,)
-        )
-        if self._rounding in noisy:
-            rated = rated + torch.rand_like(rated) - 0.5
         mass: Callable[[Tensor], Tensor]
         if latent in self._model.priors:
             mass = self._model.prior(latent).likelihood
@@ -127,6 +134,12 @@ class Estimate:
             mass = self._conditional(
                 self.scales(), [self._extra(number) for number in range(count)]
             )
+        # Only noise tells the hyperprior what a smaller z would save.
+        noisy = (
+            (RoundingMode.NOISE, RoundingMode.SYMBOLS) if latent == "z" else (RoundingMode.NOISE,)
+        )
+        if self._rounding in noisy:
+            return _under_noise(mass, rated, noise_draws)
         return _between(mass, rated) if callable(self._rounding) else mass(rated)
 
     def _conditional(self, scale: Tensor, extra: Sequence[Tensor]) -> Callable[[Tensor], Tensor]:

@@ -35,13 +35,19 @@ class Objective(nn.Module):
     """
 
     def __init__(
-        self, model: Model, metric: Metric, kind: Literal["noise", "symbols", "skip"], amp: bool
+        self,
+        model: Model,
+        metric: Metric,
+        kind: Literal["noise", "symbols", "skip"],
+        amp: bool,
+        noise_draws: int = 1,
     ) -> None:
         super().__init__()
         self.model = model
         self._metric = (metric,)  # Hidden from `train()` and from DistributedDataParallel.
         self._kind = kind
         self._amp = amp
+        self._noise_draws = noise_draws
         # A mean moves a value and its rounding alike, so the distortion has no gradient for it.
         self._needs_picture = _learns(model.transform, model.gain, model.entropy_model.residual)
 
@@ -62,7 +68,7 @@ class Objective(nn.Module):
         with autocast(x.device, amp):
             latents = model.to_latents(model.analyze(model.geometry.pad(x), rate), rate)
             y_hat, estimate = model.quantize(latents, rate, rounding, skip=not model.training)
-        bpp = bits(estimate.likelihoods()) / x[0, 0].numel()
+        bpp = bits(estimate.likelihoods(self._noise_draws)) / x[0, 0].numel()
         if not with_picture:
             return {"loss": _weighted(bpp, rate), "bpp": bpp.mean()}
         with autocast(x.device, amp):

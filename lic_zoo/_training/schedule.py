@@ -85,6 +85,11 @@ class Schedule(Fields):
         None, description="The schedule that stands in for this one if the transform is frozen."
     )
     clip: Positive = Field(1.0, description="The largest norm of the gradient.")
+    noise_draws: Literal[1, 2, 4, 8] = Field(
+        1,
+        description="The draws of noise over which the rate is averaged. A few make its gradient "
+        "steadier, and the networks still run once.",
+    )
     lmbdas: dict[str, list[Positive]] = Field(
         {}, description="The authors' values of λ for each metric."
     )

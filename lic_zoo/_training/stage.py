@@ -34,7 +34,9 @@ class StageRun:
         for name, parameter in model.named_parameters():
             parameter.requires_grad_(not frozen(stage, name))
         self.optimizers = Optimizers(model, plan.schedule, plan.amp, group)
-        self._objective = Objective(model, model.new_metric(), stage.objective, plan.amp)
+        self._objective = Objective(
+            model, model.new_metric(), stage.objective, plan.amp, plan.schedule.noise_draws
+        )
         self._shared: nn.Module = self._objective
         if group.size > 1:
             self._shared = DistributedDataParallel(self._objective, find_unused_parameters=True)

@@ -7,6 +7,7 @@ adam:
   entropy_model.priors: 2
 batch_size: 8
 augment: {rescale: 0.35, recolour: 0.5, upright: 0.4}
+noise_draws: 4
 if_frozen: entropy
 stages:
   - name: transform

@@ -11,12 +11,14 @@ from types import SimpleNamespace
 import pytest
 import torch
 import yaml
-from helpers import narrow, run_python
+from helpers import as_batch, narrow, photograph, run_python
 from PIL import Image
 from runs import TORCHRUN, assert_same_weights, log, terminate_at, weights
 
 import lic_zoo
 from lic_zoo._checkpoints import native
+from lic_zoo._network.estimate import RoundingMode
+from lic_zoo._network.metrics import bits
 from lic_zoo._recipe.schema import resolve
 from lic_zoo._training.schedule import read_schedule
 from lic_zoo.components import LappedTransform, MeanSquaredError
@@ -196,6 +198,39 @@ def test_the_trainer_lowers_the_loss(folder, tmp_path, swapped):
         lic_zoo.train(recipe, steps=steps, **options)
         losses.append(log("validation", tmp_path)[-1]["loss"])
     assert losses[1] < 0.99 * losses[0]
+
+
+@pytest.mark.parametrize("draws", [2, 4, 8])
+def test_more_draws_of_noise_keep_the_mean_rate_and_steady_its_gradient(draws):
+    model = lic_zoo.build_model("lite", pretrained=True).train()
+    rate = model.rate_settings(50)
+    y = model.analyze(as_batch(photograph(64, 64)), rate)
+    _, estimate = model.quantize(model.to_latents(y, rate), rate, RoundingMode.NOISE, skip=False)
+    torch.manual_seed(0)
+
+    def rates(draws, count):
+        return [bits(estimate.likelihoods(draws)) for _ in range(count)]
+
+    def unsteadiness(draws):
+        found = [torch.autograd.grad(one, y, retain_graph=True)[0] for one in rates(draws, 3)]
+        return torch.stack(found).var(0).sum()
+
+    with torch.no_grad():
+        single, averaged = (torch.cat(rates(number, 200)) for number in (1, draws))
+    assert abs(averaged.mean() - single.mean()) < 4 * single.std() / 200**0.5
+    assert unsteadiness(draws) < 0.5 * unsteadiness(1) / draws  # Half that of independent draws.
+
+
+def test_a_schedules_draws_of_noise_reach_the_loss(folder, tmp_path):
+    rates = []
+    for draws in (1, 4):
+        stage = {"name": "only", "steps": 1, "learning_rate": 1e-4, "crop": 32}
+        path, out = tmp_path / "short.yaml", tmp_path / str(draws)
+        path.write_text(yaml.safe_dump({"noise_draws": draws, "stages": [stage]}))
+        lic_zoo.train(narrow("lite"), data=folder, out=out, schedule=str(path), batch_size=2)
+        rates.append(log("step", out)[0]["bpp"])
+    assert rates[0] != rates[1]
+    assert rates[0] == pytest.approx(rates[1], rel=0.05)
 
 
 def test_a_frozen_transform_is_neither_differentiated_nor_run_backwards(folder, tmp_path):
