@@ -2,6 +2,7 @@
 
 from torch import nn
 
+from lic_zoo.layers._cpu.depthwise import Depthwise
 from lic_zoo.layers._cpu.pointwise import Pointwise
 from lic_zoo.layers._cpu.winograd import Conv3x3, Subpixel, Transposed5x5
 
@@ -23,7 +24,7 @@ def conv(
 
 def depthwise(channels: int, kernel: int = 3) -> nn.Conv2d:
     """Return a convolution of each channel by itself."""
-    return nn.Conv2d(channels, channels, kernel, padding=kernel // 2, groups=channels)
+    return Depthwise(channels, kernel)
 
 
 def subpixel(inputs: int, outputs: int, *, precise: bool = True) -> nn.Module:

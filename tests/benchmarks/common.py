@@ -13,6 +13,7 @@ from lic_zoo._api.build import trained
 from lic_zoo._checkpoints import foreign
 from lic_zoo._checkpoints.loading import Checkpoint
 from lic_zoo._network.metrics import bits, mse
+from lic_zoo._utils.devices import autocast
 from lic_zoo._utils.tables import text_table
 
 ROUNDS = 5
@@ -38,7 +39,7 @@ def coding(name, model, **options):
     }
 
 
-def step(model, compiled=False):
+def step(model, compiled=False, amp=False):
     """Return a function that runs the forward and the backward pass of training."""
     model = copy.deepcopy(model).train()  # A step moves a measured spread, which coding reads.
     if compiled:
@@ -46,7 +47,8 @@ def step(model, compiled=False):
         model.g_s.compile()
 
     def run():
-        output = model(CROPS)
+        with autocast(CROPS.device, amp):
+            output = model(CROPS)
         loss = bits(output["likelihoods"]) / 256**2 + 0.013 * 255**2 * mse(output["x_hat"], CROPS)
         loss.mean().backward()
         model.zero_grad()

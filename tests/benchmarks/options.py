@@ -4,6 +4,7 @@ import time
 from functools import partial
 from unittest import mock
 
+import torch.nn.functional as F
 from benchmarks.common import PICTURE, coding, in_turn, ratio, show, spread, step, subject
 from helpers import SHIPPED
 
@@ -19,6 +20,10 @@ WITHOUT = {
     "patches": mock.patch(f"{_CPU}.patches._PATCH_VALUES", 1 << 40),
     "pointwise products": mock.patch(f"{_CPU}.pointwise.is_wanted", lambda x: False),
     "window rows": mock.patch("lic_zoo.layers._windows.fast_paths", lambda x: False),
+    "depthwise gradients": mock.patch(f"{_CPU}.depthwise.fast_paths", lambda x: False),
+    "plain attention": mock.patch(
+        "lic_zoo.components.contexts._window_attention._attention", F.scaled_dot_product_attention
+    ),
 }
 
 
@@ -43,6 +48,9 @@ def paths():
         packed = model.compress(PICTURE)
         rows += _gains(f"{name} decode", partial(model.decompress, **packed), in_coding)
         rows += _gains(f"{name} step", step(model), in_training)
+    if has_bfloat16(PICTURE.device):
+        mixed = step(subject("mlicv2-small"), amp=True)
+        rows += _gains("mlicv2-small --amp step", mixed, ["depthwise gradients", "plain attention"])
     show(["WITHOUT", "WORK", "TIMES AS LONG"], sorted(rows))
 
 

@@ -186,6 +186,17 @@ def test_rope_depends_on_relative_positions_and_ends_in_the_gate(centres):
     assert close(context(view), t + gate(network.mlp, network.norm2(t)))
 
 
+def test_window_attention_keeps_its_values_and_gradients_in_bfloat16():
+    context, view = shaken(components.WindowAttentionContext(LAYOUT, window=3)), second_pass(1)
+    learned, pull, found = list(context.network(view).parameters()), random_map(16), []
+    for amp in (False, True):
+        with torch.enable_grad(), torch.autocast("cpu", torch.bfloat16, enabled=amp):
+            output = context(view).float()
+            found.append([output, *torch.autograd.grad(output, learned, pull)])
+    for full, half in zip(*found, strict=True):
+        assert (half - full).norm() < 0.05 * full.norm()
+
+
 def test_reweighting_is_attention_among_channels():
     wrapper, x = shaken(components.Reweighting([0, 5])), random_map(5)
     network = wrapper.networks["1"]

@@ -31,6 +31,17 @@ def test_a_layer_has_the_tensors_values_and_gradients_of_compressais(name, optio
     torch.testing.assert_close(*gradients)
 
 
+@pytest.mark.parametrize("kernel", [5, 7])
+@pytest.mark.parametrize("shape", [(1, 3, 1, 1), (2, 3, 4, 9)])
+def test_a_large_depthwise_kernel_has_the_gradients_of_torchs(kernel, shape):
+    layer, x, pull = layers.depthwise(3, kernel), torch.randn(shape), torch.randn(shape)
+    inputs = [x.requires_grad_(), layer.weight, layer.bias]
+    plain = F.conv2d(*inputs, padding=kernel // 2, groups=3)
+    torch.testing.assert_close(
+        torch.autograd.grad(layer(x), inputs, pull), torch.autograd.grad(plain, inputs, pull)
+    )
+
+
 @torch.no_grad()
 def test_one_switch_turns_the_cpu_paths_off(monkeypatch):
     layer, x = layers.conv(96, 96, 3, precise=False), torch.randn(1, 96, 32, 32)

@@ -10,7 +10,7 @@ from torch import Tensor, nn
 
 from lic_zoo.components.contexts._per_slice import AttentionContext, FeedForward
 from lic_zoo.interfaces import Layout, View
-from lic_zoo.layers import Gate, LayerNorm2d, conv, put, stack
+from lic_zoo.layers import Gate, LayerNorm2d, conv, no_autocast, put, stack
 
 _MASKED = -100.0  # Finite, as in the published model.
 _ROPE_BASE = 10000
@@ -27,6 +27,19 @@ def _windows(x: Tensor, centres: Tensor, side: int) -> Tensor:
     cells = (steps[:, None] * stride + steps).flatten()
     found = padded.index_select(1, (corners[:, None] + cells).flatten())
     return found.unflatten(1, (len(centres), side * side))
+
+
+def _weights(query: Tensor, key: Tensor, bias: Tensor) -> Tensor:
+    return (query @ key.transpose(2, 3) / math.sqrt(query.shape[3]) + bias).softmax(3)
+
+
+def _attention(query: Tensor, key: Tensor, value: Tensor, bias: Tensor) -> Tensor:
+    if not (query.is_cpu and query.dtype == torch.bfloat16):
+        return F.scaled_dot_product_attention(query, key, value, bias)
+    # In bfloat16 the CPU's fused kernel is very slow to differentiate such small windows.
+    with no_autocast(query):
+        found = _weights(query.float(), key.float(), bias) @ value.float()
+    return found.to(value.dtype)
 
 
 class _LocalAttention(nn.Module):
@@ -90,7 +103,7 @@ class _LocalAttention(nn.Module):
         bias = bias.to(query.dtype).repeat(batch, 1, 1, 1)  # (B · N, 1 or heads, cells, cells)
         if view.probe is not None and len(centres):
             self._show(view, centres, query, key, bias)
-        found = F.scaled_dot_product_attention(query, key, value, bias)
+        found = _attention(query, key, value, bias)
         return found.transpose(1, 2).flatten(1).unflatten(0, (batch, len(centres)))
 
     def _show(self, view: View, centres: Tensor, query: Tensor, key: Tensor, bias: Tensor) -> None:
@@ -100,8 +113,8 @@ class _LocalAttention(nn.Module):
         row, column = view.probe.position
         number = int(((centres // width - row).abs() + (centres % width - column).abs()).argmin())
         own = slice(number, None, len(centres))
-        logits = query[own] @ key[own].transpose(2, 3) / math.sqrt(query.shape[3]) + bias[own]
-        weights = logits.softmax(3).mean((1, 2)).view(batch, self._side, self._side)
+        received = _weights(query[own], key[own], bias[own]).mean((1, 2))  # (B, cells)
+        weights = received.view(batch, self._side, self._side)
         top, left = divmod(int(centres[number]), width)
         margin = self._side // 2
         edges = left - margin, width - 1 - left - margin, top - margin, height - 1 - top - margin
