@@ -87,7 +87,7 @@ class Schedule(Fields):
     clip: Positive = Field(1.0, description="The largest norm of the gradient.")
     noise_draws: Literal[1, 2, 4, 8] = Field(
         1,
-        description="The draws of noise over which the rate is averaged. A few make its gradient "
+        description="The rate is averaged over 1, 2, 4 or 8 draws of noise. More make its gradient "
         "steadier, and the networks still run once.",
     )
     lmbdas: dict[str, list[Positive]] = Field(
