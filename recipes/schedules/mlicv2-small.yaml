@@ -27,12 +27,12 @@ stages:
     crop: 256
     freeze: [transform, gain]
   - name: joint
-    steps: 40000
+    steps: 50000
     learning_rate: 1.3e-3
-    warmup: 0.00255
-    decay: 0.55
+    warmup: 0.00204
+    decay: 0.64
     crop: 192
-    crops: {35000: 256}
+    crops: {45000: 256}
   - name: symbols
     steps: 400
     learning_rate: 1.2e-4
