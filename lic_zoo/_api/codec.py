@@ -229,7 +229,7 @@ def encode(
             unless it is lossless.
         refine: Steps of latent refinement. 0 turns it off, and by default the recipe decides.
         metadata: Keep EXIF and XMP, which may hold a location.
-        precision: `"bfloat16"` runs the transforms faster where the hardware has it.
+        precision: `"bfloat16"` runs the transforms in that type, where the hardware has it.
         tiles: False codes a picture of up to 4096 pixels a side in one piece, as the papers do.
             That needs far more memory.
         max_pixels: A larger picture is refused.

@@ -33,7 +33,7 @@ Refine = Annotated[
     int | None, typer.Option(metavar="STEPS", help="Steps of latent refinement. 0 turns it off.")
 ]
 Precision = Annotated[
-    str, typer.Option(help="float32, or bfloat16 for faster transforms where the hardware has it.")
+    str, typer.Option(help="float32, or bfloat16 for the transforms where the hardware has it.")
 ]
 NoTiles = Annotated[
     bool,
