@@ -109,7 +109,7 @@ class Compressor:
             rate = network.rate_settings(payload.quality)
             tables = CodingTables.of(model)
             tables = tables.refitted(apply_sections(tables.listed, payload.sections))
-            step = Decode(payload.stream, tables)
+            step = Decode(model, payload.stream, tables)
             y_hat = self._empty(network.transform.latent_channels, latent_size, torch.float32)
             side = payload.tile or MAX_TILE
             boxes = list(tiles(latent_size, side, network.geometry.entropy_multiple))

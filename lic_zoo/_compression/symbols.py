@@ -18,6 +18,7 @@ from lic_zoo.layers import put, take
 _SKIP_TOLERANCE = 4  # A skip score is not ln σ itself, and may drift further.
 
 Kept = np.ndarray | slice
+_ALL = slice(None)
 
 
 def _elements(tensor: Tensor, prediction: Prediction) -> np.ndarray:
@@ -28,7 +29,7 @@ def _elements(tensor: Tensor, prediction: Prediction) -> np.ndarray:
 def _choose_kept(keep: Tensor, prediction: Prediction) -> guard.Decisions:
     score = _elements(keep, prediction)
     kept = (score > 0).astype(np.uint8)
-    return guard.Decisions(kept, 1 - kept, np.abs(score))
+    return guard.Decisions(kept, 1 - kept, np.abs(score) / _SKIP_TOLERANCE)
 
 
 def _axes(prediction: Prediction, kept: Kept, tables: CodingTables) -> list[Axis] | None:
@@ -75,6 +76,7 @@ class Symbols:
     def __init__(self, model: EntropyModel) -> None:
         self.tables = CodingTables.of(model)
         self._drift = model.recipe.drift
+        self._shared_guard = model.recipe.skip_guard == "shared"
         self._passes: list[_CodedPass] = []
         self._check = 0
 
@@ -89,29 +91,44 @@ class Symbols:
             raise _broken(prediction)
         symbols = symbols.astype(np.int32)
         self._check = _add_to_check(self._check, symbols)
-        kept: Kept = slice(None)
-        if prediction.keep is not None:
-            decisions = _choose_kept(prediction.keep, prediction)
-            if np.isnan(decisions.margin).any():
-                raise _broken(prediction)
-            coded.skip_guard = guard.protect(decisions, self._drift * _SKIP_TOLERANCE)
-            kept = np.flatnonzero(decisions.chosen)
+        kept, numbers = self._choose(prediction, coded)
         symbols = symbols[kept]
         first = self.tables.first(prediction.latent)
-        numbers = self._choose_tables(prediction, kept, coded)
         coded.groups = {first + number: symbols[places] for number, places in group(numbers)}
         self._passes.append(coded)
 
-    def _choose_tables(self, prediction: Prediction, kept: Kept, coded: _CodedPass) -> np.ndarray:
+    def _choose(self, prediction: Prediction, coded: _CodedPass) -> tuple[Kept, np.ndarray]:
+        """Return the elements to code and the table of each, and note their guards in `coded`."""
         if prediction.scale is None:
-            return _channel_tables(prediction)
+            return _ALL, _channel_tables(prediction)
+        if prediction.keep is None:
+            return _ALL, self._choose_tables(prediction, _ALL, coded)
+        flags = _choose_kept(prediction.keep, prediction)
+        if np.isnan(flags.margin).any():
+            raise _broken(prediction)
+        kept = np.flatnonzero(flags.chosen)
+        if self._shared_guard:
+            return kept, self._choose_tables(prediction, _ALL, coded, flags)[kept]
+        coded.skip_guard = guard.protect(flags, self._drift)
+        return kept, self._choose_tables(prediction, kept, coded)
+
+    def _choose_tables(
+        self,
+        prediction: Prediction,
+        kept: Kept,
+        coded: _CodedPass,
+        flags: guard.Decisions | None = None,
+    ) -> np.ndarray:
+        """Return the tables of some elements. The first axis's guard also covers any `flags`."""
         if (found := _axes(prediction, kept, self.tables)) is None:
             raise _broken(prediction)
         numbers = np.zeros(len(found[0].places), np.uint16)
         for axis in found:
             shift, decisions = axis.calmest(self._drift)
-            coded.table_guards.append((shift, guard.protect(decisions, self._drift)))
             numbers = numbers * np.uint16(axis.tables) + decisions.chosen
+            if flags is not None and axis is found[0]:
+                decisions = decisions.followed_by(flags)
+            coded.table_guards.append((shift, guard.protect(decisions, self._drift)))
         return numbers
 
     def histograms(self) -> dict[int, np.ndarray]:
@@ -143,18 +160,15 @@ class Symbols:
 class Decode:
     """The `Step` that reads symbols from a stream."""
 
-    def __init__(self, stream: bytes, tables: CodingTables) -> None:
+    def __init__(self, model: EntropyModel, stream: bytes, tables: CodingTables) -> None:
+        self._shared_guard = model.recipe.skip_guard == "shared"
         self._reader = Reader(stream)
         self._tables = tables
         self._check = 0
 
     def __call__(self, prediction: Prediction) -> Tensor:
         where, channels = prediction.positions, prediction.mean.shape[1]
-        kept: Kept = slice(None)
-        if prediction.keep is not None:
-            decisions = _choose_kept(prediction.keep, prediction)
-            kept = np.flatnonzero(guard.repair(self._reader, decisions))
-        numbers = self._choose_tables(prediction, kept)
+        kept, numbers = self._choose(prediction)
         groups = dict(group(numbers))
         first = self._tables.first(prediction.latent)
         coded = np.empty(len(numbers), np.int32)
@@ -167,15 +181,35 @@ class Decode:
         column = torch.from_numpy(symbols).view(len(where), channels).T[None, :, :, None]
         return put(column.to(prediction.mean), where, prediction.mean.shape[2:])
 
-    def _choose_tables(self, prediction: Prediction, kept: Kept) -> np.ndarray:
+    def _choose(self, prediction: Prediction) -> tuple[Kept, np.ndarray]:
+        """Return the elements that the encoder coded, and the table of each."""
         if prediction.scale is None:
-            return _channel_tables(prediction)
+            return _ALL, _channel_tables(prediction)
+        if prediction.keep is None:
+            return _ALL, self._choose_tables(prediction, _ALL)
+        flags = _choose_kept(prediction.keep, prediction)
+        if self._shared_guard:
+            numbers = self._choose_tables(prediction, _ALL, flags)
+            kept = np.flatnonzero(flags.chosen)
+            return kept, numbers[kept]
+        kept = np.flatnonzero(guard.repair(self._reader, flags))
+        return kept, self._choose_tables(prediction, kept)
+
+    def _choose_tables(
+        self, prediction: Prediction, kept: Kept, flags: guard.Decisions | None = None
+    ) -> np.ndarray:
+        """Return the tables of some elements, and repair any `flags` in place."""
         if (found := _axes(prediction, kept, self._tables)) is None:
             raise FormatError(UNDECODABLE)
         numbers = np.zeros(len(found[0].places), np.uint16)
         for axis in found:
             decisions = axis.decide(self._reader.number(SHIFTS - 1))
-            numbers = numbers * np.uint16(axis.tables) + guard.repair(self._reader, decisions)
+            if flags is not None and axis is found[0]:
+                both = guard.repair(self._reader, decisions.followed_by(flags))
+                chosen, flags.chosen[:] = np.split(both, [len(numbers)])
+            else:
+                chosen = guard.repair(self._reader, decisions)
+            numbers = numbers * np.uint16(axis.tables) + chosen
         return numbers
 
     def verify(self, check: bytes) -> None:

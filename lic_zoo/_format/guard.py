@@ -28,6 +28,9 @@ class Decisions(NamedTuple):
     other: np.ndarray
     margin: np.ndarray
 
+    def followed_by(self, more: "Decisions") -> "Decisions":
+        return Decisions(*(np.concatenate(pair) for pair in zip(self, more, strict=True)))
+
 
 class Chunk(NamedTuple):
     doubtful: int

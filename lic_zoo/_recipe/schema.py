@@ -62,6 +62,11 @@ class EntropyRecipe(Fields):
     )
     residual: Node | None = Field(None, description="The latent residual prediction.")
     skip: Node | None = Field(None, description="Chooses the elements that need no coding.")
+    skip_guard: Literal["separate", "shared"] = Field(
+        "separate",
+        description="Whether skip flags have a drift guard of their own, or share that of the "
+        "scales. Sharing saves about two bytes in each pass.",
+    )
     distribution: Named = Field(
         "gaussian", description="The distribution that a mean and a scale describe."
     )

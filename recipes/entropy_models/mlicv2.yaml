@@ -8,3 +8,4 @@ contexts:
   guided: hyper_guided
 wrapper: reweighting
 skip: {type: guided, threshold: 0.15, correction: rescue}
+skip_guard: shared
