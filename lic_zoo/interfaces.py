@@ -336,6 +336,7 @@ class Skip(Component):
     def forward(self, view: View, scale: Tensor) -> Tensor:
         """Return a score for each element: above 0 it is coded, and otherwise its symbol is 0.
 
+        With `skipping: lossless` in the recipe, the file lists the skipped symbols that are not 0.
         The score must be continuous in its inputs, so that the drift guard can cover it.
         """
 

@@ -81,6 +81,12 @@ def narrow(name, **fields):
     return tree
 
 
+def lite_with(**fields):
+    """Return the trained lite with changes to its entropy model."""
+    changes = {f"entropy_model.{name}": value for name, value in fields.items()}
+    return lic_zoo.build_model("lite", changes, pretrained=True)
+
+
 def lively(recipe, seed=0, **fields):
     """Return a model whose random weights give symbols other than zero."""
     torch.manual_seed(seed)

@@ -70,7 +70,7 @@ def trace(network: Network, x: Tensor, rate: Tensor, at: tuple[int, int] | None)
         y_hat = model.walk(estimate, (y.shape[2], y.shape[3]), rate, watch=watch)
         x_hat = network.synthesize(y_hat, rate)[..., : x.shape[2], : x.shape[3]]
         costs = {name: -p.log2() for name, p in estimate.likelihoods().items()}
-        keep = estimate.keep()
+        skipped = estimate.skipped()
         own_pass = 0
         if watch is not None:
             masks = model.order.masks(y.shape[2], y.shape[3])
@@ -85,7 +85,7 @@ def trace(network: Network, x: Tensor, rate: Tensor, at: tuple[int, int] | None)
             bits=costs["y"],
             slices=model.layout.slices,
             side_bits=costs["z"].sum((1, 2, 3)) if "z" in costs else y.new_zeros(len(y)),
-            skipped=torch.zeros_like(y, dtype=torch.bool) if keep is None else keep <= 0,
+            skipped=torch.zeros_like(y, dtype=torch.bool) if skipped is None else skipped,
             attention=_shown(watch, "attention", own_pass),
             entries=_shown(watch, "entries", own_pass),
             channel_weights=_shown(watch, "channels", own_pass),

@@ -36,8 +36,8 @@ def decoding_fields(recipe: Recipe, stored: Defaults) -> list[Any]:
             fields.append([place, node["type"], changed])
     if entropy.spread != "ranked":
         fields.append(entropy.spread)
-    if entropy.skip is not None and entropy.skip_guard != "separate":
-        fields.append(entropy.skip_guard)
+    if entropy.skip is not None and entropy.skipping != "lossy":
+        fields.append(entropy.skipping)
     return fields
 
 

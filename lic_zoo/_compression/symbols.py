@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from lic_zoo._compression.tables import SHIFTS, Axis, CodingTables, axes
-from lic_zoo._format import guard
+from lic_zoo._format import guard, misses
 from lic_zoo._format.payload import CHECK_BYTES
 from lic_zoo._format.stream import MAX_SYMBOL, UNDECODABLE, Reader, Writer, group, slots
 from lic_zoo._network.walk import EntropyModel, Prediction
@@ -68,6 +68,7 @@ class _CodedPass:
     """The shift and the guard of each axis."""
     groups: dict[int, np.ndarray] = field(default_factory=dict)
     """The symbols of each table in use, by its number."""
+    missed: misses.Misses | None = None
 
 
 class Symbols:
@@ -76,7 +77,7 @@ class Symbols:
     def __init__(self, model: EntropyModel) -> None:
         self.tables = CodingTables.of(model)
         self._drift = model.recipe.drift
-        self._shared_guard = model.recipe.skip_guard == "shared"
+        self._lossless = model.recipe.skipping == "lossless"
         self._passes: list[_CodedPass] = []
         self._check = 0
 
@@ -92,6 +93,8 @@ class Symbols:
         symbols = symbols.astype(np.int32)
         self._check = _add_to_check(self._check, symbols)
         kept, numbers = self._choose(prediction, coded)
+        if self._lossless and prediction.keep is not None:
+            coded.missed = misses.find(np.delete(symbols, kept))
         symbols = symbols[kept]
         first = self.tables.first(prediction.latent)
         coded.groups = {first + number: symbols[places] for number, places in group(numbers)}
@@ -107,7 +110,7 @@ class Symbols:
         if np.isnan(flags.margin).any():
             raise _broken(prediction)
         kept = np.flatnonzero(flags.chosen)
-        if self._shared_guard:
+        if self._lossless:
             return kept, self._choose_tables(prediction, _ALL, coded, flags)[kept]
         coded.skip_guard = guard.protect(flags, self._drift)
         return kept, self._choose_tables(prediction, kept, coded)
@@ -154,6 +157,8 @@ class Symbols:
                 tables.get(list(coded.groups)), coded.groups.values(), strict=True
             ):
                 writer.symbols(table, symbols)
+            if coded.missed is not None:
+                misses.write(writer, coded.missed)
         return writer.finish()
 
 
@@ -161,7 +166,7 @@ class Decode:
     """The `Step` that reads symbols from a stream."""
 
     def __init__(self, model: EntropyModel, stream: bytes, tables: CodingTables) -> None:
-        self._shared_guard = model.recipe.skip_guard == "shared"
+        self._lossless = model.recipe.skipping == "lossless"
         self._reader = Reader(stream)
         self._tables = tables
         self._check = 0
@@ -177,6 +182,9 @@ class Decode:
             coded[places] = self._reader.symbols(table, len(places))
         symbols = np.zeros(len(where) * channels, np.int32)
         symbols[kept] = coded
+        if self._lossless and prediction.keep is not None:
+            skipped = np.delete(np.arange(len(symbols)), kept)
+            symbols[skipped] = misses.read(self._reader, len(skipped))
         self._check = _add_to_check(self._check, symbols)
         column = torch.from_numpy(symbols).view(len(where), channels).T[None, :, :, None]
         return put(column.to(prediction.mean), where, prediction.mean.shape[2:])
@@ -188,7 +196,7 @@ class Decode:
         if prediction.keep is None:
             return _ALL, self._choose_tables(prediction, _ALL)
         flags = _choose_kept(prediction.keep, prediction)
-        if self._shared_guard:
+        if self._lossless:
             numbers = self._choose_tables(prediction, _ALL, flags)
             kept = np.flatnonzero(flags.chosen)
             return kept, numbers[kept]

@@ -80,7 +80,7 @@ class Estimate:
     def __call__(self, prediction: Prediction) -> Tensor:
         offsets = self._offsets(prediction)
         coded = prediction.mask
-        if prediction.keep is not None:
+        if prediction.keep is not None and self._model.recipe.skipping == "lossy":
             coded = coded * (prediction.keep > 0)
         if callable(self._rounding):
             rated = symbols = self._rounding(offsets) * coded
@@ -119,8 +119,8 @@ class Estimate:
             result = {"y": self._likelihood("y", noise_draws)}
             if self._model.hyperprior:
                 result["z"] = self._likelihood("z", noise_draws)
-        if (keep := self.keep()) is not None:
-            result["y"] = torch.where(keep > 0, result["y"], 1.0)
+        if (skipped := self.skipped()) is not None:
+            result["y"] = torch.where(skipped, 1.0, result["y"])
         return result
 
     def _likelihood(self, latent: str, noise_draws: int) -> Tensor:
@@ -165,6 +165,11 @@ class Estimate:
         if self.passes[-1][0].keep is None:
             return None
         return self.gather("y", lambda prediction, _: prediction.keep)
+
+    def skipped(self) -> Tensor | None:
+        """Return which elements a file leaves out, if the skip component ran."""
+        keep = self.keep()
+        return None if keep is None else (keep <= 0) & (self.symbols() == 0)
 
     def skip_loss(self) -> Tensor:
         """Return MLICv2's cross-entropy: the target is 1[k ≠ 0] and the weight is |k| + 1."""

@@ -13,16 +13,12 @@ def _stored_node(stored: Any, place: str) -> Any:
 
 
 def as_trained(recipe: Recipe, stored: dict[str, Any]) -> list[tuple[str, Any]]:
-    """Return overrides that put back whatever has new options that the checkpoint predates.
+    """Return overrides that put back each component whose new options the checkpoint predates.
 
     A stored recipe has every option written out, so one that it lacks did not exist, and its
     default is what the weights were trained with.
     """
-    overrides: list[tuple[str, Any]] = []
-    entropy = stored.get("entropy_model")
-    predates_sharing = isinstance(entropy, dict) and "skip_guard" not in entropy
-    if predates_sharing and recipe.entropy_model.skip_guard != "separate":
-        overrides.append(("entropy_model.skip_guard", "separate"))
+    overrides = []
     for place, kind, node in recipe.nodes():
         old = _stored_node(stored, place)
         if not isinstance(old, dict) or old.get("type") != node["type"]:

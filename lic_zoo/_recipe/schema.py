@@ -62,10 +62,10 @@ class EntropyRecipe(Fields):
     )
     residual: Node | None = Field(None, description="The latent residual prediction.")
     skip: Node | None = Field(None, description="Chooses the elements that need no coding.")
-    skip_guard: Literal["separate", "shared"] = Field(
-        "separate",
-        description="Whether skip flags have a drift guard of their own, or share that of the "
-        "scales. Sharing saves about two bytes in each pass.",
+    skipping: Literal["lossy", "lossless"] = Field(
+        "lossy",
+        description="Whether every skipped symbol becomes 0, or the file lists those that are not. "
+        "Each then costs about 17 bits, so `lossless` suits a skip component that seldom errs.",
     )
     distribution: Named = Field(
         "gaussian", description="The distribution that a mean and a scale describe."

@@ -7,4 +7,3 @@ contexts:
   guided: hyper_guided
 wrapper: reweighting
 skip: {type: guided, threshold: 0.15, channels: 8, correction: rescue}
-skip_guard: shared

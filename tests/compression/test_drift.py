@@ -10,6 +10,7 @@ from helpers import (
     SHIPPED,
     decode_elsewhere,
     largest_difference,
+    lite_with,
     lively,
     narrow,
     photograph,
@@ -55,15 +56,10 @@ def drifting(module, size):
     return module.register_forward_hook(hook)
 
 
-def lite_with(**fields):
-    changes = {f"entropy_model.{name}": value for name, value in fields.items()}
-    return lic_zoo.build_model("lite", changes, pretrained=True)
-
-
-@pytest.mark.parametrize("skip_guard", ["separate", "shared"])
+@pytest.mark.parametrize("skipping", ["lossy", "lossless"])
 @pytest.mark.parametrize("part", ["head", "skip"])
-def test_injected_drift_is_repaired_or_refused(part, skip_guard, monkeypatch):
-    model = lite_with(skip="threshold", skip_guard=skip_guard, drift=1e-3)
+def test_injected_drift_is_repaired_or_refused(part, skipping, monkeypatch):
+    model = lite_with(skip="threshold", skipping=skipping, drift=1e-3)
     data = lic_zoo.encode(photograph(384, 384), model=model, quality=80)
     expected, repairs, solve = lic_zoo.decode(data, model=model), [], guard._solve
     monkeypatch.setattr(guard, "_solve", lambda *a: repairs.append(a) or solve(*a))
@@ -73,20 +69,6 @@ def test_injected_drift_is_repaired_or_refused(part, skip_guard, monkeypatch):
     assert repairs
     with drifting(module, 5e-2), pytest.raises(FormatError, match="cannot be decoded exactly"):
         lic_zoo.decode(data, model=model)
-
-
-def test_a_shared_guard_makes_a_smaller_file_of_the_same_picture():
-    picture, skip = photograph(128, 128), {"type": "threshold", "threshold": 0.15}
-    separate, shared = (lite_with(skip=skip, skip_guard=name) for name in ("separate", "shared"))
-    larger, smaller = (lic_zoo.encode(picture, model=model) for model in (separate, shared))
-    assert len(smaller) <= len(larger) - 16  # Ten passes, less the rounding to whole words.
-    assert lic_zoo.decode(smaller, model=shared) == lic_zoo.decode(larger, model=separate)
-
-
-def test_the_kind_of_guard_is_part_of_the_identity_only_with_a_skip_component(lite):
-    assert lite_with(skip_guard="shared").identity() == lite.identity()
-    shared = lite_with(skip="threshold", skip_guard="shared")
-    assert shared.identity() != lite_with(skip="threshold").identity()
 
 
 def test_the_symbols_checksum_catches_what_the_guard_cannot(lite):
