@@ -14,6 +14,8 @@ entropy_model:
   extends: mlicv2-small
   slices: [1, 3, 6, 12, 26]
   parameters: {hidden: [144, 128]}
+  skip: {threshold: 0.13}
+  skipping: lossless
 refiners: [] # The table refiners would save about 0.1%.
 lmbda: [0.0007, 0.2]
 schedule: mlicv2-small

@@ -22,10 +22,9 @@ sys.path.append(str(HERE.parent))
 from helpers import RECIPES, lively, narrow, photograph, screenshot  # noqa: E402
 
 
-def pin(name, picture, recipe=None, **options):
+def pin(name, picture, recipe=None, model=None, **options):
     if (HERE / f"{name}.lic").exists():
         return
-    model = None
     if recipe:
         lively(recipe).save(HERE / f"{name}.safetensors", half=True)
         model = lic_zoo.load_model(HERE / f"{name}.safetensors")
@@ -58,6 +57,13 @@ def pin_version_2():
     pin("metadata", tagged, metadata=True)
 
 
+def pin_mlicv2_small():
+    """At a low quality most elements are skipped, and at a high one few are."""
+    model = lic_zoo.load_model("mlicv2-small@v1")
+    pin("mlicv2-small-v1-low", photograph(100, 150), model=model, quality=20)
+    pin("mlicv2-small-v1-high", photograph(70, 90), model=model, quality=95)
+
+
 def pin_components():
     """Between them, these use every part that follows a paper alone."""
     two = {"entropy_model.slices": 2}
@@ -76,6 +82,7 @@ def pin_components():
 def main():
     pin_version_2()
     pin_components()
+    pin_mlicv2_small()
     path = HERE / "layouts-0.2.json"
     pinned = json.loads(path.read_text()) if path.exists() else {}
     lines = (f"  {json.dumps(k)}: {json.dumps(v)}" for k, v in (layouts() | pinned).items())

@@ -1,0 +1,69 @@
+"""What the shipped weights of mlicv2-small do."""
+
+import numpy as np
+import pytest
+import torch
+from helpers import photograph
+from PIL import Image
+
+import lic_zoo
+from lic_zoo.errors import CheckpointError
+
+
+@pytest.fixture(scope="module")
+def model():
+    return lic_zoo.build_model("mlicv2-small", pretrained=True)
+
+
+def point(picture, data):
+    """Return a file's bpp and PSNR. The decoder has to find the weights itself."""
+    error = np.mean((np.asarray(lic_zoo.decode(data), float) - picture) ** 2)
+    return len(data) * 24 / picture.size, 10 * np.log10(255**2 / error)
+
+
+def curve(picture, model):
+    files = (lic_zoo.encode(picture, model=model, quality=q) for q in (1, 35, 70, 100))
+    return np.array([point(picture, data) for data in files])
+
+
+def test_the_weights_are_those_of_the_recipe_and_of_its_plus(model):
+    assert model.recipe == lic_zoo.build_model("mlicv2-small").recipe
+    assert sum(parameter.numel() for parameter in model.parameters()) <= 8_000_000
+    plus = lic_zoo.build_model("mlicv2-small+", pretrained=True)
+    assert plus.identity() == model.identity()
+    assert [(node["type"], node["steps"]) for node in plus.recipe["refiners"]] == [("sga", 100)]
+
+
+@pytest.mark.parametrize("plus", ["", "+"])
+def test_asking_for_the_papers_size_names_the_small_one(plus):
+    with pytest.raises(CheckpointError) as caught:
+        lic_zoo.build_model(f"mlicv2{plus}", pretrained=True)
+    assert f"'mlicv2-small{plus}' is the same design" in str(caught.value)
+
+
+def test_it_rises_with_quality_and_needs_fewer_bits_than_lite(model, lite):
+    picture = photograph(256, 256)
+    points = curve(picture, model)
+    assert (np.diff(points, axis=0) > 0).all()
+    assert lic_zoo.bd_rate(curve(picture, lite), points).percent < -4
+
+
+def test_it_skips_most_elements_and_changes_no_pixel_by_that(model):
+    picture = photograph(256, 256)
+    x = torch.tensor(picture).permute(2, 0, 1)[None] / 255
+    assert model.inspect(x, quality=50).skipped.float().mean() > 0.5
+    without = lic_zoo.build_model("mlicv2-small", pretrained=True)
+    without.entropy_model.skip = None
+    skipping, plain = (lic_zoo.encode(picture, model=m) for m in (model, without))
+    assert lic_zoo.decode(skipping) == lic_zoo.decode(plain, model=without)
+    assert len(skipping) <= len(plain) + 8
+
+
+def test_a_plain_decompress_restores_what_the_plus_recipe_wrote(cli, model):
+    picture = photograph(64, 64)
+    Image.fromarray(picture).save("small.png")
+    cli("compress", "small.png", "--model", "mlicv2-small+")
+    cli("decompress", "small.lic", "-o", "restored.png")
+    error = np.mean((np.asarray(Image.open("restored.png"), float) - picture) ** 2)
+    _, plain_psnr = point(picture, lic_zoo.encode(picture, model=model))
+    assert 10 * np.log10(255**2 / error) > plain_psnr
