@@ -17,10 +17,11 @@ from lic_zoo import build_model, decode, encode
 picture = Image.open(cbook.get_sample_data("grace_hopper.jpg")).crop((0, 0, 512, 512))
 x = torch.from_numpy(np.array(picture)).permute(2, 0, 1)[None] / 255
 
-model = build_model("lite", pretrained=True)
+model = build_model("mlicv2-small", pretrained=True)
 trace = model.inspect(x, quality=50)
 for number, bits in enumerate(trace.bits.split(trace.slices, dim=1)):
     print(f"slice {number}: {bits.shape[1]:3} channels, {bits.sum() / 8:6,.0f} bytes")
+print(f"skipped: {trace.skipped.float().mean():.0%} of the elements")
 
 # %%
 # The first slices alone give a preview.
