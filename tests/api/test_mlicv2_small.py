@@ -2,8 +2,7 @@
 
 import numpy as np
 import pytest
-import torch
-from helpers import photograph
+from helpers import as_batch, photograph, psnr
 from PIL import Image
 
 import lic_zoo
@@ -17,8 +16,7 @@ def model():
 
 def point(picture, data):
     """Return a file's bpp and PSNR. The decoder has to find the weights itself."""
-    error = np.mean((np.asarray(lic_zoo.decode(data), float) - picture) ** 2)
-    return len(data) * 24 / picture.size, 10 * np.log10(255**2 / error)
+    return len(data) * 24 / picture.size, psnr(lic_zoo.decode(data), picture)
 
 
 def curve(picture, model):
@@ -50,7 +48,7 @@ def test_it_rises_with_quality_and_needs_fewer_bits_than_lite(model, lite):
 
 def test_it_skips_most_elements_and_changes_no_pixel_by_that(model):
     picture = photograph(256, 256)
-    x = torch.tensor(picture).permute(2, 0, 1)[None] / 255
+    x = as_batch(picture)
     assert model.inspect(x, quality=50).skipped.float().mean() > 0.5
     without = lic_zoo.build_model("mlicv2-small", pretrained=True)
     without.entropy_model.skip = None
@@ -64,6 +62,5 @@ def test_a_plain_decompress_restores_what_the_plus_recipe_wrote(cli, model):
     Image.fromarray(picture).save("small.png")
     cli("compress", "small.png", "--model", "mlicv2-small+")
     cli("decompress", "small.lic", "-o", "restored.png")
-    error = np.mean((np.asarray(Image.open("restored.png"), float) - picture) ** 2)
     _, plain_psnr = point(picture, lic_zoo.encode(picture, model=model))
-    assert 10 * np.log10(255**2 / error) > plain_psnr
+    assert psnr(Image.open("restored.png"), picture) > plain_psnr

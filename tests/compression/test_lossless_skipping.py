@@ -2,8 +2,7 @@
 
 import numpy as np
 import pytest
-import torch
-from helpers import lite_with, photograph
+from helpers import as_batch, lite_with, photograph
 from hypothesis import given
 from hypothesis import strategies as st
 
@@ -40,7 +39,7 @@ def test_the_picture_is_that_of_no_skipping_at_any_threshold(lite, threshold):
 
 
 def test_a_trace_charges_for_misses_and_does_not_call_them_skipped():
-    x = torch.tensor(photograph(96, 128)).permute(2, 0, 1)[None] / 255
+    x = as_batch(photograph(96, 128))
     trace = lite_with(skip={"type": "threshold", "threshold": 0.5}, skipping="lossless").inspect(x)
     missed = (trace.scales < 0.49) & (trace.symbols != 0)
     assert missed.any()
