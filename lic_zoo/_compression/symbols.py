@@ -194,31 +194,33 @@ class Decode:
         if prediction.scale is None:
             return _ALL, _channel_tables(prediction)
         if prediction.keep is None:
-            return _ALL, self._choose_tables(prediction, _ALL)
+            numbers, _ = self._choose_tables(prediction, _ALL)
+            return _ALL, numbers
         flags = _choose_kept(prediction.keep, prediction)
         if self._lossless:
-            numbers = self._choose_tables(prediction, _ALL, flags)
-            kept = np.flatnonzero(flags.chosen)
+            numbers, repaired = self._choose_tables(prediction, _ALL, flags)
+            kept = np.flatnonzero(repaired)
             return kept, numbers[kept]
         kept = np.flatnonzero(guard.repair(self._reader, flags))
-        return kept, self._choose_tables(prediction, kept)
+        numbers, _ = self._choose_tables(prediction, kept)
+        return kept, numbers
 
     def _choose_tables(
         self, prediction: Prediction, kept: Kept, flags: guard.Decisions | None = None
-    ) -> np.ndarray:
-        """Return the tables of some elements, and repair any `flags` in place."""
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """Return the tables of some elements, and any `flags` as the first guard repairs them."""
         if (found := _axes(prediction, kept, self._tables)) is None:
             raise FormatError(UNDECODABLE)
-        numbers = np.zeros(len(found[0].places), np.uint16)
-        for axis in found:
-            decisions = axis.decide(self._reader.number(SHIFTS - 1))
-            if flags is not None and axis is found[0]:
-                both = guard.repair(self._reader, decisions.followed_by(flags))
-                chosen, flags.chosen[:] = np.split(both, [len(numbers)])
-            else:
-                chosen = guard.repair(self._reader, decisions)
+        first, *others = found
+        decisions = first.decide(self._reader.number(SHIFTS - 1))
+        if flags is not None:
+            decisions = decisions.followed_by(flags)
+        chosen, repaired = np.split(guard.repair(self._reader, decisions), [len(first.places)])
+        numbers = chosen.astype(np.uint16)
+        for axis in others:
+            chosen = guard.repair(self._reader, axis.decide(self._reader.number(SHIFTS - 1)))
             numbers = numbers * np.uint16(axis.tables) + chosen
-        return numbers
+        return numbers, repaired
 
     def verify(self, check: bytes) -> None:
         if _check_bytes(self._check) != check:
