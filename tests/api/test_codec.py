@@ -6,7 +6,17 @@ import itertools
 import numpy as np
 import pytest
 import torch
-from helpers import DATA, as_batch, largest_difference, lively, narrow, needs_data, photograph, psnr
+from helpers import (
+    DATA,
+    SHIPPED,
+    as_batch,
+    largest_difference,
+    lively,
+    narrow,
+    needs_data,
+    photograph,
+    psnr,
+)
 from hypothesis import given
 from hypothesis import strategies as st
 from PIL import Image
@@ -140,13 +150,14 @@ def test_other_weights_are_refused():
         lic_zoo.decode(lic_zoo.encode(photograph(), model=other))
 
 
-def test_transform_tiles_leave_no_seam(monkeypatch):
-    picture = photograph(300, 420)
-    data = lic_zoo.encode(picture, quality=10)
+@pytest.mark.parametrize("name", SHIPPED)
+def test_transform_tiles_leave_no_seam(name, monkeypatch):
+    picture, model = photograph(300, 420), lic_zoo.load_model(name)
+    data = lic_zoo.encode(picture, model=model, quality=10)
     whole = lic_zoo.decode(data)
     monkeypatch.setattr(compressor, "TRANSFORM_TILE", 128)
     assert largest_difference(lic_zoo.decode(data), whole) <= 1
-    assert psnr(lic_zoo.decode(lic_zoo.encode(picture, quality=10)), whole) > 50
+    assert psnr(lic_zoo.decode(lic_zoo.encode(picture, model=model, quality=10)), whole) > 50
 
 
 def test_entropy_tiles_are_recorded_in_the_file(monkeypatch):
