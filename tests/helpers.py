@@ -150,7 +150,7 @@ def run_python(*arguments, env=None, **options):
 
 # The instruction set is fixed when a process starts. The other settings change within one.
 MACHINES = {
-    "this CPU": {},
+    "this CPU": {"OMP_WAIT_POLICY": "PASSIVE"},  # A spinning thread would starve the other tests.
     "avx2": {"ONEDNN_MAX_CPU_ISA": "AVX2", "ATEN_CPU_CAPABILITY": "avx2"},
     "sse4.1": {
         "ONEDNN_MAX_CPU_ISA": "SSE41",
