@@ -14,8 +14,8 @@ from PIL import Image
 
 from lic_zoo import build_model, decode, encode
 
-picture = Image.open(cbook.get_sample_data("grace_hopper.jpg")).crop((0, 0, 512, 512))
-x = torch.from_numpy(np.array(picture)).permute(2, 0, 1)[None] / 255
+picture = np.array(Image.open(cbook.get_sample_data("grace_hopper.jpg")))[:512]
+x = torch.from_numpy(picture).permute(2, 0, 1)[None] / 255
 
 model = build_model("mlicv2-small", pretrained=True)
 trace = model.inspect(x, quality=50)

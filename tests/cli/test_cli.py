@@ -200,7 +200,7 @@ def test_demo(cli):
     scores = {row[0]: float(row[3]) for row in rows}
     assert list(scores)[-3:] == ["AVIF 4:4:4", "WebP", "JPEG"]
     assert max(sizes) < 1.15 * min(sizes)
-    assert scores["lite"] > scores["WebP"] > scores["JPEG"]
+    assert scores["mlicv2-small"] > scores["lite"] > scores["WebP"] > scores["JPEG"]
     assert Image.open("demo.png").width > 3 * 512
     assert "--force" in cli("demo", code=1).err
 
