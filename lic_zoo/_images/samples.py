@@ -167,7 +167,7 @@ def _losses(image: Image.Image, exif: Image.Exif | None, keep: bool) -> list[str
         "XMP": not keep and metadata.raw_xmp(image),
         "a comment": image.info.get("comment"),
         "IPTC": image.info.get("photoshop"),
-        "text": getattr(image, "text", {}).keys() - {_XMP_KEY},
+        "text metadata": getattr(image, "text", {}).keys() - {_XMP_KEY},
         "the print resolution": _has_print_resolution(image),
     }
     return [name for name, happens in losses.items() if happens]

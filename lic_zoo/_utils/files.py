@@ -35,7 +35,7 @@ def refuse_existing(path: Path, force: bool) -> None:
     if path.is_dir():
         raise UsageError(f"{path} is a folder, so no file can be written there.")
     if not force and os.path.lexists(path):
-        raise UsageError(f"{path} exists already. Pass --force to replace it.")
+        raise UsageError(f"{path} exists already. Name another output, or replace it with --force.")
 
 
 def write_file(path: PathLike, data: bytes) -> None:

@@ -61,7 +61,7 @@ def test_own_weights(cli):
         ("compress photo.png --max-pixels 10000", "limit of 10,000"),
         ("compress photo.png --max-pixels 10", "--max-pixels"),
         ("compress photo.png --device nowhere", "cannot be used"),
-        ("compress photo.png -o notes.txt", "--force"),
+        ("compress photo.png -o notes.txt", "Name another output, or replace it with --force"),
         ("compress photo.png -o photo.png --force", "misnames"),
         ("compress photo.png wanted.lic", "put -o before it"),
         ("compress photo.png --lambda 0.01", "chosen by quality"),

@@ -5,7 +5,7 @@ import warnings
 import numpy as np
 import pytest
 from helpers import photograph, psnr
-from PIL import ExifTags, Image, ImageOps
+from PIL import ExifTags, Image, ImageOps, PngImagePlugin
 
 import lic_zoo
 from lic_zoo._format.container import Container
@@ -52,6 +52,14 @@ def test_they_are_read_from_other_formats(suffix, tmp_path):
     exif = decoded.getexif()
     assert (decoded.size, exif.get(TAG.Orientation, 1), exif[TAG.Make]) == ((40, 56), 1, "Maker")
     assert exif.get_ifd(TAG.ExifOffset)[TAG.LensModel] == "Lens"
+
+
+def test_a_dropped_text_chunk_is_named_as_metadata(tmp_path):
+    chunks = PngImagePlugin.PngInfo()
+    chunks.add_text("Title", "A portrait")
+    Image.fromarray(photograph(16, 16)).save(tmp_path / "a.png", pnginfo=chunks)
+    with pytest.warns(LicWarning, match="not kept: text metadata"):
+        lic_zoo.encode(tmp_path / "a.png", metadata=True)
 
 
 def test_by_default_no_location_is_stored(tmp_path):
