@@ -45,7 +45,8 @@ for name, model in (("control", lite), ("grafted", grafted)):
     models[name] = train(model, data="pictures", out=name, steps=200, freeze=["transform"])
 
 # %%
-# The difference between the two rows is what the idea is worth: here nothing, since the context of
-# `lite` reads those sizes already. `lic-zoo study` repeats this over seeds, to show the noise.
+# The control gains nothing on the pictures that `lite` was trained on. The difference between the
+# two rows is what the idea is worth: here nothing too, since the context of `lite` reads those
+# sizes already. `lic-zoo study` repeats this over seeds, to show the noise.
 for result in evaluate("kodak", models, crop=384).bd_rates:
     print(f"{result['curve']} against lite: {result['percent']:+.2f}%")
