@@ -24,10 +24,10 @@ browser: docs
 	$(BIN)/pytest tests/browser/in_chromium.py
 
 plugins: $(READY)
-	$(BIN)/python scripts/test_installed.py
+	$(BIN)/python tests/installed/with_plugins.py
 
 newest:
-	scripts/test_python.sh 3.13
+	tests/installed/other_python.sh 3.13
 
 bench: $(READY)
 	for part in $(PARTS); do PYTHONPATH=tests $(BIN)/python -m benchmarks $$part || exit; done

@@ -4,9 +4,10 @@ theme:
   font: false # The site needs no network.
   features: [content.code.copy, navigation.sections]
 extra_css: [style.css]
-hooks: [scripts/site/hooks.py]
+hooks: [docs/tools/hooks.py]
 exclude_docs: |
   examples/output/*.json
+  tools/
   __pycache__/
 plugins:
   - search

@@ -11,15 +11,15 @@ from lic_zoo._registry.registry import get_component, list_components, register
 from lic_zoo.errors import LicError
 
 if _typing.TYPE_CHECKING:
-    from lic_zoo._api.build import build_model, load_model
-    from lic_zoo._api.codec import decode, encode
-    from lic_zoo._api.model import Model
-    from lic_zoo._api.trace import Trace
     from lic_zoo._checkpoints.records import Weights, list_weights
+    from lic_zoo._codec.codec import decode, encode
     from lic_zoo._evaluation.api import evaluate
     from lic_zoo._evaluation.comparison import Results
     from lic_zoo._evaluation.curves import bd_rate
     from lic_zoo._evaluation.gap import amortization_gap
+    from lic_zoo._inspection.trace import Trace
+    from lic_zoo._model.build import build_model, load_model
+    from lic_zoo._model.model import Model
     from lic_zoo._recipe.catalog import list_recipes
     from lic_zoo._training.api import train
 
@@ -49,19 +49,19 @@ __all__ = [
 
 # Most of these import torch, which `lic-zoo --help`, `list` and `info` do without.
 _LAZY = {
-    "Model": "_api.model",
+    "Model": "_model.model",
     "Results": "_evaluation.comparison",
-    "Trace": "_api.trace",
+    "Trace": "_inspection.trace",
     "Weights": "_checkpoints.records",
     "amortization_gap": "_evaluation.gap",
     "bd_rate": "_evaluation.curves",
-    "build_model": "_api.build",
-    "decode": "_api.codec",
-    "encode": "_api.codec",
+    "build_model": "_model.build",
+    "decode": "_codec.codec",
+    "encode": "_codec.codec",
     "evaluate": "_evaluation.api",
     "list_recipes": "_recipe.catalog",
     "list_weights": "_checkpoints.records",
-    "load_model": "_api.build",
+    "load_model": "_model.build",
     "train": "_training.api",
 }
 _MODULES = ("components", "interfaces", "layers", "options", "portable", "testing")

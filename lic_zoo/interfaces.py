@@ -15,7 +15,7 @@ from typing import Any, NamedTuple, Protocol
 import numpy as np
 from torch import Tensor, nn
 
-from lic_zoo._format.table import Table
+from lic_zoo._bitstream.table import Table
 from lic_zoo._utils.losses import add_term
 
 __all__ = [

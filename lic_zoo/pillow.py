@@ -15,7 +15,7 @@ from PIL import ImageFile as _ImageFile
 
 import lic_zoo as _lic_zoo
 from lic_zoo import errors as _errors
-from lic_zoo._format import container as _container
+from lic_zoo._bitstream import container as _container
 from lic_zoo._images import colour as _colour
 from lic_zoo._images.extras import unpack_parts as _unpack_parts
 from lic_zoo._utils.limits import MAX_PIXELS as _MAX_PIXELS

@@ -55,7 +55,7 @@ def test_a_worked_examples_notebook_runs_and_prints_where_its_page_does(
     prepare(tmp_path)
     Path("kodak").mkdir()
     Path("photo.png").rename("kodak/photo.png")
-    pages = runpy.run_path(ROOT / "scripts/site/example_pages.py")
+    pages = runpy.run_path(ROOT / "docs/tools/example_pages.py")
     names = {"__name__": script.stem}
     for cell in json.loads(pages["notebook"](script))["cells"]:
         if cell["cell_type"] == "code":

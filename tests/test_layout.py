@@ -19,12 +19,14 @@ ROWS = [
     ["_cli"],
     ["_study"],
     ["_training", "_evaluation", "_checks"],
-    ["_api"],
+    ["_codec"],
+    ["_model"],
+    ["_inspection"],
     ["_compression"],
     ["_network", "_checkpoints"],
     ["_recipe"],
     ["_registry"],
-    ["_format", "_images"],
+    ["_bitstream", "_images"],
     ["_utils"],
 ]
 FOR_PLUGINS = {"components", "errors", "interfaces", "layers", "options", "portable"}

@@ -8,8 +8,8 @@ import torch
 import xxhash
 from torch import Tensor
 
+from lic_zoo._bitstream.container import IDENTITY_BYTES
 from lic_zoo._checkpoints.native import Defaults
-from lic_zoo._format.container import IDENTITY_BYTES
 from lic_zoo._recipe.schema import Recipe, as_node, option_defaults
 from lic_zoo._registry import registry
 

@@ -6,10 +6,10 @@ from typing import Any
 import numpy as np
 import torch
 
-from lic_zoo._api.build import trained
-from lic_zoo._api.model import Model
+from lic_zoo._bitstream.table import TOTAL
 from lic_zoo._checkpoints.loading import Checkpoint
-from lic_zoo._format.table import TOTAL
+from lic_zoo._model.build import trained
+from lic_zoo._model.model import Model
 from lic_zoo._network.conditional import TableFamily
 from lic_zoo._network.passes import checked_masks
 from lic_zoo._recipe.schema import Node, create

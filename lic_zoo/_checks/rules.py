@@ -8,10 +8,10 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from lic_zoo._api.build import load_model
-from lic_zoo._api.codec import decode, encode, latent_refiners
-from lic_zoo._api.model import Model
 from lic_zoo._checks.kinds import Broken
+from lic_zoo._codec.codec import decode, encode, latent_refiners
+from lic_zoo._model.build import load_model
+from lic_zoo._model.model import Model
 from lic_zoo._network.estimate import RoundingMode
 from lic_zoo._network.metrics import bits, mse
 from lic_zoo._utils.losses import collected_terms

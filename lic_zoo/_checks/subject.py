@@ -8,11 +8,11 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from lic_zoo._api.build import Overrides, fresh
-from lic_zoo._api.model import Model
 from lic_zoo._checks import kinds as kind_rules
 from lic_zoo._checks import rules as model_rules
 from lic_zoo._checks.kinds import Broken
+from lic_zoo._model.build import Overrides, fresh
+from lic_zoo._model.model import Model
 from lic_zoo._recipe.catalog import is_path, list_recipes
 from lic_zoo._recipe.compose import RecipeSource
 from lic_zoo._recipe.schema import resolve

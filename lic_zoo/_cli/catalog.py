@@ -10,7 +10,7 @@ from lic_zoo._cli.common import Assignments, Force, overrides
 from lic_zoo._registry import registry
 from lic_zoo._utils.files import refuse_existing, write_file
 from lic_zoo._utils.limits import MAX_PIXELS, check_size
-from lic_zoo._utils.tables import text_table
+from lic_zoo._utils.text_table import text_table
 from lic_zoo.errors import RecipeError, UsageError
 
 
@@ -80,8 +80,8 @@ def show(
 
     from lic_zoo._checkpoints.loading import read_checkpoint
     from lic_zoo._checkpoints.references import is_checkpoint
-    from lic_zoo._evaluation import cost
-    from lic_zoo._evaluation.diagram import diagram as drawn
+    from lic_zoo._inspection import cost
+    from lic_zoo._inspection.diagram import diagram as drawn
     from lic_zoo._recipe.catalog import is_path
     from lic_zoo._recipe.schema import resolve
     from lic_zoo._recipe.yaml_text import as_yaml

@@ -80,8 +80,8 @@ def compress(
     if jobs[0].target.suffix.lower() in PICTURE_SUFFIXES:
         raise UsageError(f"{out} would hold a .lic file, which that suffix misnames.")
 
-    from lic_zoo._api.codec import Encoder
-    from lic_zoo._format.container import Container
+    from lic_zoo._bitstream.container import Container
+    from lic_zoo._codec.codec import Encoder
     from lic_zoo._images.picture import Picture
     from lic_zoo._images.reading import read_picture
 
@@ -124,8 +124,8 @@ def decompress(
     """Decompress .lic files to PNG, or to the format that OUT's suffix names."""
     jobs = plan_jobs(inputs, out, [".lic"], ".png")
 
-    from lic_zoo._api.codec import decode_container
-    from lic_zoo._format.container import Container
+    from lic_zoo._bitstream.container import Container
+    from lic_zoo._codec.codec import decode_container
     from lic_zoo._images.writing import format_of, image_bytes
 
     chosen = model or weights or assignments

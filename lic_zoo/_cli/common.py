@@ -8,7 +8,7 @@ from lic_zoo._utils.limits import MAX_PIXELS
 from lic_zoo.errors import UsageError
 
 if TYPE_CHECKING:
-    from lic_zoo._api.model import Model
+    from lic_zoo._model.model import Model
 
 Force = Annotated[bool, typer.Option("--force", help="Replace files that exist.")]
 Assignments = Annotated[
@@ -63,7 +63,7 @@ def overrides(assignments: list[str] | None, lmbda: str | None = None) -> list[t
 def named_model(
     recipe: str | None, weights: str | None, changes: list[tuple[str, Any]], device: str | None
 ) -> "Model":
-    from lic_zoo._api.build import trained_model
+    from lic_zoo._model.build import trained_model
     from lic_zoo._utils.devices import choose_device
 
     model = trained_model(recipe, weights, changes)

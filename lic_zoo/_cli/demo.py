@@ -9,7 +9,7 @@ import typer
 from lic_zoo._cli.common import Force, named_model
 from lic_zoo._utils.files import refuse_existing
 from lic_zoo._utils.limits import MAX_PIXELS, check_quality
-from lic_zoo._utils.tables import text_table
+from lic_zoo._utils.text_table import text_table
 from lic_zoo.errors import UsageError
 
 _CLASSIC: dict[str, dict[str, bool]] = {"avif": {}, "webp": {}, "jpeg": {"optimize": True}}
@@ -29,13 +29,13 @@ def demo(
     from matplotlib import cbook
     from PIL import Image, features
 
-    from lic_zoo._api.codec import Encoder
+    from lic_zoo._bitstream.container import Container
+    from lic_zoo._bitstream.payload import Payload
     from lic_zoo._checkpoints.records import DEFAULT_RECIPE, is_shipped, own_records
+    from lic_zoo._codec.codec import Encoder
     from lic_zoo._evaluation.measure import measure
     from lic_zoo._evaluation.plots import side_by_side
     from lic_zoo._evaluation.settings import classic_at_size, model_setting
-    from lic_zoo._format.container import Container
-    from lic_zoo._format.payload import Payload
     from lic_zoo._images.reading import plain_picture
     from lic_zoo._images.writing import save_image
 

@@ -13,9 +13,9 @@ from lic_zoo.errors import FormatError
 
 
 def _describe_picture(name: str, data: bytes) -> None:
+    from lic_zoo._bitstream.container import Container
+    from lic_zoo._bitstream.payload import Payload
     from lic_zoo._checkpoints import records
-    from lic_zoo._format.container import Container
-    from lic_zoo._format.payload import Payload
 
     try:
         file = Container.unpack(data, sys.maxsize)

@@ -57,10 +57,10 @@ def inspect(
     out = out or Path(f"{picture.stem}.inspect.png")
     refuse_existing(out, force)
 
-    from lic_zoo._api.codec import as_tensor
-    from lic_zoo._evaluation.plots import plot_format
-    from lic_zoo._evaluation.sheet import draw_sheet
+    from lic_zoo._codec.codec import as_tensor
     from lic_zoo._images.reading import plain_picture
+    from lic_zoo._inspection.sheet import draw_sheet
+    from lic_zoo._utils.figures import plot_format
 
     plot_format(out)
     match_pillows_limit()

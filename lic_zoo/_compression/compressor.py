@@ -8,14 +8,14 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
+from lic_zoo._bitstream.payload import MAX_TILE, Payload
+from lic_zoo._bitstream.stream import UNDECODABLE
 from lic_zoo._compression.mode import coding_mode
 from lic_zoo._compression.preview import preview
 from lic_zoo._compression.search import TileSearch
 from lic_zoo._compression.sections import apply_sections, write_refined
 from lic_zoo._compression.symbols import Decode, Symbols
 from lic_zoo._compression.tables import CodingTables
-from lic_zoo._format.payload import MAX_TILE, Payload
-from lic_zoo._format.stream import UNDECODABLE
 from lic_zoo._network.estimate import Estimate
 from lic_zoo._network.network import Network
 from lic_zoo._recipe.schema import create

@@ -4,9 +4,9 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from lic_zoo._bitstream.table import Table
+from lic_zoo._bitstream.wire import sized
 from lic_zoo._compression.symbols import Symbols
-from lic_zoo._format.table import Table
-from lic_zoo._format.wire import sized
 from lic_zoo._recipe.schema import create
 from lic_zoo.errors import FormatError, LicError
 from lic_zoo.interfaces import TableRefiner

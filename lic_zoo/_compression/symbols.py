@@ -7,10 +7,10 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from lic_zoo._bitstream import guard, misses
+from lic_zoo._bitstream.payload import CHECK_BYTES
+from lic_zoo._bitstream.stream import MAX_SYMBOL, UNDECODABLE, Reader, Writer, group, slots
 from lic_zoo._compression.tables import SHIFTS, Axis, CodingTables, axes
-from lic_zoo._format import guard, misses
-from lic_zoo._format.payload import CHECK_BYTES
-from lic_zoo._format.stream import MAX_SYMBOL, UNDECODABLE, Reader, Writer, group, slots
 from lic_zoo._network.walk import EntropyModel, Prediction
 from lic_zoo.errors import CheckpointError, FormatError
 from lic_zoo.layers import put, take

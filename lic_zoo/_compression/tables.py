@@ -6,8 +6,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from lic_zoo._format.guard import Decisions
-from lic_zoo._format.table import Table
+from lic_zoo._bitstream.guard import Decisions
+from lic_zoo._bitstream.table import Table
 from lic_zoo._network.conditional import SCALE_STEP, SCALE_TABLES, TableFamily, grid_step
 from lic_zoo._network.walk import EntropyModel
 from lic_zoo.interfaces import MIN_SCALE, Grid

@@ -10,7 +10,6 @@ from typing import Any
 
 import torch
 
-from lic_zoo._api.build import as_overrides
 from lic_zoo._evaluation import curves
 from lic_zoo._evaluation.comparison import Results, choose_anchor, compare
 from lic_zoo._evaluation.contenders import Contenders, labelled
@@ -18,6 +17,7 @@ from lic_zoo._evaluation.measure import EXACT_DB, Row, averaged, is_kodak, measu
 from lic_zoo._evaluation.settings import Setting, classic_settings
 from lic_zoo._images.folders import find_pictures
 from lic_zoo._images.reading import plain_picture
+from lic_zoo._model.build import as_overrides
 from lic_zoo._utils.files import PathLike, refuse_existing, write_file
 from lic_zoo._utils.progress import Progress, progress_bars
 from lic_zoo.errors import ImageError, LicWarning, UsageError
@@ -87,7 +87,7 @@ def _check_arguments(
         if path is not None:
             refuse_existing(Path(path), force)
             if name != "json":
-                from lic_zoo._evaluation.plots import plot_format
+                from lic_zoo._utils.figures import plot_format
 
                 plot_format(Path(path))
 

@@ -4,8 +4,8 @@ from dataclasses import dataclass, field
 from typing import Any
 
 from lic_zoo._evaluation.curves import Curve, bd_rate
-from lic_zoo._utils.tables import text_table
 from lic_zoo._utils.text import suggest
+from lic_zoo._utils.text_table import text_table
 from lic_zoo.errors import LicError, UsageError
 
 _DIGITS = {

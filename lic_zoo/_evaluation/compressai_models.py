@@ -10,7 +10,7 @@ import torch.nn.functional as F
 from PIL import Image
 from torch import Tensor, nn
 
-from lic_zoo._api.codec import as_tensor
+from lic_zoo._codec.codec import as_tensor
 from lic_zoo._evaluation.settings import Setting
 from lic_zoo._images.picture import Picture
 from lic_zoo._utils.integers import round_up

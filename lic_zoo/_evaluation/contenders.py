@@ -6,12 +6,12 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
-from lic_zoo._api.build import Overrides, trained, trained_model
-from lic_zoo._api.model import Model
 from lic_zoo._checkpoints.loading import Checkpoint
 from lic_zoo._checkpoints.records import DEFAULT_RECIPE
 from lic_zoo._evaluation import compressai_models
 from lic_zoo._evaluation.settings import Setting, model_setting
+from lic_zoo._model.build import Overrides, trained, trained_model
+from lic_zoo._model.model import Model
 from lic_zoo._utils.devices import choose_device
 from lic_zoo._utils.files import PathLike
 from lic_zoo._utils.limits import check_quality

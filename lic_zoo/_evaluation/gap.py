@@ -2,10 +2,10 @@
 
 from typing import Any, NamedTuple
 
-from lic_zoo._api.codec import as_tensor, model_or_default
-from lic_zoo._api.model import Model
+from lic_zoo._codec.codec import as_tensor, model_or_default
 from lic_zoo._compression.compressor import Compressor
 from lic_zoo._images.reading import read_picture
+from lic_zoo._model.model import Model
 
 
 class Gap(NamedTuple):

@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 from PIL import Image
 
-from lic_zoo._api.codec import as_tensor
+from lic_zoo._codec.codec import as_tensor
 from lic_zoo._evaluation.curves import Curve
 from lic_zoo._evaluation.settings import Setting
 from lic_zoo._images.picture import Picture

@@ -1,23 +1,21 @@
 """Pictures of results."""
 
 import contextlib
-import io
 from collections.abc import Sequence
 from pathlib import Path
 
 import torch
 from matplotlib.axes import Axes
-from matplotlib.backend_bases import FigureCanvasBase
 from matplotlib.figure import Figure
 from PIL import Image, ImageDraw, ImageFont
 
-from lic_zoo._api.codec import as_tensor
-from lic_zoo._api.model import Model
+from lic_zoo._codec.codec import as_tensor
 from lic_zoo._compression.compressor import Compressor
 from lic_zoo._evaluation.curves import Curve, extra_bits
 from lic_zoo._images.picture import Picture
+from lic_zoo._model.model import Model
 from lic_zoo._network.estimate import Estimate
-from lic_zoo._utils.files import write_file
+from lic_zoo._utils.figures import save_figure
 from lic_zoo._utils.integers import divide_up
 from lic_zoo._utils.tiles import Box
 from lic_zoo.errors import UsageError
@@ -26,17 +24,6 @@ _CAPTION = 32
 _GUTTER = 4
 
 _Drawn = list[tuple[Curve, list[tuple[float, float]]]]
-
-
-def plot_format(path: Path) -> str:
-    if (suffix := path.suffix[1:].lower()) not in FigureCanvasBase.get_supported_filetypes():
-        raise UsageError(f"{path}: its suffix names no format for plots. Try .png, .svg or .pdf.")
-    return suffix
-
-
-def save_figure(figure: Figure, path: Path) -> None:
-    figure.savefig(buffer := io.BytesIO(), format=plot_format(path), dpi=130)
-    write_file(path, buffer.getvalue())
 
 
 def _with_points(curves: Sequence[Curve], metric: str) -> _Drawn:

@@ -8,10 +8,10 @@ from typing import Any
 import torch
 from PIL import Image, features
 
-from lic_zoo._api.codec import Encoder, decode_container, latent_refiners
-from lic_zoo._api.model import Model
-from lic_zoo._format.container import Container
+from lic_zoo._bitstream.container import Container
+from lic_zoo._codec.codec import Encoder, decode_container, latent_refiners
 from lic_zoo._images.picture import Picture
+from lic_zoo._model.model import Model
 from lic_zoo._network.estimate import Estimate
 from lic_zoo._network.metrics import bits
 from lic_zoo._recipe.schema import component_class

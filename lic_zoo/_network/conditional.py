@@ -8,7 +8,7 @@ import numpy as np
 from torch import Tensor
 
 from lic_zoo import portable
-from lic_zoo._format.table import Table, from_cdf
+from lic_zoo._bitstream.table import Table, from_cdf
 from lic_zoo._utils.bounds import lower_bound
 from lic_zoo.errors import ComponentError
 from lic_zoo.interfaces import MIN_SCALE, Distribution, Grid

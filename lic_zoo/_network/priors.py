@@ -10,7 +10,7 @@ import torch.nn.functional as F
 from torch import Tensor, nn
 
 from lic_zoo import portable
-from lic_zoo._format.table import Table, from_cdf
+from lic_zoo._bitstream.table import Table, from_cdf
 from lic_zoo._network.conditional import MIN_LIKELIHOOD
 from lic_zoo._utils.bounds import lower_bound
 

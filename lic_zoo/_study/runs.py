@@ -11,10 +11,10 @@ from typing import Any
 
 import torch
 
-from lic_zoo._api.build import Overrides, load_model
 from lic_zoo._evaluation.api import evaluate, readable_pictures
-from lic_zoo._evaluation.cost import costs
 from lic_zoo._images.reading import picture_size
+from lic_zoo._inspection.cost import costs
+from lic_zoo._model.build import Overrides, load_model
 from lic_zoo._recipe.schema import resolve
 from lic_zoo._study.spec import Job, Study, jobs_of
 from lic_zoo._training.api import raise_if_stopped

@@ -8,7 +8,7 @@ from pathlib import Path
 from lic_zoo._evaluation.plots import plot_differences
 from lic_zoo._study.summary import Line
 from lic_zoo._utils.files import write_file
-from lic_zoo._utils.tables import text_table
+from lic_zoo._utils.text_table import text_table
 
 _HEADER = ["Variant", "BD-rate", "Spread", "Seeds", "Parameters", "kMAC/pixel", "Decoding, s"]
 _CSV_HEADER = "variant bd_rate spread seeds parameters kmac_per_pixel decode_seconds error".split()  # noqa: SIM905

@@ -6,8 +6,8 @@ from typing import Any
 
 import torch
 
-from lic_zoo._api.build import as_overrides, load_model
-from lic_zoo._api.model import Model
+from lic_zoo._model.build import as_overrides, load_model
+from lic_zoo._model.model import Model
 from lic_zoo._recipe.compose import RecipeSource
 from lic_zoo._training.data import Data
 from lic_zoo._training.processes import joined

@@ -5,7 +5,7 @@ from typing import Literal
 import torch
 from torch import Tensor, nn
 
-from lic_zoo._api.model import Model
+from lic_zoo._model.model import Model
 from lic_zoo._network.estimate import RoundingMode
 from lic_zoo._network.metrics import bits, psnr
 from lic_zoo._utils.devices import autocast

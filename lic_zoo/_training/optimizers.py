@@ -5,7 +5,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from lic_zoo._api.model import Model
+from lic_zoo._model.model import Model
 from lic_zoo._training.muon import Muon
 from lic_zoo._training.parts import is_within
 from lic_zoo._training.processes import Group

@@ -4,7 +4,7 @@ from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
-from lic_zoo._api.model import Model
+from lic_zoo._model.model import Model
 from lic_zoo._recipe.fields import Fields
 from lic_zoo._recipe.schema import Recipe, component_class, resolve
 from lic_zoo._training.parts import check_parts, is_within

@@ -9,10 +9,10 @@ from typing import Any
 
 from torch import Tensor
 
-from lic_zoo._api import saving
-from lic_zoo._api.model import Model
 from lic_zoo._checkpoints import native
 from lic_zoo._checkpoints.references import BEST, LAST
+from lic_zoo._model import saving
+from lic_zoo._model.model import Model
 from lic_zoo._recipe.fields import validate
 from lic_zoo._recipe.schema import resolve
 from lic_zoo._training.plan import Plan

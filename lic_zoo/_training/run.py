@@ -10,11 +10,11 @@ from typing import Annotated
 import torch
 from pydantic import Field
 
-from lic_zoo._api.advice import warn_if_unlearnable
-from lic_zoo._api.build import Overrides, fresh, names_metric, warm_started
-from lic_zoo._api.model import Model
-from lic_zoo._api.saving import refuse_if_altered
 from lic_zoo._checkpoints.identity import decoding_fields
+from lic_zoo._model.advice import warn_if_unlearnable
+from lic_zoo._model.build import Overrides, fresh, names_metric, warm_started
+from lic_zoo._model.model import Model
+from lic_zoo._model.saving import refuse_if_altered
 from lic_zoo._recipe.compose import RecipeSource
 from lic_zoo._recipe.fields import Fields, validate
 from lic_zoo._recipe.schema import Recipe, resolve

@@ -7,7 +7,7 @@ import torch
 from torch import Tensor, nn
 from torch.nn.parallel import DistributedDataParallel
 
-from lic_zoo._api.model import Model
+from lic_zoo._model.model import Model
 from lic_zoo._training.objective import Objective
 from lic_zoo._training.optimizers import Optimizers
 from lic_zoo._training.plan import Plan, frozen

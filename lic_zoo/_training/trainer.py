@@ -15,10 +15,10 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from lic_zoo._api.build import fresh
-from lic_zoo._api.model import Model
 from lic_zoo._checkpoints import native
 from lic_zoo._checkpoints.references import BEST, LAST
+from lic_zoo._model.build import fresh
+from lic_zoo._model.model import Model
 from lic_zoo._training.crops import Crops, batches
 from lic_zoo._training.data import Corpus
 from lic_zoo._training.plan import Plan

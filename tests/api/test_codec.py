@@ -22,9 +22,9 @@ from hypothesis import strategies as st
 from PIL import Image
 
 import lic_zoo
+from lic_zoo._bitstream.container import Container
+from lic_zoo._bitstream.payload import Payload
 from lic_zoo._compression import compressor
-from lic_zoo._format.container import Container
-from lic_zoo._format.payload import Payload
 from lic_zoo._network.metrics import bits
 from lic_zoo.errors import CheckpointError, FormatError, ImageError, LicWarning, UsageError
 
@@ -209,7 +209,7 @@ def test_a_target_out_of_reach_gives_the_range(lite, bpp):
 
 
 def test_a_target_between_two_sizes_gives_the_smaller_with_a_warning():
-    from lic_zoo._api.size_target import meet_target
+    from lic_zoo._codec.size_target import meet_target
 
     with pytest.warns(LicWarning, match="within 2%"):
         assert (

@@ -9,7 +9,7 @@ from helpers import DATA, as_batch, needs_data, photograph, screenshot
 from PIL import Image
 
 import lic_zoo
-from lic_zoo._format.container import Container
+from lic_zoo._bitstream.container import Container
 from lic_zoo._images import lossless
 from lic_zoo._images.reading import plain_picture
 from lic_zoo.errors import FormatError

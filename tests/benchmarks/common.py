@@ -9,12 +9,12 @@ from conformance.make_checkpoint import state_dict
 from helpers import as_batch, lively, photograph
 
 import lic_zoo
-from lic_zoo._api.build import trained
 from lic_zoo._checkpoints import foreign
 from lic_zoo._checkpoints.loading import Checkpoint
+from lic_zoo._model.build import trained
 from lic_zoo._network.metrics import bits, mse
 from lic_zoo._utils.devices import autocast
-from lic_zoo._utils.tables import text_table
+from lic_zoo._utils.text_table import text_table
 
 ROUNDS = 5
 PICTURE = as_batch(photograph(512, 768)).contiguous()  # As large as one of Kodak's.

@@ -6,7 +6,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import lic_zoo
-from lic_zoo._api.codec import latent_refiners
+from lic_zoo._codec.codec import latent_refiners
 from lic_zoo._network.priors import FactorizedPrior
 from lic_zoo._recipe.schema import create
 from lic_zoo.components import MeanSquaredError

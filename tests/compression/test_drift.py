@@ -19,9 +19,9 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import lic_zoo
+from lic_zoo._bitstream import guard
+from lic_zoo._bitstream.stream import Reader, Writer
 from lic_zoo._compression.tables import axes
-from lic_zoo._format import guard
-from lic_zoo._format.stream import Reader, Writer
 from lic_zoo._network.conditional import SCALE_STEP
 from lic_zoo.errors import FormatError
 from lic_zoo.interfaces import MIN_SCALE
@@ -73,7 +73,7 @@ def test_injected_drift_is_repaired_or_refused(part, skipping, monkeypatch):
 
 def test_the_symbols_checksum_catches_what_the_guard_cannot(lite):
     (data,) = lite.compress(torch.rand(1, 3, 32, 32))["strings"][0]
-    from lic_zoo._format.payload import Payload
+    from lic_zoo._bitstream.payload import Payload
 
     payload = Payload.unpack(data)
     wrong = Payload(**{**vars(payload), "check": bytes(byte ^ 1 for byte in payload.check)})

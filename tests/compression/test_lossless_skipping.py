@@ -7,8 +7,8 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import lic_zoo
-from lic_zoo._format import misses
-from lic_zoo._format.stream import MAX_SYMBOL, Reader, Writer
+from lic_zoo._bitstream import misses
+from lic_zoo._bitstream.stream import MAX_SYMBOL, Reader, Writer
 from lic_zoo.errors import FormatError
 
 

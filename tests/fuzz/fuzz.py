@@ -15,8 +15,8 @@ import torch
 
 with atheris.instrument_imports(include=["lic_zoo", "yaml"]):
     import lic_zoo
-    from lic_zoo._api import codec  # noqa: F401 - imported here to be instrumented
-    from lic_zoo._format.container import Container
+    from lic_zoo._bitstream.container import Container
+    from lic_zoo._codec import codec  # noqa: F401 - imported here to be instrumented
     from lic_zoo._images.extras import _deflate, unpack_parts
     from lic_zoo._images.writing import image_bytes
     from lic_zoo._recipe.catalog import documents

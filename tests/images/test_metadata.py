@@ -8,7 +8,7 @@ from helpers import photograph, psnr
 from PIL import ExifTags, Image, ImageOps, PngImagePlugin
 
 import lic_zoo
-from lic_zoo._format.container import Container
+from lic_zoo._bitstream.container import Container
 from lic_zoo._images import extras
 from lic_zoo._images.metadata import LIMITS
 from lic_zoo.errors import FormatError, LicWarning

@@ -14,8 +14,8 @@ from pinned.make import HERE, layout, layouts
 from runs import log
 
 import lic_zoo
+from lic_zoo._bitstream.container import Container
 from lic_zoo._checkpoints import records
-from lic_zoo._format.container import Container
 
 FILES = sorted(HERE.glob("*.lic"))
 

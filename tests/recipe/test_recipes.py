@@ -144,7 +144,7 @@ def test_faults_are_explained(saved, content, message):
 
 @pytest.mark.parametrize("recipe", ["mlic++", "mlicv2", "lite"])
 def test_a_huge_recipe_is_refused_before_any_memory_is_taken(recipe, monkeypatch):
-    from lic_zoo._api import construction as _build
+    from lic_zoo._model import construction as _build
 
     devices, model = [], _build.Model
 

@@ -126,6 +126,6 @@ def test_a_study_that_cannot_work_is_refused_before_any_run(cli, arguments, chan
 
 
 def test_the_committed_study_has_six_models_and_two_second_seeds():
-    study = read_study(Path(__file__).parents[2] / "studies/entropy-models.yaml")
+    study = read_study(Path(__file__).parents[2] / "recipes/studies/entropy-models.yaml")
     assert (len(study.variants), len(jobs_of(study))) == (6, 8)
     assert study.steps >= 1500

@@ -1,6 +1,6 @@
 """Run the worked examples in full, and record their output for the site.
 
-python scripts/run_examples.py PHOTOGRAPHS KODAK [NAME...]
+python docs/tools/run_examples.py PHOTOGRAPHS KODAK [NAME...]
 """
 
 import argparse
@@ -10,16 +10,13 @@ import json
 import logging
 import os
 import shutil
-import sys
 import tempfile
 import time
 from pathlib import Path
 
-sys.path.append(str(Path(__file__).with_name("site")))
-
 from example_pages import cells, output_file
 
-EXAMPLES = Path(__file__).resolve().parents[1] / "docs/examples"
+EXAMPLES = Path(__file__).resolve().parents[1] / "examples"
 
 
 def record(script: Path) -> None:

@@ -11,9 +11,9 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from torch import Tensor
 
-from lic_zoo._api.trace import BySlice, Trace
-from lic_zoo._evaluation.plots import save_figure
 from lic_zoo._images.picture import Picture
+from lic_zoo._inspection.trace import BySlice, Trace
+from lic_zoo._utils.figures import save_figure
 from lic_zoo.interfaces import MIN_SCALE
 
 _COLUMNS = 3

@@ -1,9 +1,9 @@
 """Measure what the refiners, the skip components, tiles and the drift guard do to a model's files.
 
-python scripts/measure_refiners.py annealing KODAK [--steps N] [--crop SIDE] [--images N...]
-python scripts/measure_refiners.py tables KODAK
-python scripts/measure_refiners.py skip KODAK
-python scripts/measure_refiners.py costs KODAK
+python tests/benchmarks/measure_refiners.py annealing KODAK [--steps N] [--crop N] [--images N...]
+python tests/benchmarks/measure_refiners.py tables KODAK
+python tests/benchmarks/measure_refiners.py skip KODAK
+python tests/benchmarks/measure_refiners.py costs KODAK
 """
 
 import argparse
@@ -20,8 +20,8 @@ from matplotlib.figure import Figure
 from PIL import Image, ImageDraw, ImageFont
 
 import lic_zoo
+from lic_zoo._bitstream import guard
 from lic_zoo._compression import compressor
-from lic_zoo._format import guard
 from lic_zoo._images.reading import plain_picture
 
 QUALITIES = (15, 35, 55, 75)

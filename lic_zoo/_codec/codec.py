@@ -10,19 +10,19 @@ from typing import IO, Any
 import torch
 from PIL import Image
 
-from lic_zoo._api.build import trained
-from lic_zoo._api.model import Model
-from lic_zoo._api.size_target import meet_target
+from lic_zoo._bitstream.container import Container
 from lic_zoo._checkpoints import records, remote
 from lic_zoo._checkpoints.loading import described, read_file
 from lic_zoo._checkpoints.references import of_record
+from lic_zoo._codec.size_target import meet_target
 from lic_zoo._compression.compressor import Compressor
-from lic_zoo._format.container import Container
 from lic_zoo._images import lossless
 from lic_zoo._images.extras import pack_alpha, pack_parts, unpack_alpha, unpack_parts
 from lic_zoo._images.picture import Picture
 from lic_zoo._images.reading import read_picture
 from lic_zoo._images.writing import to_image
+from lic_zoo._model.build import trained
+from lic_zoo._model.model import Model
 from lic_zoo._recipe.schema import Node, component_class, create, option_defaults, resolve
 from lic_zoo._registry import registry
 from lic_zoo._utils import files

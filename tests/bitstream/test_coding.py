@@ -11,10 +11,10 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from lic_zoo import get_component, portable
-from lic_zoo._format.container import Container
-from lic_zoo._format.payload import Payload
-from lic_zoo._format.stream import MAX_SYMBOL, Reader, Writer
-from lic_zoo._format.table import TOTAL
+from lic_zoo._bitstream.container import Container
+from lic_zoo._bitstream.payload import Payload
+from lic_zoo._bitstream.stream import MAX_SYMBOL, Reader, Writer
+from lic_zoo._bitstream.table import TOTAL
 from lic_zoo._network.priors import FactorizedPrior
 from lic_zoo.errors import FormatError
 

@@ -6,11 +6,11 @@ from typing import Any, TypedDict
 import torch
 from torch import Tensor, nn
 
-from lic_zoo._api import saving
-from lic_zoo._api.trace import Trace, trace
 from lic_zoo._checkpoints import native
 from lic_zoo._checkpoints.identity import identity
 from lic_zoo._compression.compressor import Compressor
+from lic_zoo._inspection.trace import Trace, trace
+from lic_zoo._model import saving
 from lic_zoo._network.estimate import RoundingMode
 from lic_zoo._network.network import Network
 from lic_zoo._network.priors import FactorizedPrior

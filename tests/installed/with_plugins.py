@@ -13,7 +13,7 @@ import tempfile
 import venv
 from pathlib import Path
 
-sys.path.append(str(Path(__file__).resolve().parents[1] / "tests"))
+sys.path.append(str(Path(__file__).resolve().parents[1]))
 
 from examples import PLUGIN_GUIDE, ROOT, examples, prepare
 

@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from lic_zoo._format.stream import MAX_SYMBOL, UNDECODABLE, Reader, Writer
+from lic_zoo._bitstream.stream import MAX_SYMBOL, UNDECODABLE, Reader, Writer
 from lic_zoo.errors import FormatError
 
 

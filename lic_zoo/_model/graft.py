@@ -13,9 +13,9 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor, nn
 
-from lic_zoo._api import tracing
-from lic_zoo._api.tracing import Column
 from lic_zoo._checkpoints.identity import decoding_fields
+from lic_zoo._model import graft_probes
+from lic_zoo._model.graft_probes import Column
 from lic_zoo._network.network import Network
 from lic_zoo.interfaces import Component
 from lic_zoo.layers import zeroed
@@ -79,8 +79,8 @@ def _realigned(
     result = dict(tensors)
     wanted = target.state_dict()
     kept = _kept_labels(target, source)
-    old_columns = tracing.feature_columns(source)
-    new_columns = tracing.feature_columns(target)
+    old_columns = graft_probes.feature_columns(source)
+    new_columns = graft_probes.feature_columns(target)
     for layer in old_columns.keys() | new_columns.keys():
         name = f"{layer}.weight"
         if name in tensors and name in wanted:
@@ -116,14 +116,14 @@ def _neutralize(target: Network, part: Component, is_wrapper: bool) -> None:
         part.neutralize()
         return
     before = copy.deepcopy(part.state_dict())
-    for layer in tracing.last_layers(target, [part]):
+    for layer in graft_probes.last_layers(target, [part]):
         zeroed(layer)
-    if tracing.has_effect(target, part, is_wrapper):
+    if graft_probes.has_effect(target, part, is_wrapper):
         part.load_state_dict(before)
 
 
 def _verdict(target: Network, source: Network) -> str:
-    old, new = tracing.sample(source), tracing.sample(target)
+    old, new = graft_probes.sample(source), graft_probes.sample(target)
     if old.symbols.shape != new.symbols.shape or old.x_hat.shape != new.x_hat.shape:
         return "not kept: the latent has another shape."
     same = (

@@ -6,9 +6,9 @@ import textwrap
 from matplotlib.figure import Figure
 from tables import table
 
-from lic_zoo._evaluation.cost import costs
 from lic_zoo._evaluation.curves import published
-from lic_zoo._evaluation.diagram import diagram
+from lic_zoo._inspection.cost import costs
+from lic_zoo._inspection.diagram import diagram
 from lic_zoo._recipe.schema import resolve
 from lic_zoo._recipe.yaml_text import as_yaml
 

@@ -11,7 +11,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from lic_zoo._format.stream import UNDECODABLE, Reader, Writer
+from lic_zoo._bitstream.stream import UNDECODABLE, Reader, Writer
 from lic_zoo._utils.integers import divide_up
 from lic_zoo.errors import FormatError
 

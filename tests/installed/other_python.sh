@@ -1,8 +1,8 @@
 #!/usr/bin/env bash
 # Run the pinned files and a quick part of the tests on an installed copy under another Python,
-# with NumPy 2 and without CompressAI. Usage: scripts/test_python.sh 3.13
+# with NumPy 2 and without CompressAI. Usage: tests/installed/other_python.sh 3.13
 set -euo pipefail
-root=$(cd "$(dirname "$0")/.." && pwd)
+root=$(cd "$(dirname "$0")/../.." && pwd)
 scratch=$(mktemp -d)
 trap 'rm -rf "$scratch"' EXIT
 cd "$scratch"
@@ -24,4 +24,4 @@ env/bin/pip uninstall --quiet --yes compressai
 env/bin/pip install --quiet "numpy>=2"
 OMP_NUM_THREADS=1 env/bin/pytest --quiet -p no:cacheprovider -n auto --maxprocesses 4 \
   --dist worksteal -k "not other_machines and not pngsuite" \
-  "$root"/tests/{pinned,format,images,recipe,cli,components,network/test_walk.py}
+  "$root"/tests/{pinned,bitstream,images,recipe,cli,components,network/test_walk.py}

@@ -1,6 +1,6 @@
 """Make the folders of screen content that `mlicv2-small` is trained and tested on.
 
-    python scripts/prepare_screens.py SCREENS OUT
+    python docs/models/prepare_screens.py SCREENS OUT
 
 OUT/test gets the screenshots of one source, QuPath's manual, so that no near copy of them is
 trained on. OUT/train gets the others, and OUT/rendered gets seeded pages of text and plots.

@@ -3,7 +3,7 @@
 import zlib
 from dataclasses import dataclass, field
 
-from lic_zoo._format.wire import Cursor, sized, varint
+from lic_zoo._bitstream.wire import Cursor, sized, varint
 from lic_zoo._utils.limits import check_size
 from lic_zoo.errors import FormatError
 

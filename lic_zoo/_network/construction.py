@@ -4,16 +4,19 @@ import contextlib
 import logging
 import threading
 from collections.abc import Iterator
+from typing import TypeVar
 
 import torch
 from torch import Tensor, nn
 
-from lic_zoo._api.model import Model
+from lic_zoo._network.network import Network
 from lic_zoo._recipe.schema import Recipe
 from lic_zoo.errors import LicError, RecipeError
 
 MAX_PARAMETERS = 1_000_000_000
 MAX_TENSORS = 10_000
+
+_Built = TypeVar("_Built", bound=Network)
 
 _logger = logging.getLogger("lic_zoo")
 
@@ -39,15 +42,15 @@ def _limited() -> Iterator[None]:
         yield
 
 
-def construct(recipe: Recipe, trusted: bool = False) -> Model:
+def construct(cls: type[_Built], recipe: Recipe, trusted: bool = False) -> _Built:
     """Return a model that still needs weights. A rehearsal without memory finds its size first."""
     if not trusted:
         try:
             with _limited(), torch.device("meta"), torch.random.fork_rng([]):
-                Model(recipe)
+                cls(recipe)
         except LicError:
             raise
         except Exception:  # A constructor may need real tensors. A true fault recurs below.
             _logger.debug("The model cannot be built on the meta device.", exc_info=True)
     with _limited():
-        return Model(recipe).to(memory_format=torch.channels_last)
+        return cls(recipe).to(memory_format=torch.channels_last)

@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass
 
-from lic_zoo._format.wire import Cursor, sized, varint
+from lic_zoo._bitstream.wire import Cursor, sized, varint
 from lic_zoo.errors import FormatError
 
 CHECK_BYTES = 3

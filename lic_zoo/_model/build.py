@@ -7,10 +7,6 @@ from typing import Any
 
 import torch
 
-from lic_zoo._api.advice import warn_if_unlearnable
-from lic_zoo._api.construction import construct
-from lic_zoo._api.graft import Graft, graft
-from lic_zoo._api.model import Model
 from lic_zoo._checkpoints import records
 from lic_zoo._checkpoints.identity import decoding_fields
 from lic_zoo._checkpoints.loading import (
@@ -21,6 +17,10 @@ from lic_zoo._checkpoints.loading import (
     read_file,
 )
 from lic_zoo._checkpoints.references import is_checkpoint, of_record
+from lic_zoo._model.advice import warn_if_unlearnable
+from lic_zoo._model.graft import Graft, graft
+from lic_zoo._model.model import Model
+from lic_zoo._network.construction import construct
 from lic_zoo._recipe.compose import RecipeSource
 from lic_zoo._recipe.migration import as_trained
 from lic_zoo._recipe.schema import Recipe, resolve
@@ -35,7 +35,7 @@ _logger = logging.getLogger("lic_zoo")
 
 def fresh(recipe: Recipe) -> Model:
     """Return a model with starting weights."""
-    model = construct(recipe)
+    model = construct(Model, recipe)
     with torch.no_grad():
         for module in model.modules():
             if isinstance(module, Component):
@@ -103,7 +103,9 @@ def trained(checkpoint: Checkpoint, recipe: RecipeSource | None, overrides: Over
         kind = f"cover λ in {span}, chosen by quality" if isinstance(span, list) else "have one λ"
         raise UsageError(f"These weights {kind}, so lmbda (--lambda) cannot be {given}.")
     with torch.random.fork_rng([]):
-        model = construct(resolved, trusted=checkpoint.trusted and recipe is None and not overrides)
+        model = construct(
+            Model, resolved, trusted=checkpoint.trusted and recipe is None and not overrides
+        )
     fit_exactly(model, checkpoint)
     model.stored_defaults = checkpoint.defaults
     model.warm_tensors = frozenset(checkpoint.tensors)

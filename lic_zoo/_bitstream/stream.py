@@ -7,7 +7,7 @@ from typing import Any
 import constriction
 import numpy as np
 
-from lic_zoo._format.table import Table
+from lic_zoo._bitstream.table import Table
 from lic_zoo.errors import FormatError
 
 MAX_SYMBOL = 1 << 24

@@ -9,8 +9,8 @@ from torch import Tensor, nn
 from torch.nn.attention import SDPBackend, sdpa_kernel
 from torch.utils.flop_counter import FlopCounterMode
 
-from lic_zoo._api.construction import construct
-from lic_zoo._api.model import Model
+from lic_zoo._network.construction import construct
+from lic_zoo._network.network import Network
 from lic_zoo._recipe.schema import Recipe
 
 SIZE = (256, 256)
@@ -35,7 +35,7 @@ def _parameters(module: nn.Module) -> int:
     return sum(parameter.numel() for parameter in module.parameters())
 
 
-def _costs(model: Model, size: tuple[int, int]) -> dict[str, Cost]:
+def _costs(model: Network, size: tuple[int, int]) -> dict[str, Cost]:
     model.eval().requires_grad_(False)  # The counter fails on a parameter that is a layer's input.
     rate = model.rate_settings(None)
     x = model.geometry.pad(rate.new_zeros(1, model.transform.picture_channels, *size))
@@ -44,9 +44,12 @@ def _costs(model: Model, size: tuple[int, int]) -> dict[str, Cost]:
     _, synthesis = _counted(lambda: model.synthesize(y_hat, rate))
     total = _parameters(model)
     return {
-        "analysis": Cost(_parameters(model.g_a), analysis),
-        "entropy model": Cost(total - _parameters(model.g_a) - _parameters(model.g_s), entropy),
-        "synthesis": Cost(_parameters(model.g_s), synthesis),
+        "analysis": Cost(_parameters(model.transform.analysis), analysis),
+        "entropy model": Cost(
+            total - _parameters(model.transform.analysis) - _parameters(model.transform.synthesis),
+            entropy,
+        ),
+        "synthesis": Cost(_parameters(model.transform.synthesis), synthesis),
         "total": Cost(total, analysis + entropy + synthesis),
     }
 
@@ -57,6 +60,6 @@ def costs(recipe: Recipe, size: tuple[int, int] = SIZE) -> dict[str, Cost]:
         # Shapes alone suffice, at any size, unless a plugin looks at values.
         with contextlib.suppress(Exception):
             with torch.device("meta"):
-                model = construct(recipe, trusted=True)
+                model = construct(Network, recipe, trusted=True)
             return _costs(model, size)
-        return _costs(construct(recipe), size)
+        return _costs(construct(Network, recipe), size)

@@ -1,1 +1,0 @@
-"""What the package exports: the model, building it, and coding pictures."""

@@ -1,0 +1,1 @@
+"""Looking at a model: traces, their sheet, diagrams and MAC counts."""

@@ -1,0 +1,1 @@
+"""`Model`, and building, loading, saving and warm-starting it."""
