@@ -23,7 +23,7 @@ if _typing.TYPE_CHECKING:
     from lic_zoo._recipe.catalog import list_recipes
     from lic_zoo._training.api import train
 
-__version__ = "0.2.0"
+__version__ = "0.3.0"
 
 __all__ = [
     "LicError",

@@ -10,12 +10,14 @@ rate setting: ln(λ / the geometric centre of the model's range of λ), and 0 in
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
-from typing import Any, NamedTuple, Protocol
+from typing import Any, Protocol
 
 import numpy as np
 from torch import Tensor, nn
 
 from lic_zoo._bitstream.table import Table
+from lic_zoo._bitstream.table_choice import MIN_SCALE, Grid
+from lic_zoo._bitstream.trellis import Trellis
 from lic_zoo._utils.losses import add_term
 
 __all__ = [
@@ -35,7 +37,9 @@ __all__ = [
     "Metric",
     "Order",
     "Parameters",
+    "Prior",
     "Probe",
+    "Quantizer",
     "Refiner",
     "Residual",
     "Search",
@@ -43,12 +47,10 @@ __all__ = [
     "Table",
     "TableRefiner",
     "Transform",
+    "Trellis",
     "View",
     "Wrapper",
 ]
-
-MIN_SCALE = 0.11
-"""The lowest scale that has a coding table. A smaller one counts as this."""
 
 ContextWidths = Sequence[Sequence[int]]
 """The width of all the contexts' features together, by slice and then by pass."""
@@ -62,11 +64,16 @@ class Layout:
         slices: The channels of each slice, in coding order.
         passes: The passes over each slice: 2 for a checkerboard, whose anchors are pass 0.
         hyper_channels: The width of the hyperprior's features, or 0 without one.
+        groups: The number of channel groups that have their own masks. Channel c of a slice with C
+            channels is in the group c · groups // C.
+        smooth_channels: The transform's attribute of this name.
     """
 
     slices: tuple[int, ...]
     passes: int
     hyper_channels: int
+    groups: int = 1
+    smooth_channels: int = 0
 
     def before(self, index: int) -> int:
         """Return the number of channels in the slices before slice `index`."""
@@ -90,35 +97,42 @@ class Probe:
     found: dict[str, Tensor] = field(default_factory=dict)
 
 
-_FROM_MASK: Any = None
-
-
 @dataclass(frozen=True)
 class View:
-    """What the decoder holds before one pass over one slice. Do not change its tensors.
+    """What the decoder holds at one pass over one slice. Do not change its tensors.
 
-    Under an embedding, a context finds the embedded features in `slices` and `anchors`, and in
-    `symbols` and `anchor_symbols` too, so that all four have the widths of its layout.
+    Most components get the view from before the pass. A residual and an embedding get the view
+    from after it, in which `anchors` and `anchor_symbols` include this pass.
+
+    Under an embedding, a context finds the embedded features in `slices` and `anchors`. `symbols`
+    and `anchor_symbols` always hold symbols.
 
     Attributes:
-        index: The slice.
-        pass_index: The pass within that slice.
+        index: The number of the slice, from 0.
+        pass_index: The number of the pass within that slice, from 0.
         hyper: The hyperprior's features, (B, hyper_channels, H, W).
         slices: The finished slices, with their residual corrections.
-        symbols: The integer symbols of those slices, as floats.
+        symbols: The quantized offsets of those slices from their means, as floats. They are whole
+            numbers, except under a trellis and under a training relaxation.
         anchors: This slice so far. It is zero wherever nothing has been decoded.
         anchor_symbols: The symbols of `anchors`.
-        mask: 1 at the positions that this pass codes and 0 elsewhere, (1, 1, H, W). Under a
-            checkerboard, a position is an anchor if its row and column have an odd sum.
+        mask: 1 at the elements that this pass codes and 0 elsewhere. It is (1, 1, H, W), or
+            (1, C, H, W) if the order has channel groups. Embedded features have no groups, so a
+            context that reads them gets (1, 1, H, W), with 1 where any channel is coded. Under a
+            checkerboard, pass 0 codes the positions whose row and column have an odd sum.
         rate: The rate setting.
-        scratch: Lasts for one walk. Store under the key `self` what a later pass needs.
-        known: 1 at the positions of this slice that earlier passes have coded, (1, 1, H, W).
-        positions: The flat indexes of `mask`, for `layers.take`. Finding them with `nonzero`
-            would make a GPU wait.
+        scratch: Lasts for one image or batch. Store under the key `self` what a later pass needs.
+        known: 1 at the elements of this slice that earlier passes have coded, shaped like `mask`.
+        positions: The flat indexes of the positions at which `mask` has any channel, for
+            `layers.take`. Finding them with `nonzero` would make a GPU wait.
         known_positions: The same for `known`.
+        known_groups: `known` with one channel for each group, (1, groups, H, W).
         spreads: The usual size of each channel of each slice at this rate, (B, C, 1, 1) each.
         sparse: Whether the contexts' features will be read at `positions` alone.
         probe: Set only while a model is inspected.
+        mean: This pass's predicted means, which are valid in `mask`. It is set for a skip
+            component, a quantizer, a residual and an embedding.
+        scale: The same for the scales. A model without `parameters` has none.
     """
 
     index: int
@@ -131,20 +145,15 @@ class View:
     mask: Tensor
     rate: Tensor
     scratch: dict[Any, Any]
-    known: Tensor = _FROM_MASK
-    positions: Tensor = _FROM_MASK
-    known_positions: Tensor = _FROM_MASK
+    known: Tensor
+    positions: Tensor
+    known_positions: Tensor
+    known_groups: Tensor
     spreads: tuple[Tensor, ...] = ()
     sparse: bool = False
     probe: Probe | None = None
-
-    def __post_init__(self) -> None:
-        """Complete a view that a test has made by hand, for one or two passes."""
-        if self.known is None:
-            object.__setattr__(self, "known", (1 - self.mask) * min(self.pass_index, 1))
-        for name, mask in (("positions", self.mask), ("known_positions", self.known)):
-            if getattr(self, name) is None:
-                object.__setattr__(self, name, mask.flatten().nonzero()[:, 0])
+    mean: Tensor | None = None
+    scale: Tensor | None = None
 
 
 class Component(nn.Module, ABC):
@@ -191,7 +200,12 @@ class Transform(Component):
         picture_channels: The channels of a picture. `encode` and the trainer need 3.
         stride: Pixels for each latent position, along one side.
         multiple: Image sides are padded to a multiple of this, and of `stride`.
-        halo: The pixels of surroundings that a tile of a large picture needs on each side.
+        halo: How far the analysis and the synthesis reach, in pixels. Each tile of a large image
+            gets this margin. With None, as for global attention, an image is never split.
+        smooth_channels: How many of the first channels are smooth like a thumbnail. A head can
+            start by interpolating those from their neighbours.
+        ranked_channels: Whether the channels' sizes follow `layers.ranked_spread` from the start
+            of training. They then differ too much for a head with `relative: false`.
     """
 
     analysis: nn.Module
@@ -200,7 +214,9 @@ class Transform(Component):
     picture_channels: int = 3
     stride: int = 16
     multiple: int = 1
-    halo: int = 128
+    halo: int | None = 128
+    smooth_channels: int = 0
+    ranked_channels: bool = False
 
     def analyze(self, x: Tensor, rate: Tensor) -> Tensor:
         """Return the latent. Override this to use the rate setting."""
@@ -214,7 +230,7 @@ class Transform(Component):
 class Hyperprior(Component):
     """The side latent z and the features decoded from it. Its constructor takes the width of y.
 
-    The model codes z with one learned distribution for each channel.
+    The model codes z with the recipe's `prior`.
 
     Attributes:
         side_channels: The width of z.
@@ -237,18 +253,89 @@ class Hyperprior(Component):
         """Return the features."""
 
 
+class Prior(Component):
+    """One distribution for each channel of z. Its constructor takes the number of channels.
+
+    In a model without `parameters`, a second instance serves y.
+    """
+
+    @abstractmethod
+    def median(self) -> Tensor:
+        """Return the value that each channel's symbols are counted from, (1, C, 1, 1)."""
+
+    @abstractmethod
+    def likelihood(self, offsets: Tensor) -> Tensor:
+        """Return the mass of the unit bin around each offset from the median, (B, C, H, W)."""
+
+    @abstractmethod
+    def cdf(self, x: np.ndarray, channels: np.ndarray) -> np.ndarray:
+        """Return the mass below N offsets from the median for K channels, as (K, N).
+
+        The coding tables are made from it, so use only the arithmetic of `lic_zoo.portable`.
+        """
+
+
 class Order(Component):
-    """The passes in which the positions of each slice are coded. It takes options only.
+    """The passes in which the elements of each slice are coded. It takes options only.
 
     Attributes:
         passes: How many there are, at most 16.
+        multiple: The sides of y are padded to a multiple of this.
     """
 
     passes: int
+    multiple: int = 1
 
     @abstractmethod
     def masks(self, height: int, width: int) -> Tensor:
-        """Return (passes, height, width) on the CPU, with each position set in exactly one pass."""
+        """Return (passes, height, width) on the CPU, with each position set in exactly one pass.
+
+        To give groups of channels their own masks, return (passes, groups, height, width). Each
+        slice is then divided into that many groups of nearly equal width.
+        """
+
+
+class Quantizer:
+    """How offsets from the mean become symbols, and back. Its constructor takes the `Layout`.
+
+    Every method has a default, and together they are plain rounding. A quantizer has no weights
+    and is not part of a model's identity, so it works with any trained model. If it overrides
+    `reconstruct`, each file stores its name and options for the decoder.
+
+    Attributes:
+        trellis: If set, the encoder uses trellis-coded quantization for the elements of y with
+            wide distributions, and `quantize` for the others.
+    """
+
+    trellis: Trellis | None = None
+
+    def __init__(self, layout: Layout) -> None:
+        pass
+
+    def quantize(
+        self, view: View, offsets: Tensor, likelihood: Callable[[Tensor], Tensor] | None
+    ) -> Tensor:
+        """Return a whole number for each offset of y from its mean. Only the encoder calls it.
+
+        `likelihood` gives the probability of any candidate symbols. It is None in a model without
+        `parameters`.
+        """
+        return offsets.round()
+
+    def reconstruct(self, view: View, symbols: Tensor) -> Tensor:
+        """Return the offset from the mean that each symbol of y stands for.
+
+        The result must be continuous in the view's tensors, which drift between machines.
+        """
+        return symbols
+
+    def relax(self, offsets: Tensor) -> Tensor:
+        """Return what stands in for the symbols of y or z in training, with a gradient."""
+        return offsets.detach().round() + (offsets - offsets.detach())
+
+    def relax_for_rate(self, offsets: Tensor, noise: Tensor) -> Tensor:
+        """Return the values whose likelihood is the rate in training. `noise` is uniform in ±½."""
+        return offsets + noise
 
 
 class Embedding(Component):
@@ -270,15 +357,22 @@ class Context(Component):
     """Features for a slice, made from the view. Its constructor takes the `Layout`.
 
     Attributes:
-        passes: The passes that it serves. Use `(1,)` for a context that reads the anchors. Unless
-            a later pass is named, 1 stands for every pass after the first.
-        shared: Whether its result in pass 0 serves the later passes of the slice too.
-        reads_raw_slices: Whether it reads the slices themselves even under an embedding.
+        passes: The passes that it serves, numbered from 0. The default is every pass. `(1,)` means
+            every pass except the first, which suits a context that reads only the anchors. A tuple
+            that names a pass above 1 means exactly those passes.
+        shared: Set it to True if the context does not read the current slice. It then runs once,
+            in pass 0, and the later passes of the slice reuse the result.
+        reads_raw_slices: Whether it gets the slices themselves, and their `Layout`, even under an
+            embedding. With None that is so if the class's methods read `view.symbols` or
+            `view.anchor_symbols`, because those have the widths of the slices themselves.
+        supports_channel_groups: Set it to False if the context needs each position to be wholly
+            decoded or not at all. An order with channel groups is then refused.
     """
 
     passes: tuple[int, ...] = (0, 1)
-    shared: bool = True
-    reads_raw_slices: bool = False
+    shared: bool = False
+    reads_raw_slices: bool | None = None
+    supports_channel_groups: bool = True
 
     @abstractmethod
     def width(self, index: int) -> int:
@@ -326,7 +420,10 @@ class Residual(Component):
 
     @abstractmethod
     def forward(self, view: View, features: Tensor, values: Tensor) -> Tensor:
-        """Return a correction to `values`, the slice after this pass, to add in `view.mask`."""
+        """Return a correction to `values`, the slice after this pass, to add in `view.mask`.
+
+        The view holds this pass's symbols, means and scales.
+        """
 
 
 class Skip(Component):
@@ -339,17 +436,6 @@ class Skip(Component):
         With `skipping: lossless` in the recipe, the file lists the skipped symbols that are not 0.
         The score must be continuous in its inputs, so that the drift guard can cover it.
         """
-
-
-class Grid(NamedTuple):
-    """`steps` evenly spaced values from `low` to `high`, each of which has its own tables.
-
-    A parameter starts at 0, so let 0 be one of them.
-    """
-
-    low: float
-    high: float
-    steps: int
 
 
 class Distribution(Component):
@@ -450,7 +536,7 @@ class Latents:
     Attributes:
         y: The main latent.
         z: The side latent. It has no channels in a model without a hyperprior.
-        nearest: Round y to the nearest symbol even if the recipe sets `rate_weight`.
+        nearest: Round y to the nearest symbol, whichever quantizer the recipe has.
     """
 
     y: Tensor
@@ -469,7 +555,7 @@ class Search(Protocol):
     ) -> Tensor:
         """Return bpp + λ · distortion.
 
-        By default the latents are rounded as the encoder rounds them, with straight-through
+        By default the latents go through the quantizer, without any trellis, with straight-through
         gradients. `rounding` replaces that step and turns skipping off: it maps offsets from the
         mean to symbols, which need not be whole. A symbol with the fractional part f is charged the
         expected bits of a choice between its two neighbours, and in y another
@@ -477,7 +563,7 @@ class Search(Protocol):
         """
 
     def predict(self, latents: Latents) -> tuple[Tensor, Tensor]:
-        """Return the means of y and its symbols, as the encoder would find them."""
+        """Return the means of y and its symbols, as the encoder would without a trellis."""
 
     def report(self, done: int, total: int) -> None:
         """Move the progress bar."""

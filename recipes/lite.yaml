@@ -1,6 +1,5 @@
 description: A small variable-rate model. Its trained weights ship in the package.
 transform: {type: lapped, channels: 192, analysis_depth: 5}
 entropy_model: lite
-refiners: [] # The table refiners would add over a tenth to its encoding time.
 lmbda: [0.0007, 0.2]
 schedule: lite

@@ -16,6 +16,6 @@ entropy_model:
   parameters: {hidden: [144, 128]}
   skip: {threshold: 0.13}
   skipping: lossless
-refiners: [] # The table refiners would save about 0.1%.
+  quantizer: trellis
 lmbda: [0.0007, 0.2]
 schedule: mlicv2-small

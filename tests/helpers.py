@@ -6,7 +6,6 @@ import json
 import os
 import subprocess
 import sys
-import warnings
 from pathlib import Path
 
 import numpy as np
@@ -16,11 +15,14 @@ from matplotlib import cbook
 from PIL import Image, ImageDraw
 
 import lic_zoo
+from lic_zoo._bitstream.table_choice import SCALE_TABLES
 from lic_zoo._checkpoints import records
 from lic_zoo._checks.subject import enliven
-from lic_zoo._network.conditional import SCALE_TABLES, TableFamily
+from lic_zoo._model.build import fresh
+from lic_zoo._network.coding_tables import TableFamily
 from lic_zoo._recipe.catalog import documents
 from lic_zoo._recipe.compose import compose
+from lic_zoo._recipe.schema import resolve
 from lic_zoo._registry.builtins import BUILTINS
 from lic_zoo._registry.registry import CORE
 
@@ -58,6 +60,7 @@ _NARROW = {
     ("context", "channel"): {"hidden": [8]},
     ("context", "dictionary"): {"channels": 16, "head_width": 8, "entries": 8, "depth": 1},
     ("context", "recurrent"): {"channels": 16},
+    ("context", "spatial_prior"): {"channels": 8, "depth": 1},
 }
 
 
@@ -90,9 +93,7 @@ def lite_with(**fields):
 def lively(recipe, seed=0, **fields):
     """Return a model whose random weights give symbols other than zero."""
     torch.manual_seed(seed)
-    with warnings.catch_warnings():
-        warnings.filterwarnings("ignore", "On the lapped transform")
-        return enliven(lic_zoo.build_model(recipe, **fields))
+    return enliven(fresh(resolve(recipe, fields.items())))
 
 
 @functools.cache

@@ -1,1 +1,1 @@
-"""The bytes of a `.lic` file: tables, range coder, drift guard and container."""
+"""The bytes of a `.lic` file, from NumPy arrays. Nothing here imports PyTorch."""

@@ -8,7 +8,7 @@ from lic_zoo._utils.limits import check_size
 from lic_zoo.errors import FormatError
 
 MAGIC = b"\x8bLIC"
-NEWEST_VERSION = 2
+VERSION = 3
 IDENTITY_BYTES = 4
 
 _GREY = 1
@@ -25,7 +25,7 @@ _EXTRA_FLAGS = {
 }
 """The optional parts, in the order of their data."""
 
-_FLAG_LIMITS = {1: 1 << 6, 2: 1 << 10}
+_FLAG_LIMITS = {1: 1 << 6, 2: 1 << 10, 3: 1 << 10}
 """The lowest flag that each version does not have."""
 
 
@@ -43,6 +43,7 @@ class Container:
     payload: bytes
     grey: bool = False
     extras: dict[str, bytes] = field(default_factory=dict)
+    version: int = VERSION
 
     @property
     def mode(self) -> str:
@@ -54,11 +55,6 @@ class Container:
     def _flags(self) -> int:
         flags = sum(_EXTRA_FLAGS[name] for name in self.extras)
         return flags | (_GREY if self.grey else 0) | (0 if self.identity else _LOSSLESS)
-
-    @property
-    def version(self) -> int:
-        """The lowest version that can hold it, so that the most releases can read it."""
-        return min(version for version, limit in _FLAG_LIMITS.items() if self._flags < limit)
 
     def pack(self) -> bytes:
         head = MAGIC + bytes([self.version]) + varint(self._flags) + (self.identity or b"")
@@ -83,7 +79,7 @@ class Container:
         if cursor.left:
             raise FormatError(f"The file was altered: {cursor.left} bytes follow its end.")
         check_size(width, height, max_pixels, FormatError)
-        return cls(identity, width, height, payload, bool(flags & _GREY), extras)
+        return cls(identity, width, height, payload, bool(flags & _GREY), extras, data[len(MAGIC)])
 
 
 def _read_flags(data: bytes, cursor: Cursor) -> int:
@@ -96,7 +92,7 @@ def _read_flags(data: bytes, cursor: Cursor) -> int:
     if version not in _FLAG_LIMITS:
         raise FormatError(
             f"The file has format version {version}, and this release reads up to version "
-            f"{NEWEST_VERSION}. Upgrade lic_zoo, unless the file is damaged."
+            f"{VERSION}. Upgrade lic_zoo, unless the file is damaged."
         )
     flags = cursor.varint("the header")
     if flags >= _FLAG_LIMITS[version]:

@@ -1,15 +1,20 @@
 """One image's coded latents, as they travel in `strings` and in a `.lic` file."""
 
+import json
 from dataclasses import dataclass
+from typing import Any
 
+from lic_zoo._bitstream.trellis import Trellis
 from lic_zoo._bitstream.wire import Cursor, sized, varint
-from lic_zoo.errors import FormatError
+from lic_zoo.errors import ComponentError, FormatError
 
 CHECK_BYTES = 3
 MAX_TILE = 256
 _MIN_TILE = 8
 _MAX_SECTIONS = 16
-_HAS_SECTIONS, _TILED = 0x4000, 0x8000
+_MAX_OPTION_BYTES = 512
+_HAS_CONTENTS, _TILED = 0x4000, 0x8000
+_HAS_TRELLIS, _HAS_QUANTIZER = 0x20, 0x40
 
 
 @dataclass(frozen=True)
@@ -22,6 +27,8 @@ class Payload:
         sections: The name and the data of each table refiner, in the order of use.
         check: A checksum of the symbols.
         stream: The range coder's output.
+        trellis: The settings of the trellis, if any tile uses it.
+        quantizer: The `type` and options of a quantizer that has its own reconstruction.
     """
 
     quality: float | None
@@ -29,32 +36,76 @@ class Payload:
     sections: tuple[tuple[str, bytes], ...]
     check: bytes
     stream: bytes
+    trellis: Trellis | None = None
+    quantizer: dict[str, Any] | None = None
 
     def pack(self) -> bytes:
+        contents = len(self.sections)
+        contents |= _HAS_TRELLIS * bool(self.trellis) | _HAS_QUANTIZER * bool(self.quantizer)
         head = round((self.quality or 0) * 100)
-        head |= _HAS_SECTIONS * bool(self.sections) | _TILED * bool(self.tile)
+        head |= _HAS_CONTENTS * bool(contents) | _TILED * bool(self.tile)
         parts = [head.to_bytes(2, "little"), varint(self.tile) if self.tile else b""]
-        if self.sections:
-            parts.append(varint(len(self.sections)))
-            parts += [sized(name.encode()) + sized(data) for name, data in self.sections]
+        if contents:
+            parts.append(bytes([contents]))
+        if self.trellis:
+            stored = self.trellis.step, self.trellis.zero_probability, self.trellis.inner_offset
+            parts.append(bytes(round(100 * value) for value in stored))
+        if self.quantizer:
+            parts.append(_pack_quantizer(self.quantizer))
+        parts += [sized(name.encode()) + sized(data) for name, data in self.sections]
         return b"".join([*parts, self.check, self.stream])
 
     @classmethod
     def unpack(cls, data: bytes) -> "Payload":
         cursor = Cursor(data)
         head = int.from_bytes(cursor.take(2, "the quality"), "little")
-        quality = (head & _HAS_SECTIONS - 1) / 100 or None
+        quality = (head & _HAS_CONTENTS - 1) / 100 or None
         tile = cursor.varint("the tile size") if head & _TILED else None
-        count = cursor.varint("the sections") if head & _HAS_SECTIONS else 0
+        contents = cursor.take(1, "the sections")[0] if head & _HAS_CONTENTS else 0
+        count = contents & ~(_HAS_TRELLIS | _HAS_QUANTIZER)
         if quality is not None and not 1 <= quality <= 100:
             raise FormatError(f"The data is damaged: its quality is {quality}.")
         if tile is not None and not _MIN_TILE <= tile <= MAX_TILE:
             raise FormatError(f"The data is damaged: its tiles have a side of {tile}.")
         if count > _MAX_SECTIONS:
             raise FormatError(f"The data is damaged: it claims {count} sections.")
+        trellis = _read_trellis(cursor) if contents & _HAS_TRELLIS else None
+        quantizer = _read_quantizer(cursor) if contents & _HAS_QUANTIZER else None
         sections = tuple(
-            (ascii(cursor.sized("a section's name"))[2:-1], cursor.sized("a section"))
+            (_read_name(cursor, "a section's name"), cursor.sized("a section"))
             for _ in range(count)
         )
         check = cursor.take(CHECK_BYTES, "the symbols' checksum")
-        return cls(quality, tile, sections, check, data[cursor.position :])
+        return cls(quality, tile, sections, check, data[cursor.position :], trellis, quantizer)
+
+
+def _read_name(cursor: Cursor, what: str) -> str:
+    return ascii(cursor.sized(what))[2:-1]
+
+
+def _read_trellis(cursor: Cursor) -> Trellis:
+    hundredths = cursor.take(3, "the trellis's settings")
+    try:
+        return Trellis(*(value / 100 for value in hundredths))
+    except ComponentError as cause:
+        raise FormatError(f"The data is damaged. {cause}") from None
+
+
+def _pack_quantizer(node: dict[str, Any]) -> bytes:
+    options = {name: value for name, value in node.items() if name != "type"}
+    text = json.dumps(options, separators=(",", ":")).encode()
+    if len(text) > _MAX_OPTION_BYTES:
+        raise ComponentError(
+            f"The options of the quantizer '{node['type']}' take {len(text)} bytes as JSON, and a "
+            f"file holds at most {_MAX_OPTION_BYTES}."
+        )
+    return sized(node["type"].encode()) + sized(text)
+
+
+def _read_quantizer(cursor: Cursor) -> dict[str, Any]:
+    name = _read_name(cursor, "the quantizer's name")
+    text = cursor.sized("the quantizer's options")
+    try:
+        return {**json.loads(text[:_MAX_OPTION_BYTES]), "type": name}
+    except (ValueError, TypeError, RecursionError) as cause:
+        raise FormatError("The data is damaged: its quantizer's options are unreadable.") from cause

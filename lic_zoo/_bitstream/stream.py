@@ -24,6 +24,11 @@ def _uniform(bits: int) -> Any:
     return constriction.stream.model.Uniform(1 << bits)
 
 
+@functools.cache
+def _bernoulli() -> Any:
+    return constriction.stream.model.Bernoulli(perfect=False)
+
+
 def group(indexes: np.ndarray) -> Iterator[tuple[int, np.ndarray]]:
     """Yield each table in use with the places of its elements, both in rising order."""
     order = np.argsort(indexes, kind="stable")
@@ -55,6 +60,9 @@ class Writer:
             self.bits(bit, 1)
         self.bits(value + 1, length)
 
+    def flags(self, probabilities: np.ndarray, flags: np.ndarray) -> None:
+        self._coder.encode(flags, _bernoulli(), probabilities)
+
     def symbols(self, table: Table, symbols: np.ndarray) -> None:
         places = slots(table, symbols)
         self._coder.encode(places, table.coder_model)
@@ -82,9 +90,9 @@ class Reader:
         words = np.frombuffer(data, "<u4").astype(np.uint32)
         self._coder = constriction.stream.queue.RangeDecoder(words)
 
-    def _decode(self, model: Any, *count: int) -> Any:
+    def _decode(self, model: Any, *arguments: Any) -> Any:
         try:
-            return self._coder.decode(model, *count)
+            return self._coder.decode(model, *arguments)
         except (AssertionError, ValueError) as cause:
             raise FormatError(UNDECODABLE) from cause
 
@@ -98,6 +106,9 @@ class Reader:
                     return value
                 break
         raise FormatError(UNDECODABLE)
+
+    def flags(self, probabilities: np.ndarray) -> np.ndarray:
+        return self._decode(_bernoulli(), probabilities)
 
     def symbols(self, table: Table, count: int) -> np.ndarray:
         places = self._decode(table.coder_model, count)

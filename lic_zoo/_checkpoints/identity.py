@@ -9,15 +9,15 @@ import xxhash
 from torch import Tensor
 
 from lic_zoo._bitstream.container import IDENTITY_BYTES
-from lic_zoo._checkpoints.native import Defaults
+from lic_zoo._recipe.frozen import FROZEN, Defaults
 from lic_zoo._recipe.schema import Recipe, as_node, option_defaults
 from lic_zoo._registry import registry
 
-_ENCODER_ONLY = ("refiner", "metric")
+_NOT_IN_WEIGHTS = ("refiner", "metric", "quantizer")
 
 
 def decoding_fields(recipe: Recipe, stored: Defaults) -> list[Any]:
-    """Return what affects decoding. Defaults are left out, so a new option changes no identity.
+    """Return what affects decoding. Frozen values are left out, so new options keep identities.
 
     `stored` holds the defaults that plugins had when the weights were first saved.
     """
@@ -26,19 +26,28 @@ def decoding_fields(recipe: Recipe, stored: Defaults) -> list[Any]:
     distribution = as_node(entropy.distribution)["type"]
     fields: list[Any] = [span, entropy.slices, entropy.checkerboard, distribution]
     for place, kind, node in recipe.nodes():
-        if kind in _ENCODER_ONLY:
+        if kind in _NOT_IN_WEIGHTS:
             continue
         current = option_defaults(registry.find(kind, node["type"]))
-        defaults = current | stored.get(f"{kind}:{node['type']}", {})
+        component = f"{kind}:{node['type']}"
+        defaults = current | FROZEN.get(component, stored.get(component, {}))
         changed = {name: node[name] for name in current if node[name] != defaults[name]}
         named_above = kind == "distribution" or (kind == "order" and entropy.order is None)
-        if changed or not named_above:
+        if changed or not (named_above or component == "prior:factorized"):
             fields.append([place, node["type"], changed])
-    if entropy.spread != "ranked":
+    if entropy.spread == "measured":
         fields.append(entropy.spread)
     if entropy.skip is not None and entropy.skipping != "lossy":
         fields.append(entropy.skipping)
     return fields
+
+
+def same_network(first: Recipe, second: Recipe) -> bool:
+    """Return True if weights that fit both recipes compute the same function under both."""
+    one, other = (
+        (decoding_fields(recipe, {}), recipe.entropy_model.legacy) for recipe in (first, second)
+    )
+    return one == other
 
 
 def identity(recipe: Recipe, weights: Mapping[str, Tensor], stored: Defaults) -> bytes:

@@ -10,7 +10,10 @@ from torch import Tensor, nn
 
 from lic_zoo._checkpoints import foreign, native, records, remote
 from lic_zoo._checkpoints.references import locate
-from lic_zoo._recipe.schema import check, resolve
+from lic_zoo._recipe.fields import validate
+from lic_zoo._recipe.frozen import Defaults
+from lic_zoo._recipe.migration import upgraded
+from lic_zoo._recipe.schema import Recipe, resolve
 from lic_zoo._registry import registry
 from lic_zoo._utils.files import PathLike
 from lic_zoo._utils.text import some
@@ -23,21 +26,25 @@ class Checkpoint:
 
     Attributes:
         name: What messages call it.
-        recipe: As stored, or as an importer gave it. A bare state dict has none.
+        recipe: As stored and then upgraded, or as an importer gave it. A bare state dict has none.
         tensors: The weights.
         providers: The package behind each `kind:name` that is not built in.
         defaults: The defaults that those components had when it was written.
         spelling: What an imported file calls one of our tensors. Our own files have None.
         trusted: Whether it ships in the package, so that its size needs no check.
+        written: The recipe as it was stored.
+        quantizer: The quantizer that a record of these weights chooses.
     """
 
     name: str
     recipe: dict[str, Any]
     tensors: Mapping[str, Tensor]
     providers: dict[str, str] = field(default_factory=dict)
-    defaults: native.Defaults = field(default_factory=dict)
+    defaults: Defaults = field(default_factory=dict)
     spelling: Callable[[str], str] | None = None
     trusted: bool = False
+    written: dict[str, Any] = field(default_factory=dict)
+    quantizer: str | None = None
 
     def own_recipe(self) -> dict[str, Any]:
         """Return the recipe, once it is known to need no missing plugin and no other file."""
@@ -53,20 +60,21 @@ class Checkpoint:
                     f"{self.name} needs the component {component}, which came from {provider}. "
                     "Install that package, or import the script that registers it."
                 )
-        if self.spelling is not None:
-            return self.recipe
-        return check(self.recipe, self.name).model_dump(mode="json")
+        if self.spelling is None:
+            validate(Recipe, self.recipe, self.name)  # It refuses `extends`, and so any other file.
+        return self.recipe
 
 
 def read_file(path: Path) -> Checkpoint:
     if header := native.read_header(path):
         return Checkpoint(
             str(path),
-            header.recipe,
+            upgraded(header.recipe, header.schema, header.providers),
             native.read_tensors(path),
             header.providers,
             header.defaults,
             trusted=records.is_shipped(path),
+            written=header.recipe,
         )
     state = foreign.read_state(path)
     if imported := foreign.convert(state):
@@ -110,7 +118,7 @@ def described(checkpoint: Checkpoint, record: records.Weights, asked: str) -> Ch
     if asked.lower() != record.recipe.lower():
         sibling = resolve(asked)
         recipe |= {"refiners": sibling.refiners, "description": sibling.description}
-    return replace(checkpoint, recipe=recipe)
+    return replace(checkpoint, recipe=recipe, quantizer=record.quantizer)
 
 
 def fit_exactly(model: nn.Module, checkpoint: Checkpoint) -> None:

@@ -11,6 +11,7 @@ from typing import TYPE_CHECKING, Any
 
 import safetensors
 
+from lic_zoo._recipe.frozen import Defaults
 from lic_zoo._recipe.yaml_text import check_plain
 from lic_zoo._utils.files import PathLike, read_file, write_file
 from lic_zoo.errors import CheckpointError
@@ -18,14 +19,12 @@ from lic_zoo.errors import CheckpointError
 if TYPE_CHECKING:
     from torch import Tensor
 
-SCHEMA = 1
+VERSION = 2
 STATE_PREFIX = "resume/"
 """Tensors under this prefix are the trainer's, and are no part of the model."""
 
 _KEY = "lic_zoo"
-_DEFAULTS_KEY = "lic_zoo.defaults"  # A key of its own, which the first release passes over.
-
-Defaults = dict[str, dict[str, Any]]
+_VERSION_1_DEFAULTS_KEY = "lic_zoo.defaults"
 
 
 @dataclass(frozen=True)
@@ -38,6 +37,7 @@ class Header:
         identity: What `.lic` files call these weights, in hexadecimal.
         training: The schedule, seed and step, if the trainer wrote the file.
         defaults: The defaults of each plugin's options, which the identity leaves out.
+        schema: The version of the format.
     """
 
     recipe: dict[str, Any]
@@ -45,6 +45,7 @@ class Header:
     identity: str
     training: dict[str, Any]
     defaults: Defaults
+    schema: int = VERSION
 
 
 def is_safetensors(path: PathLike) -> bool:
@@ -65,12 +66,14 @@ def read_header(path: PathLike) -> Header | None:
         return None
     try:
         fields = json.loads(metadata[_KEY])
-        if (schema := fields.pop("schema")) != SCHEMA:
+        if (schema := fields["schema"]) not in range(1, VERSION + 1):
             raise CheckpointError(
-                f"{path} has schema version {schema}, and this release reads version {SCHEMA}. "
-                "Upgrade lic_zoo."
+                f"{path} has schema version {schema}, and this release reads up to version "
+                f"{VERSION}. Upgrade lic_zoo."
             )
-        header = Header(**fields, defaults=json.loads(metadata.get(_DEFAULTS_KEY, "{}")))
+        if schema == 1:
+            fields["defaults"] = json.loads(metadata.get(_VERSION_1_DEFAULTS_KEY, "{}"))
+        header = Header(**fields)
         mappings = (header.recipe, header.providers, header.training, *header.defaults.values())
         if not all(isinstance(part, dict) for part in mappings):
             raise TypeError("a part is not a mapping")
@@ -104,9 +107,4 @@ def write(path: PathLike, header: Header, tensors: Mapping[str, "Tensor"]) -> No
 
     # The copy separates tied weights, which safetensors refuses.
     plain = {name: tensor.detach().cpu().contiguous().clone() for name, tensor in tensors.items()}
-    fields = {"schema": SCHEMA, **vars(header)}
-    defaults = fields.pop("defaults")
-    metadata = {_KEY: json.dumps(fields)}
-    if any(defaults.values()):
-        metadata[_DEFAULTS_KEY] = json.dumps(defaults)
-    write_file(path, save(plain, metadata))
+    write_file(path, save(plain, {_KEY: json.dumps(vars(header))}))

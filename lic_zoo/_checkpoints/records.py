@@ -41,6 +41,7 @@ class Weights:
         sha256: The start of a download's hash, in hexadecimal.
         identity: What `lic-zoo info` prints for them. With it, `decode` can tell which download a
             file needs, and use one that is in the cache.
+        quantizer: The quantizer to encode with by default, in place of the one in the checkpoint.
     """
 
     recipe: str
@@ -52,6 +53,7 @@ class Weights:
     paper: str = ""
     sha256: str | None = None
     identity: str | None = None
+    quantizer: str | None = None
 
     @property
     def name(self) -> str:

@@ -1,4 +1,4 @@
-"""The rules for orders, distributions, metrics and importers."""
+"""The rules for orders, priors, distributions, quantizers, metrics and importers."""
 
 import itertools
 from typing import Any
@@ -10,7 +10,7 @@ from lic_zoo._bitstream.table import TOTAL
 from lic_zoo._checkpoints.loading import Checkpoint
 from lic_zoo._model.build import trained
 from lic_zoo._model.model import Model
-from lic_zoo._network.conditional import TableFamily
+from lic_zoo._network.coding_tables import TableFamily, prior_tables
 from lic_zoo._network.passes import checked_masks
 from lic_zoo._recipe.schema import Node, create
 from lic_zoo._registry import registry
@@ -37,11 +37,12 @@ def _named(kind: str, node: Node) -> str:
 
 
 def masks(model: Model) -> None:
-    order = model.entropy_model.order
+    order, groups = model.entropy_model.order, model.entropy_model.layout.groups
     name = _named("order", model.resolved.entropy_model.order_node)
-    for size in itertools.product(_SIDES, _SIDES):
+    sides = [side * order.multiple for side in _SIDES]
+    for size in itertools.product(sides, sides):
         try:
-            same = torch.equal(checked_masks(order, size), checked_masks(order, size))
+            same = torch.equal(*(checked_masks(order, groups, size) for _ in range(2)))
         except ComponentError as cause:
             raise Broken(f"{name}: {cause}") from None
         if not same:
@@ -67,6 +68,33 @@ class _Watched(np.ndarray):
 
 
 def tables(model: Model) -> None:
+    _distribution_tables(model)
+    for latent in model.entropy_model.priors:
+        _prior_tables(model, latent)
+
+
+@torch.no_grad()
+def _prior_tables(model: Model, latent: str) -> None:
+    prior = model.entropy_model.prior(latent)
+    name = _named("prior", model.resolved.entropy_model.prior_node)
+    try:
+        prior.cdf(np.array([-0.5, 0.5]).view(_Watched), np.arange(1))
+        found = prior_tables(prior)
+    except (Broken, ComponentError) as cause:
+        raise Broken(f"{name}: {cause}") from None
+    low = min(table.low for table in found)
+    symbols = torch.arange(low, max(table.symbols[-1] for table in found) + 1).float()
+    masses = prior.likelihood(symbols.expand(1, len(found), 1, -1).contiguous())[0, :, 0].numpy()
+    for channel, (table, mass) in enumerate(zip(found, masses, strict=True)):
+        gap = np.abs(mass[table.symbols - low] - table.counts[:-1] / TOTAL).sum() / 2
+        if not gap <= _DISAGREEMENT:
+            raise Broken(
+                f"{name}: its tables disagree with its likelihood on {gap:.1%} of the mass, in "
+                f"channel {channel}. likelihood(k) must be cdf(k + ½) − cdf(k − ½)."
+            )
+
+
+def _distribution_tables(model: Model) -> None:
     distribution = model.entropy_model.distribution
     name = _named("distribution", model.resolved.entropy_model.distribution_node)
     family = TableFamily(distribution)
@@ -95,6 +123,32 @@ def tables(model: Model) -> None:
         if counted[-1] > _DISAGREEMENT:
             raise Broken(
                 f"{name}: {counted[-1]:.1%} of the mass is beyond reach(), {where}. Raise it."
+            )
+
+
+def quantizer(model: Model) -> None:
+    subject = model.entropy_model.quantizer
+    name = _named("quantizer", model.resolved.entropy_model.quantizer_node)
+    parts = [subject, *vars(subject).values()]
+    if any(isinstance(part, torch.nn.Module | torch.nn.Parameter) for part in parts):
+        raise Broken(
+            f"{name} has weights, but a file stores only a quantizer's options. Learned offsets "
+            "belong in a residual."
+        )
+    offsets = (3 * torch.randn(2, 4, 5, 6)).requires_grad_()
+    noise = torch.rand_like(offsets) - 0.5
+    relaxed = {
+        "relax": subject.relax(offsets),
+        "relax_for_rate": subject.relax_for_rate(offsets, noise),
+    }
+    for method, values in relaxed.items():
+        usable = isinstance(values, torch.Tensor) and values.shape == offsets.shape
+        if not (
+            usable and values.requires_grad and torch.autograd.grad(values.sum(), offsets)[0].any()
+        ):
+            raise Broken(
+                f"{name}: {method} must return the offsets' shape, with a gradient for them. "
+                "round() has a gradient of 0, so add offsets − offsets.detach() to it."
             )
 
 

@@ -9,11 +9,13 @@ import torch
 from torch import Tensor, nn
 
 from lic_zoo._checks.kinds import Broken
-from lic_zoo._codec.codec import decode, encode, latent_refiners
+from lic_zoo._codec.codec import decode, encode
+from lic_zoo._compression.refiners import latent_refiners
 from lic_zoo._model.build import load_model
 from lic_zoo._model.model import Model
-from lic_zoo._network.estimate import RoundingMode
+from lic_zoo._network.estimate import Estimate
 from lic_zoo._network.metrics import bits, mse
+from lic_zoo._network.relaxed import TrainingEstimate
 from lic_zoo._utils.losses import collected_terms
 from lic_zoo._utils.patterns import pictures
 from lic_zoo._utils.text import some
@@ -115,11 +117,11 @@ def gradients(model: Model) -> None:
     x = _pictures(model, 2, 128, 128)
     rate = model.train().rate_settings([20.0, 80.0] if model.gain else None, 2)
     with collected_terms() as terms:
-        x_hat, estimate = model.run(x, rate, RoundingMode.NOISE, skip=False)
+        x_hat, _, estimate = model.run(x, rate, TrainingEstimate, skip=False)
     loss = bits(estimate.likelihoods()).mean() / 128**2 + mse(x_hat, x).mean()
     loss = sum(terms, loss + model.aux_loss())
     if model.entropy_model.skip:
-        loss = loss + model.run(x, rate, RoundingMode.STRAIGHT, skip=True).estimate.skip_loss()
+        loss = loss + model.infer(x, rate, Estimate).estimate.skip_loss()
     loss.backward()
     learning = {name: p.grad for name, p in model.named_parameters() if p.requires_grad}
     if unreached := [name for name, gradient in learning.items() if gradient is None]:
@@ -159,14 +161,14 @@ def _file(model: Model, x: Tensor, refine: int | None) -> bytes:
 def round_trip(model: Model) -> None:
     x = _pictures(model, 1, 65, 63)
     decoder = copy.deepcopy(model)
-    annealed = any(node["type"] == "sga" for node in model.resolved.refiners)
+    has_steps = any("steps" in node for node in latent_refiners(model, None))
     advice = "Read only what the decoder has, and give the same result every time."
     try:
-        packed = model.compress(x)
+        packed = model.compress(x, refine=0)
         x_hat = decoder.decompress(packed["strings"], packed["shape"])["x_hat"]
-        files: list[Any] = [model.compress(x)["strings"], packed["strings"]]
+        files: list[Any] = [model.compress(x, refine=0)["strings"], packed["strings"]]
         if x.shape[1] == 3:
-            files = [_file(model, x, 2 if annealed else None) for _ in range(2)]
+            files = [_file(model, x, 2 if has_steps else None) for _ in range(2)]
             decode(files[0], model=decoder)
     except FormatError as cause:
         raise Broken(f"real bytes do not decode. {advice}") from cause

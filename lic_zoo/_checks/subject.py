@@ -8,11 +8,13 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
+from lic_zoo._checks import influence
 from lic_zoo._checks import kinds as kind_rules
 from lic_zoo._checks import rules as model_rules
 from lic_zoo._checks.kinds import Broken
 from lic_zoo._model.build import Overrides, fresh
 from lic_zoo._model.model import Model
+from lic_zoo._network.estimate import Estimate
 from lic_zoo._recipe.catalog import is_path, list_recipes
 from lic_zoo._recipe.compose import RecipeSource
 from lic_zoo._recipe.schema import resolve
@@ -24,9 +26,9 @@ from lic_zoo.errors import ComponentError, UsageError
 _ON_MODELS: dict[str, Callable[[Model], None]] = {
     rule.__name__: rule
     for rule in (
-        *(kind_rules.masks, kind_rules.tables, kind_rules.metric),
+        *(kind_rules.masks, kind_rules.tables, kind_rules.quantizer, kind_rules.metric),
         *(model_rules.shapes, model_rules.batch, model_rules.state, model_rules.gradients),
-        *(model_rules.saving, model_rules.round_trip),
+        *(influence.effect, influence.halo, model_rules.saving, model_rules.round_trip),
     )
 }
 RULES = (*_ON_MODELS, "importing")
@@ -45,8 +47,6 @@ _HOST = {
 """A narrow recipe with uneven slices, for a component that is checked alone."""
 
 _PLACES = {"transform": "transform", "context": "entropy_model.contexts.tested", "metric": "metric"}
-_LATER_KINDS = ("order", "embedding", "distribution", "metric", "importer")
-"""A bare name that meant another kind before these existed still means that one."""
 
 
 def _component(subject: RecipeSource) -> tuple[str, str] | None:
@@ -57,7 +57,6 @@ def _component(subject: RecipeSource) -> tuple[str, str] | None:
     if kind == "recipe" or (not kind and name in list_recipes()):
         return None
     kinds = [kind] if kind else [k for k in registry.KINDS if name in registry.list_components(k)]
-    kinds = [k for k in kinds if k not in _LATER_KINDS] or kinds
     if not kinds:
         known = {*list_recipes(), *(entry.name for entry in registry.entries())}
         raise ComponentError(f"There is no recipe or component '{subject}'. {suggest(name, known)}")
@@ -106,7 +105,7 @@ def enliven(model: Model) -> Model:
         _amplify(entropy.hyperprior, lambda: model.to_latents(y, rate).z)
     if entropy.head:  # Otherwise every scale is the lowest, and everything is skipped.
         latents = model.to_latents(y, rate)
-        _amplify(entropy.head, lambda: model.quantize(latents, rate)[1].scales())
+        _amplify(entropy.head, lambda: model.quantize(latents, rate, Estimate)[1].scales())
     return model
 
 

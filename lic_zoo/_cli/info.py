@@ -3,13 +3,23 @@
 import os
 import sys
 from pathlib import Path
-from typing import Annotated
+from typing import TYPE_CHECKING, Annotated
 
 import typer
 
 from lic_zoo._cli import streams
 from lic_zoo._utils.files import read_file
 from lic_zoo.errors import FormatError
+
+if TYPE_CHECKING:
+    from lic_zoo._bitstream.payload import Payload
+
+
+def _quantizer(payload: "Payload") -> str:
+    names = [payload.quantizer["type"]] if payload.quantizer else []
+    if payload.trellis:
+        names.append(f"trellis (step {payload.trellis.step:g})")
+    return " on a ".join(names) or "rounding"
 
 
 def _describe_picture(name: str, data: bytes) -> None:
@@ -31,7 +41,7 @@ def _describe_picture(name: str, data: bytes) -> None:
         parts["pixels"] = len(file.payload)
     else:
         weights = records.with_identity(file.identity)
-        print("coding:  lossy, by the model")
+        print(f"coding:  lossy, by the model, with the quantizer {_quantizer(payload)}")
         print(f"model:   {file.identity.hex()} ({weights.name if weights else 'not shipped'})")
         print(f"quality: {'fixed rate' if payload.quality is None else f'{payload.quality:g}'}")
         parts |= {name: len(section) for name, section in payload.sections}
@@ -52,7 +62,7 @@ def _describe_checkpoint(reference: str) -> None:
         facts = {"weights": record.name, "licence": record.licence, "paper": record.paper}
     if header := native.read_header(place.path):
         facts |= {
-            "format": f"lic_zoo checkpoint version {native.SCHEMA}",
+            "format": f"lic_zoo checkpoint version {header.schema}",
             "identity": header.identity,
             "values": native.count_values(place.path),
             "plugins": header.providers,

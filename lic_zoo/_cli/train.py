@@ -57,7 +57,7 @@ def train(
     seed: Annotated[int, typer.Option(min=0, max=2**32, help="Fixes every random choice.")] = 0,
     device: Device = None,
     amp: Amp = False,
-    compiled: Annotated[
+    compile: Annotated[
         bool, typer.Option("--compile", help="Pass the transforms through torch.compile.")
     ] = False,
     workers: Workers = None,
@@ -71,29 +71,14 @@ def train(
     force: Force = False,
 ) -> None:
     """Train a recipe. Writes last.safetensors, best.safetensors and log.jsonl."""
+    from lic_zoo._training.options import Options
     from lic_zoo._training.processes import joined
-    from lic_zoo._training.run import Options, Subject, run_training
+    from lic_zoo._training.run import Subject, run_training
     from lic_zoo._utils.devices import choose_device
 
     named = [(key, value) for key, value in (("metric", metric), ("schedule", schedule)) if value]
     subject = Subject(recipe, [*overrides(assignments, lmbda), *named], warm_start)
-    options = Options.of(
-        out=out,
-        validation=validation,
-        steps=steps,
-        minutes=minutes,
-        resume=resume,
-        freeze=freeze or [],
-        batch_size=batch_size,
-        crop=crop,
-        seed=seed,
-        amp=amp,
-        compile=compiled,
-        workers=workers,
-        save_every=save_every,
-        tensorboard=tensorboard,
-        force=force,
-    )
+    options = Options.of(locals())
     match_pillows_limit()
     group = joined(choose_device(device))
     ending = run_training(subject, data, options, group)

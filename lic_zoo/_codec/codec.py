@@ -16,6 +16,7 @@ from lic_zoo._checkpoints.loading import described, read_file
 from lic_zoo._checkpoints.references import of_record
 from lic_zoo._codec.size_target import meet_target
 from lic_zoo._compression.compressor import Compressor
+from lic_zoo._compression.refiners import latent_refiners
 from lic_zoo._images import lossless
 from lic_zoo._images.extras import pack_alpha, pack_parts, unpack_alpha, unpack_parts
 from lic_zoo._images.picture import Picture
@@ -23,16 +24,12 @@ from lic_zoo._images.reading import read_picture
 from lic_zoo._images.writing import to_image
 from lic_zoo._model.build import trained
 from lic_zoo._model.model import Model
-from lic_zoo._recipe.schema import Node, component_class, create, option_defaults, resolve
-from lic_zoo._registry import registry
+from lic_zoo._recipe.schema import create
 from lic_zoo._utils import files
 from lic_zoo._utils.devices import choose_device
 from lic_zoo._utils.limits import DEFAULT_QUALITY, MAX_PIXELS
 from lic_zoo._utils.progress import progress_bars
 from lic_zoo.errors import CheckpointError, FormatError, LicWarning, UsageError
-from lic_zoo.interfaces import LatentRefiner
-
-_PAPERS_STEPS = 3000
 
 
 @functools.cache
@@ -59,32 +56,6 @@ def model_or_default(model: Model | None, device: str | None = None) -> Model:
 
 def as_tensor(picture: Picture) -> torch.Tensor:
     return torch.from_numpy(picture.rgb).permute(2, 0, 1)[None]
-
-
-def _annealing(listed: list[Node], steps: int) -> Node:
-    """Return `sga` for a number of steps, with the options that the user set.
-
-    The paper's values suit only its own 3000 steps, so a shorter run of `mlicv2+` drops them.
-    """
-    own = next((node for node in listed if node["type"] == "sga"), {})
-    if steps < _PAPERS_STEPS:
-        papers = next(node for node in resolve("mlicv2+").refiners if node["type"] == "sga")
-        defaults = option_defaults(registry.find("refiner", "sga"))
-        tuned = {name for name in defaults.keys() - {"steps"} if papers[name] != defaults[name]}
-        inherited = {name for name in tuned if own.get(name) == papers[name]}
-        if len(inherited) > len(tuned) / 2:
-            own = {name: value for name, value in own.items() if name not in inherited}
-    return own | {"type": "sga", "steps": steps}
-
-
-def latent_refiners(model: Model, refine: int | None) -> list[Node]:
-    nodes = model.resolved.refiners
-    if refine is not None:
-        if not isinstance(refine, numbers.Integral) or isinstance(refine, bool) or refine < 0:
-            raise UsageError(f"refine is a number of steps from 0, but is {refine!r}.")
-        others = [node for node in nodes if node["type"] != "sga"]
-        nodes = [*others, _annealing(nodes, int(refine))] if refine else []
-    return [node for node in nodes if issubclass(component_class("refiner", node), LatentRefiner)]
 
 
 def _check_usable(model: Model, refines: bool) -> None:

@@ -8,23 +8,26 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
+from lic_zoo._bitstream.coders import StreamDecoder, StreamEncoder
 from lic_zoo._bitstream.payload import MAX_TILE, Payload
 from lic_zoo._bitstream.stream import UNDECODABLE
 from lic_zoo._compression.mode import coding_mode
 from lic_zoo._compression.preview import preview
 from lic_zoo._compression.search import TileSearch
-from lic_zoo._compression.sections import apply_sections, write_refined
-from lic_zoo._compression.symbols import Decode, Symbols
-from lic_zoo._compression.tables import CodingTables
+from lic_zoo._compression.sections import apply_sections, refitted, write_refined
+from lic_zoo._network.coding_tables import coding_tables
+from lic_zoo._network.elements import pass_model, to_elements, to_map
 from lic_zoo._network.estimate import Estimate
-from lic_zoo._network.network import Network
+from lic_zoo._network.network import Network, Quantization
+from lic_zoo._network.state import Prediction
+from lic_zoo._network.trellis_estimate import as_coded
+from lic_zoo._network.walk import walk
 from lic_zoo._recipe.schema import create
 from lic_zoo._utils.devices import autocast, has_bfloat16
-from lic_zoo._utils.integers import divide_up, round_up
 from lic_zoo._utils.progress import Progress
 from lic_zoo._utils.tiles import Box, padded, tiles
-from lic_zoo.errors import FormatError, UsageError
-from lic_zoo.interfaces import LatentRefiner, TableRefiner
+from lic_zoo.errors import FormatError, LicError, UsageError
+from lic_zoo.interfaces import LatentRefiner, Quantizer, TableRefiner
 from lic_zoo.layers._cpu.large_maps import reusing_memory
 
 TRANSFORM_TILE = 1024
@@ -46,6 +49,7 @@ class Compressor:
     tiled: bool = True
     refit: bool = True
     """Whether the recipe's table refiners run."""
+    quantization: Quantization = as_coded
     progress: Progress = lambda what, done, total: None
     observe: Callable[[Box, Estimate], None] = lambda box, estimate: None
     """Is shown what the encoder's walk found in each tile."""
@@ -56,16 +60,16 @@ class Compressor:
 
     def symbols(
         self, pixels: Tensor, quality: float | None, refiners: Sequence[LatentRefiner] = ()
-    ) -> tuple[Symbols, int | None]:
+    ) -> tuple[StreamEncoder, int | None]:
         """Return the symbols of one image, (1, C, H, W), and the side of their tiles."""
-        network = self.network
+        network, model = self.network, self.network.entropy_model
         size = network.geometry.latent_size(pixels.shape[2:])
         side = REFINED_TILE if refiners else ENTROPY_TILE
         side = side if self.tiled else MAX_TILE
         with coding_mode(network):
             rate = network.rate_settings(quality)
             metric = network.new_metric() if refiners else None
-            symbols = Symbols(network.entropy_model)
+            symbols = StreamEncoder(coding_tables(model), model.recipe.drift)
             y = self._analyze(pixels, size, rate)
             boxes = list(tiles(size, side, network.geometry.entropy_multiple))
             for box in self._counted("Coding", boxes):
@@ -74,11 +78,12 @@ class Compressor:
                     window = self._window(pixels)
                     search = TileSearch(network, metric, window, y, box, rate, self.progress)
                     latents = search.improve(latents, refiners)
-                y_hat, estimate = network.quantize(latents, rate)
+                y_hat, estimate = network.quantize(latents, rate, self.quantization)
                 box.of(y).copy_(y_hat)  # The search in the next tile sees what the decoder will.
                 self.observe(box, estimate)
+                symbols.start_tile(estimate.trellis)
                 for prediction, values in estimate.passes:
-                    symbols.add(prediction, values)
+                    symbols.add_pass(pass_model(model, prediction), to_elements(values, prediction))
         return symbols, side if len(boxes) > 1 else None
 
     def compress(
@@ -91,7 +96,12 @@ class Compressor:
         ]
         fitting = [(name, r) for name, r in listed if self.refit and isinstance(r, TableRefiner)]
         sections, stream = write_refined(symbols, fitting)
-        return Payload(quality, side, sections, symbols.check, stream).pack()
+        model = self.network.entropy_model
+        own_reconstruction = type(model.quantizer).reconstruct is not Quantizer.reconstruct
+        named = model.recipe.quantizer_node if own_reconstruction else None
+        return Payload(
+            quality, side, sections, symbols.check, stream, symbols.trellis, named
+        ).pack()
 
     def decompress(
         self, data: bytes, size: tuple[int, int], dtype: torch.dtype, slices: int | None = None
@@ -107,19 +117,36 @@ class Compressor:
             raise FormatError("The data is damaged: a picture of this size must have tiles.")
         with coding_mode(network):
             rate = network.rate_settings(payload.quality)
-            tables = CodingTables.of(model)
-            tables = tables.refitted(apply_sections(tables.listed, payload.sections))
-            step = Decode(model, payload.stream, tables)
+            quantizer = self._quantizer_of(payload)
+            tables = coding_tables(model)
+            fitted = refitted(tables.listed, apply_sections(tables.listed, payload.sections))
+            decoder = StreamDecoder(payload.stream, tables, fitted, payload.trellis)
+
+            def step(prediction: Prediction) -> Tensor:
+                return to_map(decoder.read_pass(pass_model(model, prediction)), prediction)
+
             y_hat = self._empty(network.transform.latent_channels, latent_size, torch.float32)
             side = payload.tile or MAX_TILE
             boxes = list(tiles(latent_size, side, network.geometry.entropy_multiple))
             for box in self._counted("Decoding", boxes):
+                decoder.start_tile()
                 if slices is None:
-                    box.of(y_hat).copy_(model.walk(step, box.size, rate))
+                    box.of(y_hat).copy_(walk(model, step, quantizer, box.size, rate))
                 else:
-                    box.of(y_hat).copy_(preview(model, step, box.size, rate, slices))
-            step.verify(payload.check)
+                    box.of(y_hat).copy_(preview(model, step, quantizer, box.size, rate, slices))
+            decoder.verify(payload.check)
             return self._synthesize(y_hat, size, rate, dtype)
+
+    def _quantizer_of(self, payload: Payload) -> Quantizer:
+        """Return the quantizer that the file names. The recipe's own matters only in encoding."""
+        layout = self.network.entropy_model.layout
+        if payload.quantizer is None:
+            return Quantizer(layout)
+        try:
+            return create("quantizer", payload.quantizer, layout)
+        except LicError as cause:
+            name = payload.quantizer["type"]
+            raise FormatError(f"The file needs the quantizer '{name:.64}'. {cause}") from cause
 
     def _check_slices(self, slices: int | None) -> None:
         count = len(self.network.entropy_model.layout.slices)
@@ -147,8 +174,9 @@ class Compressor:
         """Yield each tile of the latent, and the same tile with its halo."""
         transform = self.network.transform
         multiple = self.network.geometry.transform_multiple
-        halo = round_up(divide_up(transform.halo, transform.stride), multiple)
-        side = TRANSFORM_TILE // transform.stride if self.tiled else max(size)
+        halo = self.network.geometry.halo
+        splits = self.tiled and transform.halo is not None
+        side = TRANSFORM_TILE // transform.stride if splits else max(size)
         for box in self._counted(what, list(tiles(size, side, multiple))):
             yield box, box.grown(halo, size)
 

@@ -3,11 +3,19 @@
 import torch
 from torch import Tensor
 
-from lic_zoo._network.walk import EntropyModel, Prediction, Step
+from lic_zoo._network.entropy_model import EntropyModel
+from lic_zoo._network.state import Prediction, Step
+from lic_zoo._network.walk import walk
+from lic_zoo.interfaces import Quantizer
 
 
 def preview(
-    model: EntropyModel, decode: Step, size: tuple[int, int], rate: Tensor, slices: int
+    model: EntropyModel,
+    decode: Step,
+    quantizer: Quantizer,
+    size: tuple[int, int],
+    rate: Tensor,
+    slices: int,
 ) -> Tensor:
     """Return ŷ of one tile. All of it is read first, since the next tile's symbols follow it."""
     read: list[Tensor] = []
@@ -22,5 +30,5 @@ def preview(
         later = prediction.latent == "y" and prediction.channels.start >= shown
         return torch.zeros_like(symbols) if later else symbols
 
-    model.walk(record, size, rate)
-    return model.walk(replay, size, rate, skip=False)
+    walk(model, record, quantizer, size, rate)
+    return walk(model, replay, quantizer, size, rate, skip=False)

@@ -1,13 +1,16 @@
 """The objective that latent refiners work on."""
 
 from collections.abc import Callable, Sequence
+from dataclasses import replace
+from functools import partial
 
 import torch
 from torch import Tensor
 
-from lic_zoo._network.estimate import RoundingMode
+from lic_zoo._network.estimate import Estimate
 from lic_zoo._network.metrics import bits
-from lic_zoo._network.network import Network
+from lic_zoo._network.network import Network, Quantized
+from lic_zoo._network.relaxed import FractionalEstimate
 from lic_zoo._utils.integers import round_up
 from lic_zoo._utils.progress import Progress
 from lic_zoo._utils.tiles import Box
@@ -51,12 +54,15 @@ class TileSearch:
         rounding: Callable[[Tensor], Tensor] | None = None,
         indecision: float = 0.0,
     ) -> Tensor:
+        if rounding is None:
+            return self._cost(self._network.quantize(latents, self._rate, Estimate), indecision)
+        relaxed = partial(FractionalEstimate, rounding=rounding)
+        return self._cost(self._network.quantize(latents, self._rate, relaxed, False), indecision)
+
+    def _cost(self, quantized: Quantized, indecision: float = 0.0) -> Tensor:
         network = self._network
         height, width = self._x.shape[2:]
-        if rounding is None:
-            tile, estimate = network.quantize(latents, self._rate, RoundingMode.STRAIGHT, skip=True)
-        else:
-            tile, estimate = network.quantize(latents, self._rate, rounding, skip=False)
+        tile, estimate = quantized
         y_hat = self._around.clone()
         self._box.of(y_hat).copy_(tile)
         x_hat = network.synthesize(y_hat, self._rate)[..., :height, :width].clamp(0, 1)
@@ -69,17 +75,21 @@ class TileSearch:
 
     @torch.no_grad()
     def predict(self, latents: Latents) -> tuple[Tensor, Tensor]:
-        estimate = self._network.quantize(latents, self._rate)[1]
+        estimate = self._network.quantize(latents, self._rate, Estimate).estimate
         return estimate.means(), estimate.symbols()
 
     def report(self, done: int, total: int) -> None:
         self._progress("Refining", done, total)
 
     def improve(self, latents: Latents, refiners: Sequence[LatentRefiner]) -> Latents:
-        """Run the refiners in turn, and keep each result that scores better."""
+        """Run the refiners in turn, and keep each result that scores better.
+
+        Refiners work on scalar quantization. With a trellis, their result then competes with the
+        trellis on that result and on the original latents.
+        """
         if not self._x.numel():
             return latents
-        best = self.loss(latents)
+        original, best = latents, self.loss(latents)
         for refiner in refiners:
             with torch.enable_grad():
                 found = refiner.refine(
@@ -88,4 +98,7 @@ class TileSearch:
             found = Latents(found.y.detach(), found.z.detach(), found.nearest)
             if (score := self.loss(found)) < best:
                 latents, best = found, score
-        return latents
+        if self._network.entropy_model.quantizer.trellis is None or latents is original:
+            return latents
+        choices = original, replace(latents, nearest=False), replace(latents, nearest=True)
+        return min(choices, key=lambda c: float(self._cost(self._network.quantize(c, self._rate))))

@@ -4,9 +4,9 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from lic_zoo._bitstream.coders import Refitted, StreamEncoder
 from lic_zoo._bitstream.table import Table
 from lic_zoo._bitstream.wire import sized
-from lic_zoo._compression.symbols import Symbols
 from lic_zoo._recipe.schema import create
 from lic_zoo.errors import FormatError, LicError
 from lic_zoo.interfaces import TableRefiner
@@ -29,14 +29,18 @@ def apply_sections(tables: list[Table], sections: Sections) -> list[Table]:
     return tables
 
 
+def refitted(tables: list[Table], fitted: list[Table]) -> Refitted:
+    return dict(zip(tables, fitted, strict=True))
+
+
 def write_refined(
-    symbols: Symbols, refiners: Sequence[tuple[str, TableRefiner]]
+    symbols: StreamEncoder, refiners: Sequence[tuple[str, TableRefiner]]
 ) -> tuple[Sections, bytes]:
     """Return the sections that pay for themselves, and the symbols written with their tables."""
     tables = symbols.tables.listed
     sections: Sections = ()
     used = symbols.histograms() if refiners else {}
-    histograms = [used.get(n, np.zeros_like(table.counts)) for n, table in enumerate(tables)]
+    histograms = [used.get(table, np.zeros_like(table.counts)) for table in tables]
     cost = 1  # The byte that counts the sections.
     saving = 0.0
     for name, refiner in refiners:
@@ -49,9 +53,9 @@ def write_refined(
             sections = (*sections, (name, data))
             cost += size
             saving += saved
-    stream = symbols.write(symbols.tables.refitted(tables))
+    stream = symbols.write(refitted(symbols.tables.listed, tables))
     if sections and saving - cost < _SURE_BYTES:
-        plain = symbols.write(symbols.tables)
+        plain = symbols.write({})
         if len(plain) <= len(stream) + cost:
             return (), plain
     return sections, stream

@@ -10,6 +10,7 @@ from torch.nn.attention import SDPBackend, sdpa_kernel
 from torch.utils.flop_counter import FlopCounterMode
 
 from lic_zoo._network.construction import construct
+from lic_zoo._network.estimate import Estimate
 from lic_zoo._network.network import Network
 from lic_zoo._recipe.schema import Recipe
 
@@ -40,7 +41,7 @@ def _costs(model: Network, size: tuple[int, int]) -> dict[str, Cost]:
     rate = model.rate_settings(None)
     x = model.geometry.pad(rate.new_zeros(1, model.transform.picture_channels, *size))
     y, analysis = _counted(lambda: model.analyze(x, rate))
-    y_hat, entropy = _counted(lambda: model.quantize(model.to_latents(y, rate), rate)[0])
+    y_hat, entropy = _counted(lambda: model.quantize(model.to_latents(y, rate), rate, Estimate)[0])
     _, synthesis = _counted(lambda: model.synthesize(y_hat, rate))
     total = _parameters(model)
     return {

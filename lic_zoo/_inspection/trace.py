@@ -6,9 +6,9 @@ import torch
 from torch import Tensor
 
 from lic_zoo._compression.mode import coding_mode
-from lic_zoo._network.estimate import Estimate, RoundingMode
 from lic_zoo._network.network import Network
-from lic_zoo._network.walk import Watch
+from lic_zoo._network.passes import checked_masks
+from lic_zoo._network.state import Watch
 
 BySlice = dict[str, dict[int, Tensor]]
 
@@ -26,7 +26,8 @@ class Trace:
         y_hat: The decoded latent.
         means: What each symbol is counted from.
         scales: Each element's scale, or None under a factorised prior.
-        symbols: What a file holds.
+        symbols: The quantized offsets from the means. They are whole numbers unless the quantizer
+            uses a trellis.
         bits: The estimated cost of each element of y.
         slices: The width of each slice.
         side_bits: The estimated cost of z for each picture, (B,).
@@ -65,16 +66,14 @@ def trace(network: Network, x: Tensor, rate: Tensor, at: tuple[int, int] | None)
     model, stride = network.entropy_model, network.transform.stride
     watch = None if at is None else Watch((at[0] // stride, at[1] // stride))
     with coding_mode(network):
-        y = network.analyze(network.geometry.pad(x), rate)
-        estimate = Estimate(model, network.to_latents(y, rate), RoundingMode.STRAIGHT)
-        y_hat = model.walk(estimate, (y.shape[2], y.shape[3]), rate, watch=watch)
-        x_hat = network.synthesize(y_hat, rate)[..., : x.shape[2], : x.shape[3]]
+        x_hat, y_hat, estimate = network.run(x, rate, watch=watch)
+        y = estimate.latents.y
         costs = {name: -p.log2() for name, p in estimate.likelihoods().items()}
         skipped = estimate.skipped()
         own_pass = 0
         if watch is not None:
-            masks = model.order.masks(y.shape[2], y.shape[3])
-            own_pass = int(masks[:, watch.position[0], watch.position[1]].int().argmax())
+            masks = checked_masks(model.order, model.layout.groups, (y.shape[2], y.shape[3]))
+            own_pass = int(masks[:, 0, watch.position[0], watch.position[1]].int().argmax())
         return Trace(
             x_hat=x_hat,
             y=y,

@@ -1,36 +1,41 @@
-"""Warnings about recipes that are valid, but known not to learn."""
+"""Refusing a new model that is valid, but cannot learn."""
 
-import warnings
-
-from lic_zoo._recipe.schema import Recipe, component_class
-from lic_zoo.errors import LicWarning
-
-_TELLING_CONTEXTS = {
-    "hyper_guided": "mlicv2-small",
-    "dictionary": "dcae-small",
-    "linear_intra": "mlic++-small",
-    "quadratic_inter": "mlic+-small",
-    "quadratic_intra": "mlic-small",
-}
-"""A context that marks a paper's entropy model, latest paper first, and its small form."""
+from lic_zoo._network.network import Network
+from lic_zoo._recipe.catalog import documents
+from lic_zoo._recipe.schema import EntropyRecipe, resolve
+from lic_zoo.errors import LicError, RecipeError
 
 
-def warn_if_unlearnable(recipe: Recipe) -> None:
-    """The papers' entropy models expect channels of one size, and the lapped transform's differ."""
-    entropy = recipe.entropy_model
-    if recipe.transform["type"] != "lapped" or entropy.parameters is None:
-        return
-    types = {node["type"] for node in entropy.contexts.values()}
-    small = next((name for telling, name in _TELLING_CONTEXTS.items() if telling in types), None)
-    embeds_itself = any(
-        component_class("context", node).reads_raw_slices for node in entropy.contexts.values()
-    )
-    absolute = entropy.parameters.get("relative") is False
-    if absolute or (small and not entropy.embedding and not embeds_itself):
-        warnings.warn(
-            "On the lapped transform this entropy model needs thousands of steps to do better than "
-            "a factorised prior, since the latent's channels differ a hundredfold in size. "
-            f"entropy_model={small or 'hyperprior-small'} learns in minutes.",
-            LicWarning,
-            stacklevel=4,
+def _relative(entropy: EntropyRecipe) -> bool | None:
+    return (entropy.parameters or {}).get("relative")
+
+
+def _context_types(entropy: EntropyRecipe) -> set[str]:
+    return {node["type"] for node in entropy.contexts.values()}
+
+
+def _nearest_learnable(network: Network) -> str:
+    """Return the installed entropy model with a relative head and the most similar contexts."""
+    wanted = _context_types(network.resolved.entropy_model)
+    scores = {}
+    for document in documents("entropy model"):
+        try:
+            other = resolve(network.resolved.model_dump(), [("entropy_model", document.name)])
+        except LicError:  # A broken plugin is no candidate.
+            continue
+        if _relative(other.entropy_model):
+            types = _context_types(other.entropy_model)
+            scores[document.name] = len(types & wanted), -len(types - wanted)
+    return max(scores, key=scores.__getitem__)
+
+
+def refuse_if_unlearnable(network: Network) -> None:
+    """Raise if the head expects channels of one size, and the transform's differ greatly."""
+    if network.transform.ranked_channels and _relative(network.resolved.entropy_model) is False:
+        raise RecipeError(
+            f"The channels of the transform '{network.resolved.transform['type']}' differ a "
+            "hundredfold in size. This entropy model predicts absolute means and scales, so it "
+            "would need thousands of steps to do better than a factorized prior. Use "
+            f"entropy_model={_nearest_learnable(network)}, which learns in minutes, or set "
+            "entropy_model.parameters.relative to true."
         )

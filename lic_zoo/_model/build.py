@@ -8,7 +8,7 @@ from typing import Any
 import torch
 
 from lic_zoo._checkpoints import records
-from lic_zoo._checkpoints.identity import decoding_fields
+from lic_zoo._checkpoints.identity import same_network
 from lic_zoo._checkpoints.loading import (
     Checkpoint,
     described,
@@ -17,13 +17,14 @@ from lic_zoo._checkpoints.loading import (
     read_file,
 )
 from lic_zoo._checkpoints.references import is_checkpoint, of_record
-from lic_zoo._model.advice import warn_if_unlearnable
+from lic_zoo._model.advice import refuse_if_unlearnable
 from lic_zoo._model.graft import Graft, graft
 from lic_zoo._model.model import Model
 from lic_zoo._network.construction import construct
-from lic_zoo._recipe.compose import RecipeSource
-from lic_zoo._recipe.migration import as_trained
-from lic_zoo._recipe.schema import Recipe, resolve
+from lic_zoo._network.provenance import Provenance
+from lic_zoo._recipe.compose import RecipeSource, Tree, compose
+from lic_zoo._recipe.migration import fit_to_stored, fit_to_tensors
+from lic_zoo._recipe.schema import Recipe, check, resolve, source_name
 from lic_zoo._utils.files import PathLike
 from lic_zoo.errors import CheckpointError, LicError, UsageError
 from lic_zoo.interfaces import Component
@@ -59,31 +60,54 @@ def warm_started(recipe: Recipe, start: PathLike | Model) -> tuple[Model, Graft]
     report = graft(model, tensors, source, name)
     if not report.loaded:
         raise CheckpointError(f"No tensor of {name} fits the recipe.")
-    model.warm_tensors = report.loaded
+    model.provenance = Provenance(trained_tensors=report.loaded)
     return model, report
 
 
-def _recipe_for(
-    checkpoint: Checkpoint, recipe: RecipeSource | None, overrides: Overrides
-) -> Recipe:
-    if recipe is None:
-        return resolve(checkpoint.own_recipe(), overrides)
+def started(recipe: Recipe, start: PathLike | Model | None) -> tuple[Model, str | None]:
+    """Return a model that the user is about to train, and the report of any warm start."""
+    if start is None:
+        model, report = fresh(recipe), None
+    else:
+        model, result = warm_started(recipe, start)
+        report = result.text
+    if not model.provenance.trained_tensors >= model.state_dict().keys():
+        refuse_if_unlearnable(model)
+    return model, report
+
+
+def _tree_for(checkpoint: Checkpoint, recipe: RecipeSource | None, overrides: Overrides) -> Tree:
+    """Return the composed recipe to load some weights into: `recipe`, or else their own."""
     stored = checkpoint.recipe
-    # λ and the metric describe the weights, whichever recipe they go into.
-    facts = [(key, stored[key]) for key in ("lmbda", "metric") if key in stored]
-    resolved = resolve(recipe, [*facts, *overrides])
-    if checkpoint.spelling is not None:
-        widths = _imported_widths(stored, resolved)
-        return resolve(recipe, [*facts, *widths, *overrides]) if widths else resolved
-    older = as_trained(resolved, stored)
-    return resolve(recipe, [*facts, *older, *overrides]) if older else resolved
+    if recipe is None:
+        tree = compose(checkpoint.own_recipe(), overrides)
+        if checkpoint.quantizer is not None:
+            tree = _with_quantizer(checkpoint, tree, overrides)
+    else:
+        # λ and the metric describe the weights, whichever recipe they go into.
+        facts = [(key, stored[key]) for key in ("lmbda", "metric") if key in stored]
+        widths = _imported_widths(stored, recipe, overrides)
+        tree = compose(recipe, [*facts, *widths, *overrides])
+    if not checkpoint.written:
+        fit_to_tensors(tree, checkpoint.tensors)
+    elif recipe is not None:
+        fit_to_stored(tree, checkpoint.written, stored)
+    return tree
 
 
-def _imported_widths(stored: dict[str, Any], named: Recipe) -> Overrides:
+def _with_quantizer(checkpoint: Checkpoint, plain: Tree, overrides: Overrides) -> Tree:
+    """Return the recipe with the record's quantizer, unless the overrides name another."""
+    chosen = [("entropy_model.quantizer", checkpoint.quantizer), *overrides]
+    tree = compose(checkpoint.recipe, chosen)
+    named = (tree["entropy_model"] or {}).get("quantizer")
+    return tree if isinstance(named, dict) and named.get("type") == checkpoint.quantizer else plain
+
+
+def _imported_widths(stored: Tree, recipe: RecipeSource, overrides: Overrides) -> Overrides:
     """Return the widths that an importer read from a file, if the recipe is the one it extends."""
     if not isinstance(stored.get("extends"), str):
         return []
-    if decoding_fields(resolve(stored["extends"]), {}) != decoding_fields(named, {}):
+    if not same_network(resolve(stored["extends"]), resolve(recipe, overrides)):
         return []
     return [(key, value) for key, value in stored.items() if key != "extends"]
 
@@ -94,10 +118,12 @@ def names_metric(overrides: Overrides) -> bool:
 
 def trained(checkpoint: Checkpoint, recipe: RecipeSource | None, overrides: Overrides) -> Model:
     """Return a model with exactly these weights, built from `recipe` or else from their own."""
-    resolved = _recipe_for(checkpoint, recipe, overrides)
+    name = checkpoint.name if recipe is None else source_name(recipe)
+    resolved = check(_tree_for(checkpoint, recipe, overrides), name)
     span = checkpoint.recipe.get("lmbda")
     if checkpoint.spelling is not None:  # An importer's recipe may inherit it.
-        span = resolve(checkpoint.recipe).model_dump(mode="json")["lmbda"]
+        span = compose(checkpoint.recipe).get("lmbda")
+    span = list(span) if isinstance(span, tuple) else span
     given = resolved.model_dump(mode="json")["lmbda"]
     if checkpoint.recipe and span != given and list in (type(span), type(given)):
         kind = f"cover λ in {span}, chosen by quality" if isinstance(span, list) else "have one λ"
@@ -107,9 +133,9 @@ def trained(checkpoint: Checkpoint, recipe: RecipeSource | None, overrides: Over
             Model, resolved, trusted=checkpoint.trusted and recipe is None and not overrides
         )
     fit_exactly(model, checkpoint)
-    model.stored_defaults = checkpoint.defaults
-    model.warm_tensors = frozenset(checkpoint.tensors)
-    model.metric_is_stored = not names_metric(overrides)
+    model.provenance = Provenance(
+        checkpoint.defaults, frozenset(checkpoint.tensors), not names_metric(overrides)
+    )
     return model.eval()
 
 
@@ -171,12 +197,9 @@ def build_model(
         return trained(named_weights(recipe, pretrained), None, changes)
     if weights is not None:
         return trained(read_checkpoint(weights), recipe, changes)
-    resolved = resolve(recipe, changes)
-    warn_if_unlearnable(resolved)
-    if warm_start is None:
-        return fresh(resolved)
-    model, report = warm_started(resolved, warm_start)
-    _logger.warning("%s", report.text)
+    model, report = started(resolve(recipe, changes), warm_start)
+    if report:
+        _logger.warning("%s", report)
     return model
 
 

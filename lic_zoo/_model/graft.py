@@ -13,7 +13,7 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor, nn
 
-from lic_zoo._checkpoints.identity import decoding_fields
+from lic_zoo._checkpoints.identity import same_network
 from lic_zoo._model import graft_probes
 from lic_zoo._model.graft_probes import Column
 from lic_zoo._network.network import Network
@@ -143,12 +143,17 @@ def _traceable(source: Network) -> Network:
     return source if plain else copy.deepcopy(source).float()
 
 
-def _load_matching(target: nn.Module, tensors: Mapping[str, Tensor]) -> set[str]:
-    """Load each layer whose tensors all match."""
+def matching(tensors: Mapping[str, Tensor], target: nn.Module) -> dict[str, Tensor]:
+    """Return the tensors of each layer that `target` has with the same names and shapes."""
     wanted = target.state_dict()
     shared = [name for name in tensors if name in wanted]
     unfit = {_layer(name) for name in shared if tensors[name].shape != wanted[name].shape}
-    usable = {name: tensors[name] for name in shared if _layer(name) not in unfit}
+    return {name: tensors[name] for name in shared if _layer(name) not in unfit}
+
+
+def load_matching(target: nn.Module, tensors: Mapping[str, Tensor]) -> set[str]:
+    """Load the tensors that match, and return their names."""
+    usable = matching(tensors, target)
     target.load_state_dict(usable, strict=False)
     return set(usable)
 
@@ -161,7 +166,7 @@ def graft(
     wanted = target.state_dict()
     with torch.random.fork_rng([]):
         if source is None:
-            loaded = _load_matching(target, tensors)
+            loaded = load_matching(target, tensors)
             verdict = "not checked, since the source's own model cannot be built."
         else:
             source = _traceable(source)
@@ -170,13 +175,10 @@ def graft(
                 same_contexts and target.entropy_model.layout == source.entropy_model.layout
             )
             fitted = tensors if same_readers else _realigned(target, source, tensors)
-            loaded = _load_matching(target, fitted)
+            loaded = load_matching(target, fitted)
             for part, is_wrapper in _added_parts(target, source):
                 _neutralize(target, part, is_wrapper)
-            same_recipe = decoding_fields(target.resolved, {}) == decoding_fields(
-                source.resolved, {}
-            )
-            whole = same_recipe and loaded == wanted.keys()
+            whole = same_network(target.resolved, source.resolved) and loaded == wanted.keys()
             verdict = "kept: it is the same model." if whole else _verdict(target, source)
     text = (
         f"Warm start from {name}: loaded {len(loaded)} of {len(wanted)} tensors.\n"

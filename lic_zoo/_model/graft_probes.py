@@ -9,7 +9,7 @@ import torch
 from torch import Tensor, nn
 
 from lic_zoo._compression.mode import coding_mode
-from lic_zoo._network.estimate import RoundingMode
+from lic_zoo._network.estimate import Estimate
 from lic_zoo._network.metrics import bits
 from lic_zoo._network.network import Network
 from lic_zoo._utils.patterns import pictures
@@ -37,7 +37,7 @@ def sample(network: Network) -> Sample:
     x = pictures(1, _SIDE, _SIDE, channels=network.transform.picture_channels)
     with coding_mode(network):
         rate = network.rate_settings(None)
-        x_hat, estimate = network.run(x.to(rate.device), rate, RoundingMode.STRAIGHT, skip=True)
+        x_hat, _, estimate = network.run(x.to(rate.device), rate, Estimate)
         return Sample(x_hat.cpu(), estimate.symbols().cpu(), bits(estimate.likelihoods()).item())
 
 

@@ -9,13 +9,14 @@ from torch import Tensor, nn
 from lic_zoo._checkpoints import native
 from lic_zoo._checkpoints.identity import identity
 from lic_zoo._compression.compressor import Compressor
+from lic_zoo._compression.refiners import latent_refiners
 from lic_zoo._inspection.trace import Trace, trace
 from lic_zoo._model import saving
-from lic_zoo._network.estimate import RoundingMode
-from lic_zoo._network.network import Network
-from lic_zoo._network.priors import FactorizedPrior
+from lic_zoo._network.network import Network, Quantization
 from lic_zoo._network.rates import Quality
-from lic_zoo._recipe.schema import Recipe
+from lic_zoo._network.relaxed import TrainingEstimate
+from lic_zoo._network.trellis_estimate import as_coded
+from lic_zoo._recipe.schema import Recipe, create
 from lic_zoo._recipe.summary import summary
 from lic_zoo._utils.files import PathLike
 from lic_zoo._utils.limits import MAX_SIDE, check_size
@@ -54,9 +55,6 @@ class Model(Network):
 
     def __init__(self, recipe: Recipe) -> None:
         super().__init__(recipe)
-        self.stored_defaults: native.Defaults = {}
-        self.warm_tensors: frozenset[str] = frozenset()
-        """The tensors that came from trained weights, as opposed to new ones."""
         self._untrained_at: int | None = None
 
     @property
@@ -95,8 +93,9 @@ class Model(Network):
     def forward(self, x: Tensor, quality: Quality = None) -> Output:
         """Return `x_hat`, which is not clamped, and the `likelihoods` of `y` and of any `z`.
 
-        In training mode the likelihoods are taken at the latents plus uniform noise, and nothing
-        is skipped. In evaluation mode they are those of the symbols that `compress` writes. If
+        In training mode the quantizer's relaxation applies, and nothing is skipped. By default the
+        likelihoods are then taken at the latents plus uniform noise. In evaluation mode they are
+        those of the symbols that `compress` writes without latent refinement. If
         components have added terms to the training loss, their sum is `extra_loss`.
         """
         self._check_batch(x)
@@ -104,9 +103,9 @@ class Model(Network):
         if dtype in _NARROW_TYPES:
             return self._forward_widened(x, quality, dtype)
         rate = self.rate_settings(quality, len(x))
-        rounding = RoundingMode.NOISE if self.training else RoundingMode.STRAIGHT
+        quantization: Quantization = TrainingEstimate if self.training else as_coded
         with collected_terms() as terms:
-            x_hat, estimate = self.run(x.to(dtype), rate, rounding, skip=not self.training)
+            x_hat, _, estimate = self.run(x.to(dtype), rate, quantization, skip=not self.training)
             output: Output = {"x_hat": x_hat, "likelihoods": estimate.likelihoods()}
         if terms:
             output["extra_loss"] = torch.stack(terms).sum()
@@ -141,20 +140,26 @@ class Model(Network):
         return trace(self, x.to(rate.device, torch.float32), rate, at)
 
     def compress(
-        self, x: Tensor, quality: Quality = None, *, precision: str = "float32", tiles: bool = True
+        self,
+        x: Tensor,
+        quality: Quality = None,
+        *,
+        refine: int | None = None,
+        precision: str = "float32",
+        tiles: bool = True,
     ) -> Packed:
         """Return `strings`, where `strings[0][i]` holds all of image i, and `shape`, (H, W).
 
-        The recipe's table refiners run here. Its latent refiners run only in `encode`.
-        `precision` and `tiles` are those of `encode`.
+        The recipe's refiners run here. `refine`, `precision` and `tiles` are those of `encode`.
         """
         self._check_batch(x)
         check_size(x.shape[3], x.shape[2], MAX_SIDE**2, ImageError)
         if not -1 <= x.min() <= x.max() <= 2:  # An unclamped `x_hat` strays a little.
             raise ImageError("The batch holds values that are not finite, or far outside 0 to 1.")
         compressor = Compressor(self, precision, tiles)
+        refiners = [create("refiner", node) for node in latent_refiners(self, refine)]
         pairs = zip(x, self.rates.qualities(quality, len(x)), strict=True)
-        strings = [compressor.compress(image[None], each) for image, each in pairs]
+        strings = [compressor.compress(image[None], each, refiners) for image, each in pairs]
         return {"strings": [strings], "shape": (x.shape[2], x.shape[3])}
 
     def decompress(
@@ -189,10 +194,8 @@ class Model(Network):
         """Return the loss that moves the priors' `quantiles`, plus the components' own."""
         total = torch.zeros((), device=self.any_weight().device, requires_grad=True)
         for module in self.modules():
-            if isinstance(module, FactorizedPrior | Component):
-                # A plugin of the first release may use this name for an attribute.
-                term = module.aux_loss() if callable(module.aux_loss) else module.aux_loss
-                total = total if term is None else total + term
+            if isinstance(module, Component):
+                total = total + module.aux_loss()
         return total
 
     def update(self, force: bool = False) -> bool:
@@ -207,10 +210,10 @@ class Model(Network):
         """
         saving.refuse_if_altered(self)
         weights = saving.halved(self.state_dict()) if half else self.state_dict()
-        native.write(path, saving.header(self, weights, self.stored_defaults), weights)
+        native.write(path, saving.header(self, weights), weights)
 
     def identity(self) -> bytes:
-        return identity(self.resolved, self.state_dict(), self.stored_defaults)
+        return identity(self.resolved, self.state_dict(), self.provenance.plugin_defaults)
 
     def _changes(self) -> int | None:
         """Count the changes in place that the parameters have had, which torch keeps."""

@@ -25,10 +25,8 @@ def halved(weights: Mapping[str, Tensor]) -> dict[str, Tensor]:
     }
 
 
-def header(
-    network: Network, weights: Mapping[str, Tensor], stored: native.Defaults, **training: Any
-) -> native.Header:
-    recipe = network.resolved
+def header(network: Network, weights: Mapping[str, Tensor], **training: Any) -> native.Header:
+    recipe, stored = network.resolved, network.provenance.plugin_defaults
     entries = [registry.find(kind, node["type"]) for _, kind, node in recipe.nodes()]
     plugins = {f"{e.kind}:{e.name}": e for e in entries if e.provider != registry.CORE}
     defaults = {name: option_defaults(e) | stored.get(name, {}) for name, e in plugins.items()}

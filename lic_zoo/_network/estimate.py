@@ -1,6 +1,5 @@
-"""Walking over known latents: for training, estimating, refining and encoding."""
+"""The `Step` for known latents, with the symbols that scalar quantization gives them."""
 
-import enum
 from collections.abc import Callable, Sequence
 from functools import partial
 
@@ -8,151 +7,107 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor
 
-from lic_zoo._network.conditional import likelihood, snapped
-from lic_zoo._network.walk import EntropyModel, Prediction
+from lic_zoo._network.conditional import MIN_LIKELIHOOD, likelihood, snapped
+from lic_zoo._network.entropy_model import EntropyModel
+from lic_zoo._network.state import Prediction
+from lic_zoo._utils.bounds import lower_bound
 from lic_zoo._utils.devices import autocast
-from lic_zoo.interfaces import Latents
+from lic_zoo.interfaces import Latents, Trellis
 from lic_zoo.layers import join
 
-
-class RoundingMode(enum.Enum):
-    """How offsets from the mean become symbols."""
-
-    NOISE = enum.auto()
-    """The papers' training. The rate is taken at the offset plus uniform noise, and everything
-    else gets the nearest symbol with a straight-through gradient."""
-
-    STRAIGHT = enum.auto()
-    """The encoder's symbols, with a straight-through gradient."""
-
-    SYMBOLS = enum.auto()
-    """The same for training, where z still takes its rate at the offset plus noise."""
-
-
-Rounding = RoundingMode | Callable[[Tensor], Tensor]
-"""A mode, or a function from offsets to symbols, which need not be whole."""
-
-
-def _between(mass: Callable[[Tensor], Tensor], symbols: Tensor) -> Tensor:
-    """Charge a fractional symbol the expected bits of choosing between the two whole ones.
-
-    The bin around 0.4 holds nearly as much of a narrow distribution as that around 0, so its own
-    mass would make values that no file can hold look free.
-    """
-    floor = symbols.detach().floor()
-    return torch.lerp(mass(floor).log(), mass(floor + 1).log(), symbols - floor).exp()
-
-
-def _under_noise(mass: Callable[[Tensor], Tensor], offsets: Tensor, draws: int) -> Tensor:
-    """Return the likelihood that gives the mean bits over several draws of uniform noise.
-
-    Each draw has its own part of the interval, and they come in mirrored pairs. Their errors
-    then mostly cancel, which those of independent draws would not.
-    """
-    uniform = torch.rand_like(offsets)
-    if draws == 1:
-        return mass(offsets + uniform - 0.5)
-    places = [(part + (1 - uniform if part % 2 else uniform)) / draws for part in range(draws)]
-    return torch.stack([mass(offsets + place - 0.5).log() for place in places]).mean(0).exp()
+Mass = Callable[[Tensor], Tensor]
+"""Gives the mass of the unit bin around each offset from the mean."""
 
 
 class Estimate:
-    """The `Step` that rounds known latents. Afterwards it holds what the walk found."""
+    """Quantizes known latents, with a straight-through gradient, and keeps what the walk found.
 
-    def __init__(self, model: EntropyModel, latents: Latents, rounding: Rounding) -> None:
-        self._model = model
-        self._latents = latents
-        self._rounding = rounding
-        self._rated: list[Tensor] = []
+    Subclasses change how symbols are chosen and where their likelihood is taken.
+
+    Attributes:
+        passes: Each prediction with its symbols, in coding order.
+        trellis: The settings of the trellis, if the symbols went through one.
+    """
+
+    trellis: Trellis | None = None
+    uses_table_grid = True
+    """Whether extra parameters move to the nearest values that have tables, as in a file."""
+
+    def __init__(self, model: EntropyModel, latents: Latents) -> None:
+        self.model = model
+        self.latents = latents
         # One split has one backward step, where a slice for each pass would fill a whole latent.
         parts = latents.y.permute(0, 2, 3, 1).split(model.layout.slices, dim=3)
         self._slices = {
             model.layout.before(index): part.permute(0, 3, 1, 2) for index, part in enumerate(parts)
         }
         self.passes: list[tuple[Prediction, Tensor]] = []
-        """Each prediction with its symbols, in coding order."""
 
-    def _offsets(self, prediction: Prediction) -> Tensor:
+    def offsets(self, prediction: Prediction) -> Tensor:
+        """Return the latent's offsets from the means of a pass."""
         if prediction.latent == "z":
-            return self._latents.z - prediction.mean
+            return self.latents.z - prediction.mean
         return self._slices[prediction.channels.start] - prediction.mean
 
     def __call__(self, prediction: Prediction) -> Tensor:
-        offsets = self._offsets(prediction)
         coded = prediction.mask
-        if prediction.keep is not None and self._model.recipe.skipping == "lossy":
+        if prediction.keep is not None and self.model.recipe.skipping == "lossy":
             coded = coded * (prediction.keep > 0)
-        if callable(self._rounding):
-            rated = symbols = self._rounding(offsets) * coded
-        else:
-            symbols = self._round(offsets.detach(), prediction) * coded
-            if offsets.requires_grad:
-                symbols = symbols + (offsets - offsets.detach()) * coded
-            rated = offsets * coded if self._rounding is RoundingMode.NOISE else symbols
+        symbols = self.choose(self.offsets(prediction), prediction, coded)
         self.passes.append((prediction, symbols))
-        self._rated.append(rated)
         return symbols
 
+    def choose(self, offsets: Tensor, prediction: Prediction, coded: Tensor) -> Tensor:
+        """Return the symbols of a pass, which are 0 wherever `coded` is."""
+        symbols = self._quantize(offsets.detach(), prediction)
+        if offsets.requires_grad:
+            symbols = symbols + (offsets - offsets.detach())
+        return symbols * coded
+
     @torch.no_grad()
-    def _round(self, offsets: Tensor, prediction: Prediction) -> Tensor:
-        """Round to the nearest symbol, or one nearer to 0 where the bits are worth the error."""
-        weight = self._model.recipe.rate_weight
-        plain = self._latents.nearest or self._rounding is RoundingMode.NOISE
-        if not weight or prediction.scale is None or plain:
+    def _quantize(self, offsets: Tensor, prediction: Prediction) -> Tensor:
+        if prediction.view is None or self.latents.nearest:
             return offsets.round()
-        distance = offsets.abs()
-        nearest = distance.round()
-        lower = (nearest - 1).clamp_min(0)
-        mass = self._conditional(prediction.scale, prediction.extra)
-        saving = (mass(lower.copysign(offsets)) / mass(nearest.copysign(offsets))).log2()
-        harm = 2 * (distance - nearest) + 1  # The squared error that one step down adds.
-        return torch.where(harm < weight * saving, lower, nearest).copysign(offsets)
+        scale, extra = prediction.scale, prediction.extra
+        mass = None if scale is None else self._conditional(scale, extra)
+        return self.model.quantizer.quantize(prediction.view, offsets, mass)
+
+    def rated(self, latent: str, mass: Mass) -> Tensor:
+        """Return the likelihood of each element of a latent."""
+        return mass(self.symbols(latent))
 
     def gather(self, latent: str, part: Callable[[Prediction, Tensor], Tensor | None]) -> Tensor:
         """Assemble a whole latent from `part(prediction, symbols)`, masked to each pass."""
         found = [(p, part(p, symbols)) for p, symbols in self.passes if p.latent == latent]
-        return _assemble([(p, values * p.mask) for p, values in found if values is not None])
+        return assemble([(p, values * p.mask) for p, values in found if values is not None])
 
-    def likelihoods(self, noise_draws: int = 1) -> dict[str, Tensor]:
+    def likelihoods(self) -> dict[str, Tensor]:
         """Return the probability of each element. A skipped one costs nothing."""
-        with autocast(self._latents.y.device, enabled=False):
-            result = {"y": self._likelihood("y", noise_draws)}
-            if self._model.hyperprior:
-                result["z"] = self._likelihood("z", noise_draws)
+        latents = ("y", "z") if self.model.hyperprior else ("y",)
+        with autocast(self.latents.y.device, enabled=False):
+            result = {latent: self.rated(latent, self._mass(latent)) for latent in latents}
         if (skipped := self.skipped()) is not None:
             result["y"] = torch.where(skipped, 1.0, result["y"])
         return result
 
-    def _likelihood(self, latent: str, noise_draws: int) -> Tensor:
-        pairs = zip(self.passes, self._rated, strict=True)
-        rated = _assemble([(p, values) for (p, _), values in pairs if p.latent == latent])
-        mass: Callable[[Tensor], Tensor]
-        if latent in self._model.priors:
-            mass = self._model.prior(latent).likelihood
-        else:
-            count = len(self._model.distribution.extra)
-            mass = self._conditional(
-                self.scales(), [self._extra(number) for number in range(count)]
-            )
-        # Only noise tells the hyperprior what a smaller z would save.
-        noisy = (
-            (RoundingMode.NOISE, RoundingMode.SYMBOLS) if latent == "z" else (RoundingMode.NOISE,)
-        )
-        if self._rounding in noisy:
-            return _under_noise(mass, rated, noise_draws)
-        return _between(mass, rated) if callable(self._rounding) else mass(rated)
+    def _mass(self, latent: str) -> Mass:
+        if latent in self.model.priors:
+            prior = self.model.prior(latent)
+            return lambda offsets: lower_bound(prior.likelihood(offsets), MIN_LIKELIHOOD)
+        count = len(self.model.distribution.extra)
+        return self._conditional(self.scales(), [self._extra(number) for number in range(count)])
 
-    def _conditional(self, scale: Tensor, extra: Sequence[Tensor]) -> Callable[[Tensor], Tensor]:
-        distribution = self._model.distribution
-        if self._rounding is RoundingMode.STRAIGHT:  # A grid can be coarse, unlike the scales.
+    def _conditional(self, scale: Tensor, extra: Sequence[Tensor]) -> Mass:
+        distribution = self.model.distribution
+        if self.uses_table_grid:  # A grid can be coarse, unlike the scales.
             extra = [snapped(*pair) for pair in zip(extra, distribution.extra, strict=True)]
         return partial(likelihood, distribution, scale=scale, extra=extra)
 
     def _extra(self, number: int) -> Tensor:
         return self.gather("y", lambda prediction, _: prediction.extra[number])
 
-    def symbols(self) -> Tensor:
-        return self.gather("y", lambda _, symbols: symbols)
+    def symbols(self, latent: str = "y") -> Tensor:
+        return assemble([(p, symbols) for p, symbols in self.passes if p.latent == latent])
 
     def means(self) -> Tensor:
         return self.gather("y", lambda prediction, _: prediction.mean)
@@ -175,11 +130,11 @@ class Estimate:
         """Return MLICv2's cross-entropy: the target is 1[k ≠ 0] and the weight is |k| + 1."""
         keep = self.keep()
         assert keep is not None
-        size = self.gather("y", lambda p, _: self._round(self._offsets(p), p)).detach().abs()
+        size = self.gather("y", lambda p, _: self._quantize(self.offsets(p), p)).detach().abs()
         return F.binary_cross_entropy_with_logits(keep, (size > 0).to(keep.dtype), size + 1)
 
 
-def _assemble(parts: list[tuple[Prediction, Tensor]]) -> Tensor:
+def assemble(parts: list[tuple[Prediction, Tensor]]) -> Tensor:
     """Add up each slice's passes, and join the slices."""
     slices: dict[int, Tensor] = {}
     for prediction, values in parts:

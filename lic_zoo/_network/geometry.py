@@ -6,24 +6,28 @@ from dataclasses import dataclass
 
 from torch import Tensor
 
-from lic_zoo._utils.integers import round_up
+from lic_zoo._utils.integers import divide_up, round_up
 from lic_zoo._utils.tiles import padded
-from lic_zoo.interfaces import Hyperprior, Transform
+from lic_zoo.interfaces import Hyperprior, Order, Transform
 
 
 @dataclass(frozen=True)
 class Geometry:
-    """The pixels in a latent position, and the multiples of positions that each part needs."""
+    """`stride` is in pixels. Each part's multiple and a tile's `halo` are in latent positions."""
 
     stride: int
     transform_multiple: int
     entropy_multiple: int
+    halo: int
 
     @classmethod
-    def of(cls, transform: Transform, hyperprior: Hyperprior | None) -> "Geometry":
+    def of(cls, transform: Transform, hyperprior: Hyperprior | None, order: Order) -> "Geometry":
         stride = transform.stride
         entropy = math.lcm(hyperprior.multiple, hyperprior.stride) if hyperprior else 1
-        return cls(stride, math.lcm(transform.multiple, stride) // stride, entropy)
+        entropy = math.lcm(entropy, order.multiple)
+        multiple = math.lcm(transform.multiple, stride) // stride
+        halo = round_up(divide_up(transform.halo or 0, stride), multiple)
+        return cls(stride, multiple, entropy, halo)
 
     def latent_size(self, size: Sequence[int]) -> tuple[int, int]:
         multiple = self.stride * math.lcm(self.transform_multiple, self.entropy_multiple)

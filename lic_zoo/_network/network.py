@@ -1,21 +1,35 @@
 """The differentiable part of a model: a transform, a gain and an entropy model."""
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import torch
 from torch import Tensor, nn
 
-from lic_zoo._network.estimate import Estimate, Rounding, RoundingMode
+from lic_zoo._network.entropy_model import EntropyModel
+from lic_zoo._network.estimate import Estimate
 from lic_zoo._network.geometry import Geometry
+from lic_zoo._network.provenance import Provenance
 from lic_zoo._network.rates import Quality, Rates
-from lic_zoo._network.walk import EntropyModel
+from lic_zoo._network.state import Watch
+from lic_zoo._network.trellis_estimate import as_coded
+from lic_zoo._network.walk import walk
 from lic_zoo._recipe.schema import Recipe, create
 from lic_zoo.interfaces import Latents, Metric, Transform
 from lic_zoo.layers import full_precision
 
+Quantization = Callable[[EntropyModel, Latents], Estimate]
+"""Makes the `Step` for some latents: `as_coded`, or `Estimate` or one of its subclasses."""
+
+
+class Quantized(NamedTuple):
+    y_hat: Tensor
+    estimate: Estimate
+
 
 class Outcome(NamedTuple):
     x_hat: Tensor
+    y_hat: Tensor
     estimate: Estimate
 
 
@@ -32,10 +46,10 @@ class _RateGain(nn.Module):
 
 
 class Network(nn.Module):
-    """What training, refining and coding share: the five steps from a picture to its copy.
+    """What training, refining and coding share: the steps from an image to its reconstruction.
 
-    They are `analyze`, `to_latents`, `quantize` and `synthesize`, and `run` for all in a row.
-    `Model` adds the methods that users call.
+    They are `analyze`, `to_latents`, `quantize` and `synthesize`. `infer` takes the first three in
+    a row, and `run` all four. `Model` adds the methods that users call.
     """
 
     _placement: Tensor
@@ -45,10 +59,9 @@ class Network(nn.Module):
         self.resolved = recipe
         self.transform: Transform = create("transform", recipe.transform)
         channels = self.transform.latent_channels
-        self.entropy_model = EntropyModel(recipe.entropy_model, channels)
+        self.entropy_model = EntropyModel(recipe.entropy_model, self.transform)
         self.gain = _RateGain(channels) if self.rates.variable else None
-        self.metric_is_stored = False
-        """Whether a checkpoint chose the metric, which then must not download anything."""
+        self.provenance = Provenance()
         # It stands in for the parameters in a replica of DataParallel, which lists none.
         self.register_buffer("_placement", torch.zeros(()), persistent=False)
 
@@ -58,7 +71,7 @@ class Network(nn.Module):
 
     @property
     def geometry(self) -> Geometry:
-        return Geometry.of(self.transform, self.entropy_model.hyperprior)
+        return Geometry.of(self.transform, self.entropy_model.hyperprior, self.entropy_model.order)
 
     def any_weight(self) -> Tensor:
         """Return a tensor with the device and the type of the weights."""
@@ -73,7 +86,7 @@ class Network(nn.Module):
     def new_metric(self) -> Metric:
         """Return the recipe's metric. It is no part of the network, and is never trained."""
         metric: Metric = create("metric", self.resolved.metric_node)
-        metric.prepare(download=not self.metric_is_stored)
+        metric.prepare(download=not self.provenance.metric_is_stored)
         return metric.to(self.any_weight().device).eval().requires_grad_(False)
 
     def analyze(self, x: Tensor, rate: Tensor) -> Tensor:
@@ -93,13 +106,15 @@ class Network(nn.Module):
         self,
         latents: Latents,
         rate: Tensor,
-        rounding: Rounding = RoundingMode.STRAIGHT,
+        quantization: Quantization = as_coded,
         skip: bool = True,
-    ) -> tuple[Tensor, Estimate]:
+        watch: Watch | None = None,
+    ) -> Quantized:
         """Return ŷ and what the walk found."""
-        step = Estimate(self.entropy_model, latents, rounding)
+        model = self.entropy_model
+        step = quantization(model, latents)
         size = latents.y.shape[2], latents.y.shape[3]
-        return self.entropy_model.walk(step, size, rate, skip), step
+        return Quantized(walk(model, step, model.quantizer, size, rate, skip, watch), step)
 
     def synthesize(self, y_hat: Tensor, rate: Tensor) -> Tensor:
         """Return the padded picture."""
@@ -107,8 +122,27 @@ class Network(nn.Module):
         y_hat = y_hat.contiguous(memory_format=torch.channels_last)
         return full_precision(self.transform.synthesize(y_hat, rate))
 
-    def run(self, x: Tensor, rate: Tensor, rounding: Rounding, skip: bool) -> Outcome:
+    def infer(
+        self,
+        x: Tensor,
+        rate: Tensor,
+        quantization: Quantization = as_coded,
+        skip: bool = True,
+        watch: Watch | None = None,
+    ) -> Quantized:
+        """Take whole images of any size as far as ŷ."""
+        latents = self.to_latents(self.analyze(self.geometry.pad(x), rate), rate)
+        return self.quantize(latents, rate, quantization, skip, watch)
+
+    def run(
+        self,
+        x: Tensor,
+        rate: Tensor,
+        quantization: Quantization = as_coded,
+        skip: bool = True,
+        watch: Watch | None = None,
+    ) -> Outcome:
         """Take whole images of any size through the network."""
-        y = self.analyze(self.geometry.pad(x), rate)
-        y_hat, estimate = self.quantize(self.to_latents(y, rate), rate, rounding, skip)
-        return Outcome(self.synthesize(y_hat, rate)[..., : x.shape[2], : x.shape[3]], estimate)
+        y_hat, estimate = self.infer(x, rate, quantization, skip, watch)
+        x_hat = self.synthesize(y_hat, rate)[..., : x.shape[2], : x.shape[3]]
+        return Outcome(x_hat, y_hat, estimate)

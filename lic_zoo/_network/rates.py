@@ -7,6 +7,7 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
+from lic_zoo._utils.devices import to_device
 from lic_zoo._utils.limits import DEFAULT_QUALITY, check_quality
 from lic_zoo.errors import UsageError
 
@@ -53,7 +54,7 @@ class Rates:
         values = [
             0.0 if q is None else (q - middle) / (_HIGHEST - _LOWEST) * width for q in qualities
         ]
-        return torch.tensor(values, dtype=torch.float32, device="cpu").to(device, non_blocking=True)
+        return to_device(torch.tensor(values, dtype=torch.float32, device="cpu"), device)
 
     def central_lmbda(self) -> float:
         if self.span is None:

@@ -1,10 +1,12 @@
 """Contexts in their places in a recipe."""
 
 from collections.abc import Iterator
+from dataclasses import replace
 
 from torch import Tensor, nn
 
-from lic_zoo._recipe.schema import Node, component_class, create
+from lic_zoo._recipe.schema import EntropyRecipe, component_class, create
+from lic_zoo._utils.introspection import mentions
 from lic_zoo.errors import RecipeError
 from lic_zoo.interfaces import Context, Layout, View
 
@@ -26,19 +28,40 @@ def _served_passes(label: str, wanted: tuple[int, ...], passes: int) -> list[int
     return served
 
 
+def _sets_shared(context: Context) -> bool:
+    owners = [context, *(cls for cls in type(context).__mro__ if cls is not Context)]
+    return any("shared" in vars(owner) for owner in owners)
+
+
 class Slot(nn.Module):
     """A context with any wrapper. It is built for the `embedded` layout unless it reads `raw`."""
 
-    def __init__(
-        self, label: str, node: Node, wrapper: Node | None, raw: Layout, embedded: Layout
-    ) -> None:
+    def __init__(self, label: str, recipe: EntropyRecipe, raw: Layout, embedded: Layout) -> None:
         super().__init__()
         self.label = label
-        self.raw: bool = component_class("context", node).reads_raw_slices
-        self.context: Context = create("context", node, raw if self.raw else embedded)
+        node = recipe.contexts[label]
+        self._legacy = recipe.is_legacy("context", node)
+        cls = component_class("context", node)
+        self.raw: bool = cls.reads_raw_slices
+        if cls.reads_raw_slices is None:
+            self.raw = not self._legacy and mentions(cls, "symbols", "anchor_symbols")
+        if raw.groups > 1 and not cls.supports_channel_groups:
+            raise RecipeError(
+                f"entropy_model.contexts.{label} ({node['type']}) needs all the channels of a "
+                f"position to be decoded in one pass, but the order '{recipe.order_node['type']}' "
+                f"decodes them in {raw.groups} groups. Remove the context, or use an order such as "
+                "checkerboard or quadtree."
+            )
+        layout = raw if self.raw else embedded
+        self.context: Context = create("context", node, layout, legacy=self._legacy)
+        if self._legacy and not _sets_shared(self.context):
+            self.context.shared = True
         self.passes = _served_passes(label, self.context.passes, raw.passes)
         self.widths = tuple(self.context.width(index) for index in range(len(raw.slices)))
+        wrapper = node.get("wrapper") or recipe.wrapper
         self.wrapper = create("wrapper", wrapper, self.widths) if wrapper else None
+        self._legacy_wrapper = recipe.is_legacy("wrapper", wrapper)
+        self._embedded = not self.raw and recipe.embedding is not None
 
     def width(self, index: int, pass_index: int) -> int:
         return self.widths[index] if pass_index in self.passes else 0
@@ -50,37 +73,27 @@ class Slot(nn.Module):
 
     def forward(self, view: View) -> Tensor:
         if view.pass_index == 0 or not self.runs_once:
-            features = self._features(view)
-            view.scratch[self] = self.wrapper(view, features) if self.wrapper else features
+            features = self.context(self._as_seen(view, self._legacy))
+            if self.wrapper is not None:
+                features = self.wrapper(self._as_seen(view, self._legacy_wrapper), features)
+            view.scratch[self] = features
         return view.scratch[self]
 
-    def _features(self, view: View) -> Tensor:
-        try:
-            return self.context(view)
-        except LookupError as cause:
-            if view.pass_index < 2:
-                raise
-            raise RecipeError(
-                f"entropy_model.contexts.{self.label} seems to be written for two passes: in pass "
-                f"{view.pass_index} it raised {cause!r}. Use the checkerboard order, or make it "
-                "follow layout.passes."
-            ) from cause
+    def _as_seen(self, view: View, legacy: bool) -> View:
+        """Weights from before version 0.3 were trained on embedded features in place of symbols."""
+        if legacy and self._embedded:
+            return replace(view, symbols=view.slices, anchor_symbols=view.anchors)
+        return view
 
 
 class Slots(nn.ModuleDict):
     """The slots by label and an underscore, since `keys` or `train` would hide an attribute."""
 
-    def __setitem__(self, key: str, module: nn.Module) -> None:
-        if isinstance(module, Context) and key in self:
-            self[key].context = module
-        else:
-            super().__setitem__(key, module)
-
     def labelled(self) -> Iterator[tuple[str, Slot]]:
         for key, slot in self.items():
             if not isinstance(slot, Slot):
                 raise RecipeError(
-                    f"contexts['{key}'] cannot be added by hand. Graft it: build_model(recipe, "
+                    f"contexts['{key}'] cannot be set by hand. Graft it: build_model(recipe, "
                     '{"entropy_model.contexts.LABEL": NAME}, warm_start=model).'
                 )
             yield key.removesuffix("_"), slot

@@ -10,7 +10,7 @@ _LEAST_SPREAD = 0.02  # In steps. A channel that is smaller holds only zeros any
 
 
 class RankedSpread(nn.Module):
-    """A formula that fits the `lapped` transform."""
+    """A fixed power law in the rank of a channel, for latents that are ordered by strength."""
 
     def __init__(self, channels: int) -> None:
         super().__init__()

@@ -7,20 +7,18 @@ from typing import Any
 
 from lic_zoo._recipe.catalog import locate
 from lic_zoo._recipe.yaml_text import check_plain, parse_yaml, read_yaml
+from lic_zoo._registry.registry import KINDS
 from lic_zoo._utils.files import PathLike
 from lic_zoo._utils.text import suggest
 from lic_zoo.errors import RecipeError
 
 MAX_EXTENDS = 16
-DEFAULT_REFINERS = [{"type": "mixture"}, {"type": "center_bin"}, {"type": "zero_mean"}]
 
 RecipeSource = PathLike | Mapping[str, Any]
 Tree = dict[str, Any]
 
-_COMPONENT_FIELDS = (
-    *("transform", "hyperprior", "order", "embedding", "wrapper", "parameters"),
-    *("distribution", "residual", "skip", "metric"),
-)
+_COMPONENT_FIELDS = set(KINDS) - {"context", "refiner", "importer"}
+"""The kinds that have a field of their own name in a recipe."""
 
 
 def _spell_out(value: Any, is_component: bool = False, labelled: bool = False) -> Any:
@@ -35,6 +33,14 @@ def _spell_out(value: Any, is_component: bool = False, labelled: bool = False) -
         key: _spell_out(item, labelled or key in _COMPONENT_FIELDS, key == "contexts")
         for key, item in value.items()
     }
+
+
+def fold_rate_weight(entropy_model: Any) -> None:
+    """Move an entropy model's `rate_weight` to its quantizer, in place."""
+    if isinstance(entropy_model, dict) and "rate_weight" in entropy_model:
+        quantizer = entropy_model.setdefault("quantizer", {})
+        if isinstance(quantizer, dict):
+            quantizer.setdefault("rate_weight", entropy_model.pop("rate_weight"))
 
 
 def _check_removals(place: str, base: Any, change: Any) -> None:
@@ -86,6 +92,7 @@ def _apply(section: str, base: Tree, change: Mapping[str, Any], chain: tuple[Pat
         return f"{chain[-1]}, line {line}: " if chain and line else f"{key}: "
 
     own: Tree = _spell_out(change)
+    fold_rate_weight(own.get("entropy_model") if section == "recipe" else own)
     if "extends" in own:
         base = _follow(section, own.pop("extends"), where("extends"), chain)
         base.pop("description", None)
@@ -118,7 +125,7 @@ def compose(source: RecipeSource, overrides: Iterable[tuple[str, Any]] = ()) -> 
 
 def _into_refiners(tree: Tree, change: Tree) -> Tree:
     """Let `refiners.sga.steps` address the list of refiners by type."""
-    edits, listed = change.get("refiners"), tree.get("refiners", DEFAULT_REFINERS) or []
+    edits, listed = change.get("refiners"), tree.get("refiners") or []
     if not isinstance(edits, dict) or not isinstance(listed, list):
         return change
     nodes = [_spell_out(node, True) for node in listed]

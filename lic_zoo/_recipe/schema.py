@@ -1,15 +1,18 @@
 """The fields of a recipe, and their validation against the registered components."""
 
+import contextlib
 import functools
 import json
+import threading
 import typing
 from collections.abc import Iterable, Iterator, Mapping
 from typing import Annotated, Any, Literal
 
 from pydantic import Field, create_model, field_validator
 
-from lic_zoo._recipe.compose import DEFAULT_REFINERS, RecipeSource, compose
+from lic_zoo._recipe.compose import RecipeSource, compose
 from lic_zoo._recipe.fields import Fields, validate
+from lic_zoo._recipe.frozen import FROZEN
 from lic_zoo._registry import registry
 from lic_zoo.errors import ComponentError, RecipeError
 from lic_zoo.options import Positive, Width
@@ -33,9 +36,12 @@ def as_node(value: Named) -> Node:
 
 
 class EntropyRecipe(Fields):
-    folded = ("extends",)
+    folded = ("extends", "rate_weight")
 
     hyperprior: Node | None = Field(None, description="The side latent and its features.")
+    prior: Named = Field(
+        "factorized", description="The distribution of z, and of y in a model without `parameters`."
+    )
     slices: Annotated[Width, Field(le=64)] | Proportions = Field(
         1, description="A count or a list of proportions. The last slice takes any remainder."
     )
@@ -43,10 +49,12 @@ class EntropyRecipe(Fields):
     order: Named | None = Field(
         None, description="The passes over each slice. Without it, `checkerboard` decides."
     )
-    spread: Literal["ranked", "measured"] = Field(
-        "ranked",
-        description="Where each channel's usual size comes from: a formula in its rank, which fits "
-        "the `lapped` transform, or a measurement at the start of training, which fits any.",
+    spread: Literal["ranked", "measured"] | None = Field(
+        None,
+        description="Where each channel's usual size, `view.spreads`, comes from. `measured` takes "
+        "it from the first training batches, and fits any transform. `ranked` is a fixed formula "
+        "that fits only a transform with `ranked_channels`, such as `lapped`. By default the "
+        "transform decides.",
     )
     embedding: Node | None = Field(
         None, description="What contexts read of a slice. Without it they read its values."
@@ -70,14 +78,21 @@ class EntropyRecipe(Fields):
     distribution: Named = Field(
         "gaussian", description="The distribution that a mean and a scale describe."
     )
-    rate_weight: Annotated[float, Field(ge=0, le=0.5)] = Field(
-        0.0,
-        description="Round towards the mean where that adds less squared error, in steps, than "
-        "this for each bit saved. Only the encoder uses it.",
+    quantizer: Named = Field(
+        "rounding",
+        description="How offsets from the mean become symbols. The weights do not depend on it. "
+        "`entropy_model.rate_weight` is short for its option of that name.",
     )
     drift: Annotated[float, Field(ge=0, le=0.01)] = Field(
         4e-4,
         description="The drift in ln σ that files are guarded against. Only the encoder uses it.",
+    )
+
+    legacy: list[Annotated[str, Field(max_length=80)]] = Field(
+        [],
+        max_length=256,
+        description="Plugin components, as `kind:name`, whose weights were trained before version "
+        "0.3. They keep the view and the defaults of that time. Loading a checkpoint sets it.",
     )
 
     @field_validator("contexts", mode="before")
@@ -95,6 +110,17 @@ class EntropyRecipe(Fields):
     def distribution_node(self) -> Node:
         return as_node(self.distribution)
 
+    @property
+    def prior_node(self) -> Node:
+        return as_node(self.prior)
+
+    @property
+    def quantizer_node(self) -> Node:
+        return as_node(self.quantizer)
+
+    def is_legacy(self, kind: str, node: Node | None) -> bool:
+        return node is not None and f"{kind}:{node['type']}" in self.legacy
+
 
 class Recipe(Fields):
     folded = ("extends",)
@@ -105,7 +131,7 @@ class Recipe(Fields):
         description="The name of an entropy model, or the fields below, with `extends` if you like."
     )
     refiners: list[Node] = Field(
-        DEFAULT_REFINERS,
+        [],
         max_length=16,
         description="Work for each image, in order.",
     )
@@ -154,6 +180,8 @@ class Recipe(Fields):
                 yield f"entropy_model.contexts.{label}.wrapper", "wrapper", node["wrapper"]
         yield "entropy_model.order", "order", self.entropy_model.order_node
         yield "entropy_model.distribution", "distribution", self.entropy_model.distribution_node
+        yield "entropy_model.prior", "prior", self.entropy_model.prior_node
+        yield "entropy_model.quantizer", "quantizer", self.entropy_model.quantizer_node
         yield "metric", "metric", self.metric_node
         for index, node in enumerate(self.refiners):
             yield f"refiners.{index}", "refiner", node
@@ -194,11 +222,33 @@ def component_class(kind: str, node: Node) -> Any:
     return registry.get_component(kind, node["type"])
 
 
-def create(kind: str, node: Node, *widths: Any) -> Any:
+_constructing = threading.RLock()
+
+
+@contextlib.contextmanager
+def _frozen_defaults() -> Iterator[None]:
+    """Give the built-in classes their frozen defaults, for a plugin that builds on one of them."""
+    with contextlib.ExitStack() as stack:
+        for component, frozen in FROZEN.items():
+            entry = registry.find(*component.split(":"))
+            options_schema(entry)  # It is cached, and must hold today's defaults.
+            defaults = registry.load(entry).__init__.__kwdefaults__
+            stack.callback(defaults.update, dict(defaults))
+            defaults.update(validate(options_schema(entry), frozen, component))
+        yield
+
+
+def create(kind: str, node: Node, *widths: Any, legacy: bool = False) -> Any:
     """Return a new component from a node of a resolved recipe."""
     entry = registry.find(kind, node["type"])
     options = validate(options_schema(entry), options_of(kind, node), str(entry))
-    component = registry.load(entry)(*widths, **dict(options))
+    cls = registry.load(entry)
+    with contextlib.ExitStack() as stack:
+        if entry.provider != registry.CORE:  # Only a plugin can leave out a built-in's options.
+            stack.enter_context(_constructing)
+        if legacy:
+            stack.enter_context(_frozen_defaults())
+        component = cls(*widths, **dict(options))
     vars(component)[BUILT_FROM] = (entry.name, options.model_dump(mode="json"))
     return component
 
@@ -227,14 +277,17 @@ def check(tree: Any, source: str) -> Recipe:
     entropy = recipe.entropy_model
     entropy.order = entropy.order_node
     entropy.distribution = entropy.distribution_node
+    entropy.prior = entropy.prior_node
+    entropy.quantizer = {"type": "rounding"} | entropy.quantizer_node
     recipe.metric = recipe.metric_node
     for place, kind, node in recipe.nodes():
         _resolve_node(source, place, kind, node)
-    # Each has one spelling: the shortest, which is also what the first release stored.
+    # Each has one spelling, the shortest, since identities depend on the spelling.
     entropy.checkerboard = entropy.order == {"type": "checkerboard"}
     has_short_form = entropy.checkerboard or entropy.order == {"type": "single"}
     entropy.order = None if has_short_form else _shortest(entropy.order)
     entropy.distribution = _shortest(entropy.distribution)
+    entropy.prior = _shortest(entropy.prior)
     recipe.metric = _shortest(recipe.metric)
     predicting = entropy.hyperprior or entropy.contexts or entropy.skip
     if predicting and not entropy.parameters:
@@ -247,5 +300,8 @@ def check(tree: Any, source: str) -> Recipe:
 
 def resolve(source: RecipeSource, overrides: Iterable[tuple[str, Any]] = ()) -> Recipe:
     """Return the complete, valid recipe for a name, a path or a mapping."""
-    tree = compose(source, overrides)
-    return check(tree, "recipe" if isinstance(source, Mapping) else str(source))
+    return check(compose(source, overrides), source_name(source))
+
+
+def source_name(source: RecipeSource) -> str:
+    return "recipe" if isinstance(source, Mapping) else str(source)

@@ -14,8 +14,12 @@ BUILTINS = {
         "strided": "hyperpriors:StridedHyperprior",
         "window_attention": "hyperpriors:WindowAttentionHyperprior",
     },
+    "prior": {
+        "factorized": "priors:FactorizedPrior",
+    },
     "order": {
         "checkerboard": "orders:CheckerboardOrder",
+        "four_step": "orders:FourStepOrder",
         "quadtree": "orders:QuadtreeOrder",
         "single": "orders:SingleOrder",
     },
@@ -32,6 +36,7 @@ BUILTINS = {
         "quadratic_inter": "contexts:QuadraticInterContext",
         "quadratic_intra": "contexts:QuadraticIntraContext",
         "recurrent": "contexts:RecurrentContext",
+        "spatial_prior": "contexts:SpatialPriorContext",
         "stacked_checkerboard": "contexts:StackedCheckerboardContext",
         "window_attention": "contexts:WindowAttentionContext",
     },
@@ -48,6 +53,10 @@ BUILTINS = {
         "gaussian": "distributions:Gaussian",
         "generalized_gaussian": "distributions:GeneralizedGaussian",
         "logistic": "distributions:Logistic",
+    },
+    "quantizer": {
+        "rounding": "quantizers:RoundingQuantizer",
+        "trellis": "quantizers:TrellisQuantizer",
     },
     "residual": {
         "convolutional": "residuals:ConvolutionalResidual",

@@ -21,8 +21,13 @@ class EntryPoint(NamedTuple):
     provider: str
 
 
+def _search_path() -> list[str]:
+    """Return `sys.path` without entries that are not text, which Python's imports ignore too."""
+    return [entry for entry in sys.path if isinstance(entry, str)]
+
+
 def _with_entrypoints() -> Iterator[EntryPoint]:
-    for config, distribution in entrypoints.iter_files_distros():
+    for config, distribution in entrypoints.iter_files_distros(_search_path()):
         provider = distribution.name if distribution else "an unnamed package"
         for group in config.sections():
             for name, target in config.items(group, raw=True):
@@ -34,7 +39,7 @@ def _one_by_one() -> Iterator[EntryPoint]:
     from importlib import metadata
 
     seen = set()
-    for distribution in metadata.distributions(path=sys.path):
+    for distribution in metadata.distributions(path=_search_path()):
         provider = "an unnamed package"
         try:
             provider = (distribution.metadata["Name"] or provider).replace("-", "_")

@@ -19,6 +19,8 @@ NAME = re.compile(r"[a-z0-9][a-z0-9_+.-]{0,63}")
 
 _DERIVED_ARGUMENTS = {
     "hyperprior": 1,
+    "prior": 1,
+    "quantizer": 1,
     "embedding": 1,
     "context": 1,
     "wrapper": 1,
@@ -126,8 +128,9 @@ def register(kind: str, name: str) -> Callable[[_Class], _Class]:
     """Return a class decorator that makes a component available to recipes in this process.
 
     Args:
-        kind: `transform`, `hyperprior`, `order`, `embedding`, `context`, `wrapper`, `parameters`,
-            `distribution`, `residual`, `skip`, `metric`, `refiner` or `importer`.
+        kind: `transform`, `hyperprior`, `prior`, `order`, `embedding`, `context`, `wrapper`,
+            `parameters`, `distribution`, `quantizer`, `residual`, `skip`, `metric`, `refiner` or
+            `importer`.
         name: What recipes call it, in lower case. A name that is taken is an error, unless the
             same module defines the class again, as a notebook's cell does when it is run twice.
     """

@@ -18,8 +18,9 @@ from lic_zoo._model.build import Overrides, load_model
 from lic_zoo._recipe.schema import resolve
 from lic_zoo._study.spec import Job, Study, jobs_of
 from lic_zoo._training.api import raise_if_stopped
+from lic_zoo._training.options import Options
 from lic_zoo._training.processes import Group, joined
-from lic_zoo._training.run import Options, Subject, run_training
+from lic_zoo._training.run import Subject, run_training
 from lic_zoo._utils.files import write_file
 from lic_zoo._utils.progress import say
 from lic_zoo.errors import LicError, LicWarning, UsageError
@@ -53,15 +54,17 @@ def _changes(study: Study, job: Job) -> Overrides:
 
 def _train(study: Study, job: Job, arguments: Arguments) -> None:
     options = Options.of(
-        out=arguments.out / job.folder,
-        steps=study.steps,
-        freeze=study.freeze,
-        batch_size=study.batch_size,
-        crop=study.crop,
-        seed=job.seed,
-        resume=not arguments.force,
-        force=arguments.force,
-        **arguments.training,
+        {
+            "out": arguments.out / job.folder,
+            "steps": study.steps,
+            "freeze": study.freeze,
+            "batch_size": study.batch_size,
+            "crop": study.crop,
+            "seed": job.seed,
+            "resume": not arguments.force,
+            "force": arguments.force,
+            **arguments.training,
+        }
     )
     subject = Subject(study.base, _changes(study, job), job.warm_start)
     raise_if_stopped(

@@ -10,8 +10,9 @@ from lic_zoo._model.build import as_overrides, load_model
 from lic_zoo._model.model import Model
 from lic_zoo._recipe.compose import RecipeSource
 from lic_zoo._training.data import Data
+from lic_zoo._training.options import Options
 from lic_zoo._training.processes import joined
-from lic_zoo._training.run import Ending, Options, Subject, run_training
+from lic_zoo._training.run import Ending, Subject, run_training
 from lic_zoo._utils.devices import choose_device
 from lic_zoo._utils.files import PathLike
 from lic_zoo._utils.progress import say
@@ -82,23 +83,7 @@ def train(
         **fields: Changes to top-level fields, such as `lmbda=0.013`, `metric="ms-ssim"` or
             `schedule="skip"`.
     """
-    options = Options.of(
-        out=out,
-        validation=validation,
-        steps=steps,
-        minutes=minutes,
-        resume=resume,
-        freeze=[freeze] if isinstance(freeze, str) else freeze or [],
-        batch_size=batch_size,
-        crop=crop,
-        seed=seed,
-        amp=amp,
-        compile=compile,
-        workers=workers,
-        save_every=save_every,
-        tensorboard=tensorboard,
-        force=force,
-    )
+    options = Options.of(locals())
     subject = Subject(model, as_overrides(overrides, fields), warm_start)
     group = joined(choose_device(device))
     ending = run_training(subject, data, options, group)

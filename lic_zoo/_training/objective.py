@@ -1,13 +1,16 @@
 """The loss of one batch."""
 
+from functools import partial
 from typing import Literal
 
 import torch
 from torch import Tensor, nn
 
 from lic_zoo._model.model import Model
-from lic_zoo._network.estimate import RoundingMode
+from lic_zoo._network.estimate import Estimate
 from lic_zoo._network.metrics import bits, psnr
+from lic_zoo._network.network import Quantization
+from lic_zoo._network.relaxed import SymbolsEstimate, TrainingEstimate
 from lic_zoo._utils.devices import autocast
 from lic_zoo._utils.losses import collected_terms
 from lic_zoo.interfaces import Metric
@@ -47,7 +50,8 @@ class Objective(nn.Module):
         self._metric = (metric,)  # Hidden from `train()` and from DistributedDataParallel.
         self._kind = kind
         self._amp = amp
-        self._noise_draws = noise_draws
+        estimate = SymbolsEstimate if kind == "symbols" else TrainingEstimate
+        self._quantization = partial(estimate, noise_draws=noise_draws)
         # A mean moves a value and its rounding alike, so the distortion has no gradient for it.
         self._needs_picture = _learns(model.transform, model.gain, model.entropy_model.residual)
 
@@ -57,22 +61,22 @@ class Objective(nn.Module):
             if self._kind == "skip":
                 score = self._skip_score(x, rate)
             else:
-                rounding = RoundingMode[self._kind.upper()]
-                score = self._score(x, rate, rounding, self._amp, self._needs_picture)
+                score = self._score(x, rate, self._quantization, self._amp, self._needs_picture)
         return sum(terms, score["loss"] + self.model.aux_loss()), score
 
     def _score(
-        self, x: Tensor, rate: Tensor, rounding: RoundingMode, amp: bool, with_picture: bool
+        self, x: Tensor, rate: Tensor, quantization: Quantization, amp: bool, with_picture: bool
     ) -> Score:
         model = self.model
+        skip = not model.training
         with autocast(x.device, amp):
-            latents = model.to_latents(model.analyze(model.geometry.pad(x), rate), rate)
-            y_hat, estimate = model.quantize(latents, rate, rounding, skip=not model.training)
-        bpp = bits(estimate.likelihoods(self._noise_draws)) / x[0, 0].numel()
+            if with_picture:
+                x_hat, _, estimate = model.run(x, rate, quantization, skip)
+            else:
+                estimate = model.infer(x, rate, quantization, skip).estimate
+        bpp = bits(estimate.likelihoods()) / x[0, 0].numel()
         if not with_picture:
             return {"loss": _weighted(bpp, rate), "bpp": bpp.mean()}
-        with autocast(x.device, amp):
-            x_hat = model.synthesize(y_hat, rate)[..., : x.shape[2], : x.shape[3]]
         (metric,) = self._metric
         loss = _weighted(bpp + model.rates.lmbda(rate) * metric(x_hat, x), rate)
         return {"loss": loss, "bpp": bpp.mean(), "psnr": psnr(x_hat.detach(), x).mean()}
@@ -80,18 +84,17 @@ class Objective(nn.Module):
     def _skip_score(self, x: Tensor, rate: Tensor) -> Score:
         model = self.model
         with autocast(x.device, self._amp):
-            latents = model.to_latents(model.analyze(model.geometry.pad(x), rate), rate)
-            _, estimate = model.quantize(latents, rate)
+            estimate = model.infer(x, rate, Estimate).estimate
         with torch.no_grad():
             bpp = bits(estimate.likelihoods()).mean() / x[0, 0].numel()
         return {"loss": estimate.skip_loss(), "bpp": bpp}
 
     @torch.no_grad()
     def validate(self, pictures: list[Tensor]) -> dict[str, float]:
-        """Return the mean score of the model as it codes, over several qualities if it has them."""
+        """Return the mean score with scalar quantization, over several qualities if possible."""
         model = self.model
         qualities = _VALIDATION_QUALITIES if model.rates.variable else None
         rate = model.rate_settings(qualities, len(qualities or [None]))
         batches = (x.to(rate.device).expand(len(rate), -1, -1, -1) for x in pictures)
-        scores = [self._score(x, rate, RoundingMode.STRAIGHT, False, True) for x in batches]
+        scores = [self._score(x, rate, Estimate, False, True) for x in batches]
         return {name: torch.stack([s[name] for s in scores]).mean().item() for name in scores[0]}

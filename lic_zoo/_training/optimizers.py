@@ -31,9 +31,10 @@ class Optimizers:
         self.clipped = list(named.values())
         matrices: dict[float, list[Tensor]] = {}
         others: dict[float, list[Tensor]] = {}
+        trained = model.provenance.trained_tensors
         for name, parameter in named.items():
             own = next((f for part, f in schedule.adam.items() if is_within(name, part)), None)
-            factor = (own or 1.0) * (schedule.warm_factor if name in model.warm_tensors else 1.0)
+            factor = (own or 1.0) * (schedule.warm_factor if name in trained else 1.0)
             is_matrix = parameter.ndim in (2, 4) and min(parameter.shape[:2]) > 2
             uses_adam = schedule.optimizer == "adam" or own is not None or not is_matrix
             (others if uses_adam else matrices).setdefault(factor, []).append(parameter)

@@ -61,7 +61,7 @@ def choose_schedule(
         if schedule.if_frozen and not named:
             notes.append(f"The transform is frozen, so the schedule is '{schedule.if_frozen}'.")
             schedule = read_schedule(schedule.if_frozen, folder)
-    if any(is_within(name, "entropy_model.contexts") for name in model.warm_tensors):
+    if any(is_within(name, "entropy_model.contexts") for name in model.provenance.trained_tensors):
         while len(schedule.stages) > 1 and _replaces_contexts(model, schedule.stages[0]):
             name = schedule.stages.pop(0).name
             notes.append(f"The stage '{name}' is left out, since the contexts are trained already.")

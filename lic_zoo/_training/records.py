@@ -10,29 +10,61 @@ from typing import Any
 from torch import Tensor
 
 from lic_zoo._checkpoints import native
+from lic_zoo._checkpoints.identity import same_network
 from lic_zoo._checkpoints.references import BEST, LAST
 from lic_zoo._model import saving
 from lic_zoo._model.model import Model
+from lic_zoo._recipe.compose import Tree
 from lic_zoo._recipe.fields import validate
-from lic_zoo._recipe.schema import resolve
+from lic_zoo._recipe.migration import fit_to_stored, upgraded
+from lic_zoo._recipe.schema import Recipe, check, resolve
 from lic_zoo._training.plan import Plan
 from lic_zoo._utils.files import refuse_existing, write_file
 from lic_zoo.errors import CheckpointError, LicWarning, UsageError
 
 LOG = "log.jsonl"
 _BOARD = "tensorboard"
-_TYPED = ("steps", "minutes", "seed", "warm_start")
 
 
 @dataclass
 class Position:
-    """How far a run has come. `done` counts steps or seconds within the stage."""
+    """How far a run has come. `done` counts steps or seconds within the stage.
+
+    `started_with` is the version of the checkpoint format when the run began.
+    """
 
     step: int = 0
     stage: int = 0
     done: float = 0
     seconds: float = 0
     best: float | None = None
+    started_with: int = native.VERSION
+
+
+def _position(header: native.Header) -> Position:
+    return Position(**{"started_with": header.schema, **header.training["position"]})
+
+
+def _stored_recipe(header: native.Header, recipe: dict[str, Any]) -> Recipe:
+    return resolve(upgraded(recipe, header.schema, header.providers))
+
+
+def older_recipe(out: Path, asked: Tree) -> Recipe | None:
+    """Return the recipe of a run that an earlier release started, if that is the one asked for.
+
+    The same name or file may resolve differently today, because defaults have changed.
+    """
+    header = native.read_header(out / LAST) if (out / LAST).exists() else None
+    if header is None or "position" not in header.training:
+        return None
+    if _position(header).started_with == native.VERSION:
+        return None
+    written = validate(Plan, header.training["plan"], str(out / LAST)).recipe
+    own = _stored_recipe(header, written)
+    fit_to_stored(asked, written, own.model_dump(mode="json"))
+    today = check(asked, "recipe")
+    same_loss = (today.lmbda, today.metric) == (own.lmbda, own.metric)
+    return own if same_loss and same_network(today, own) else None
 
 
 def starting_point(
@@ -55,13 +87,13 @@ def _resumed(out: Path, plan: Plan, pictures: str) -> tuple[Plan, Position]:
     if header is None or "position" not in header.training:
         raise CheckpointError(f"{out / LAST} is not from the trainer. Use it with --warm-start.")
     before = validate(Plan, header.training["plan"], str(out / LAST))
-    before.recipe = resolve(before.recipe).model_dump(mode="json")
+    before.recipe = _stored_recipe(header, before.recipe).model_dump(mode="json")
     before.amp = plan.amp  # The next machine may lack bfloat16.
     changed = [name for name, value in plan if value != getattr(before, name)]
-    # The first release recorded no pictures. Built-in recipes and schedules have changed since.
+    # Version 0.1 recorded no images, and its built-in schedules differ from today's.
     is_older = "pictures" not in header.training
-    if changed and is_older and not set(changed) & set(_TYPED):
-        _warn(f"The run in {out} goes on with its own {' and '.join(changed)}, not today's.")
+    if is_older and changed == ["schedule"]:
+        _warn(f"The run in {out} goes on with its own schedule, not today's.")
     elif changed:
         raise UsageError(
             f"The run in {out} was started with another {' and '.join(changed)}. Resume it with "
@@ -69,7 +101,7 @@ def _resumed(out: Path, plan: Plan, pictures: str) -> tuple[Plan, Position]:
         )
     if header.training.get("pictures", pictures) != pictures:
         _warn(f"The run in {out} had other pictures or shares, so its scores may not compare.")
-    return before, Position(**header.training["position"])
+    return before, _position(header)
 
 
 def _warn(message: str) -> None:
@@ -119,7 +151,7 @@ class Records:
 
     def save(self, name: str, model: Model, position: Position, state: dict[str, Tensor]) -> None:
         weights = model.state_dict()
-        header = saving.header(model, weights, {}, **self._facts, position=asdict(position))
+        header = saving.header(model, weights, **self._facts, position=asdict(position))
         extra = {native.STATE_PREFIX + key: value for key, value in state.items()}
         native.write(self._out / name, header, {**weights, **extra})
 

@@ -2,63 +2,28 @@
 
 import copy
 import os
-from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
-from typing import Annotated
 
 import torch
-from pydantic import Field
 
-from lic_zoo._checkpoints.identity import decoding_fields
-from lic_zoo._model.advice import warn_if_unlearnable
-from lic_zoo._model.build import Overrides, fresh, names_metric, warm_started
+from lic_zoo._checkpoints.identity import same_network
+from lic_zoo._model.build import Overrides, fresh, names_metric, started, warm_started
 from lic_zoo._model.model import Model
 from lic_zoo._model.saving import refuse_if_altered
-from lic_zoo._recipe.compose import RecipeSource
-from lic_zoo._recipe.fields import Fields, validate
+from lic_zoo._recipe.compose import RecipeSource, compose
 from lic_zoo._recipe.schema import Recipe, resolve
 from lic_zoo._training.data import Corpus, Data, parse_sources
 from lic_zoo._training.display import Display
+from lic_zoo._training.options import Options
 from lic_zoo._training.plan import Plan, checked, choose_schedule
 from lic_zoo._training.processes import Group
-from lic_zoo._training.records import starting_point
-from lic_zoo._training.schedule import BatchSize, Count, Side
-from lic_zoo._training.trainer import Settings, Trainer
+from lic_zoo._training.records import older_recipe, starting_point
+from lic_zoo._training.trainer import Trainer
 from lic_zoo._training.tuning import keep_freed_memory, without_denormals
 from lic_zoo._utils.files import PathLike
 from lic_zoo._utils.progress import progress_bars, say
-from lic_zoo.errors import RecipeError, UsageError
-from lic_zoo.options import Positive
-
-_GPU_WORKERS = 4
-
-
-class Options(Fields):
-    """The plain arguments of `train`."""
-
-    out: Path
-    validation: Path | None = None
-    steps: Count | None = None
-    minutes: Positive | None = None
-    resume: bool = False
-    freeze: Sequence[str] = ()
-    batch_size: BatchSize | None = None
-    crop: Side | None = None
-    seed: Annotated[int, Field(ge=0, le=2**32)] = 0
-    amp: bool = False
-    compile: bool = False
-    workers: Annotated[int, Field(ge=0)] | None = None
-    save_every: Count = 500
-    tensorboard: bool = False
-    force: bool = False
-
-    @classmethod
-    def of(cls, **arguments: object) -> "Options":
-        try:
-            return validate(cls, arguments, "train")
-        except RecipeError as cause:
-            raise UsageError(str(cause)) from None
+from lic_zoo.errors import UsageError
 
 
 @dataclass(frozen=True)
@@ -93,22 +58,30 @@ class Subject:
             raise UsageError("A model brings its own weights. Give warm_start with a recipe.")
         refuse_if_altered(self.source)
         recipe = resolve(self.source.recipe, self.changes)
-        if decoding_fields(recipe, {}) == decoding_fields(self.source.resolved, {}):
+        same_spread = recipe.entropy_model.spread == self.source.resolved.entropy_model.spread
+        if same_spread and same_network(recipe, self.source.resolved):
             model = copy.deepcopy(self.source).float()
             model.resolved = recipe
-            model.entropy_model.recipe = recipe.entropy_model
+            model.entropy_model.adopt(recipe.entropy_model)
         else:
             model = _started(recipe, self.source, notes)
-        model.metric_is_stored = self.source.metric_is_stored and not names_metric(self.changes)
+        stored = self.source.provenance.metric_is_stored and not names_metric(self.changes)
+        model.provenance = replace(model.provenance, metric_is_stored=stored)
         return model
+
+    def resumed(self, out: Path) -> Model | None:
+        """Return the model of a run that an earlier release started, with the run's own recipe."""
+        source = self.source
+        asked = compose(source.recipe if isinstance(source, Model) else source, self.changes)
+        if (own := older_recipe(out, asked)) is None:
+            return None
+        start = source if isinstance(source, Model) else self.warm_start
+        return fresh(own) if start is None else warm_started(own, start)[0]
 
 
 def _started(recipe: Recipe, start: PathLike | Model | None, notes: list[str]) -> Model:
-    warn_if_unlearnable(recipe)
-    if start is None:
-        return fresh(recipe)
-    model, report = warm_started(recipe, start)
-    notes.append(report.text)
+    model, report = started(recipe, start)
+    notes += [report] if report else []
     return model
 
 
@@ -139,32 +112,17 @@ def _plan(subject: Subject, model: Model, options: Options, notes: list[str]) ->
     )
 
 
-def _workers(options: Options, group: Group) -> int:
-    """A GPU would wait for pictures. On a CPU, workers would only take cores from the model."""
-    if options.workers is not None:
-        return options.workers
-    spare = (os.cpu_count() or 1) // int(os.environ.get("LOCAL_WORLD_SIZE", 1)) - 1
-    return 0 if group.device.type == "cpu" else max(min(_GPU_WORKERS, spare), 0)
-
-
 def _prepare(subject: Subject, data: Data, options: Options, group: Group) -> Trainer:
     notes: list[str] = []
     sources = parse_sources(data)
     torch.manual_seed(options.seed)
-    model = subject.model(notes)
+    model = (subject.resumed(options.out) if options.resume else None) or subject.model(notes)
     wanted = checked(_plan(subject, model, options, notes), model, group.size)
     corpus = Corpus.scan(sources, options.validation, wanted.crops())
     plan, position = starting_point(
         options.out, wanted, corpus.fingerprint(), options.resume, options.force
     )
-    if plan.recipe != wanted.recipe:  # A run of an earlier release goes on with its own.
-        torch.manual_seed(options.seed)
-        model = Subject(plan.recipe, [], subject.warm_start).model([])
-    workers = _workers(options, group)
-    settings = Settings(
-        options.out, workers, options.save_every, options.tensorboard, options.compile
-    )
-    trainer = Trainer(model, plan, position, corpus, settings, group)
+    trainer = Trainer(model, plan, position, corpus, options, group)
     if group.rank == 0:
         for note in (*notes, *corpus.notes):
             say(note)

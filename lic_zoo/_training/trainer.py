@@ -6,49 +6,34 @@ the optimisers' state and its position.
 
 import contextlib
 import math
+import os
 import time
 from collections.abc import Callable, Generator
-from dataclasses import dataclass
-from pathlib import Path
 from typing import Any
 
 import torch
-from torch import Tensor, nn
+from torch import Tensor
 
 from lic_zoo._checkpoints import native
 from lic_zoo._checkpoints.references import BEST, LAST
 from lic_zoo._model.build import fresh
+from lic_zoo._model.graft import load_matching, matching
 from lic_zoo._model.model import Model
 from lic_zoo._training.crops import Crops, batches
 from lic_zoo._training.data import Corpus
+from lic_zoo._training.options import Options
 from lic_zoo._training.plan import Plan
 from lic_zoo._training.processes import Group, caught_signals
 from lic_zoo._training.records import Position, Records
 from lic_zoo._training.schedule import Stage
 from lic_zoo._training.stage import StageRun
+from lic_zoo._utils.devices import to_device
 
 _SECONDS_BETWEEN_SAVES = 300
+_GPU_WORKERS = 4
 
 Show = Callable[[float, dict[str, Any]], None]
 """Is told the share of the run that is done, and the last step's figures."""
-
-
-@dataclass(frozen=True)
-class Settings:
-    """What may change when a run is resumed."""
-
-    out: Path
-    workers: int
-    save_every: int
-    tensorboard: bool
-    compiled: bool
-
-
-def _matching(source: nn.Module, target: nn.Module) -> dict[str, Tensor]:
-    wanted = target.state_dict()
-    return {
-        n: t for n, t in source.state_dict().items() if n in wanted and wanted[n].shape == t.shape
-    }
 
 
 class Trainer:
@@ -58,14 +43,14 @@ class Trainer:
         plan: Plan,
         position: Position,
         corpus: Corpus,
-        settings: Settings,
+        options: Options,
         group: Group,
     ) -> None:
         self._full = model
         self._plan = plan
         self.position = position
         self._corpus = corpus
-        self._settings = settings
+        self._options = options
         self._group = group
         self._held_out = corpus.validation()
         self.broken: set[str] = set()
@@ -84,12 +69,12 @@ class Trainer:
 
     def run(self, show: Show) -> int | None:
         """Train to the end, or until a signal comes, which is then returned."""
-        position, corpus, settings = self.position, self._corpus, self._settings
+        position, corpus, options = self.position, self._corpus, self._options
         self._group.largest(0)  # No process writes before all have looked at the folder.
         with contextlib.ExitStack() as stack:
             if self._group.rank == 0:
                 self._records = Records(
-                    settings.out, self._plan, corpus.fingerprint(), position, settings.tensorboard
+                    options.out, self._plan, corpus.fingerprint(), position, options.tensorboard
                 )
                 stack.callback(self._records.close)
             counts = {"unreadable": corpus.unreadable, "too_small": corpus.too_small}
@@ -103,7 +88,7 @@ class Trainer:
                 if position.stage + 1 == len(self._plan.schedule.stages):
                     return None
                 if run.model is not self._full:
-                    self._full.load_state_dict(_matching(run.model, self._full), strict=False)
+                    load_matching(self._full, run.model.state_dict())
                 position.stage += 1
                 position.done = 0
                 resuming = False
@@ -117,13 +102,12 @@ class Trainer:
             return self._full
         torch.manual_seed(self._plan.seed)
         model = fresh(self._plan.stage_recipe(self._stage))
-        model.load_state_dict(_matching(self._full, model), strict=False)
-        model.warm_tensors = self._full.warm_tensors
-        model.metric_is_stored = self._full.metric_is_stored
+        load_matching(model, self._full.state_dict())
+        model.provenance = self._full.provenance
         return model
 
     def _run_of(self, model: Model) -> StageRun:
-        return StageRun(model, self._plan, self._stage, self._group, self._settings.compiled)
+        return StageRun(model, self._plan, self._stage, self._group, self._options.compile)
 
     def _start_stage(self) -> StageRun:
         position, stages = self.position, self._plan.schedule.stages
@@ -135,10 +119,10 @@ class Trainer:
         return run
 
     def _resume_stage(self) -> StageRun:
-        model, last = self._stage_model(), self._settings.out / LAST
+        model, last = self._stage_model(), self._options.out / LAST
         model.load_state_dict(native.read_tensors(last))
         state = native.read_tensors(last, trainer_state=True)
-        aside = {name: state.pop(name) for name in self._set_aside(model)}
+        aside = {name: state.pop(name) for name in self._set_aside(model) if name in state}
         self._full.load_state_dict(aside, strict=False)
         run = self._run_of(model)
         run.optimizers.restore(state)
@@ -148,7 +132,7 @@ class Trainer:
         """Return what earlier stages have trained that this stage's model does not hold."""
         if self.position.stage == 0:
             return {}
-        held = _matching(self._full, model)
+        held = matching(self._full.state_dict(), model)
         return {name: t for name, t in self._full.state_dict().items() if name not in held}
 
     def _take_steps(self, run: StageRun, signals: list[int], show: Show) -> int | None:
@@ -166,7 +150,7 @@ class Trainer:
                 position.done += 1 if self._plan.minutes is None else seconds
                 self._log("skipped" if run.skipped else "step", **figures)
                 show((sum(lengths[: position.stage]) + position.done) / sum(lengths), figures)
-                due = self._fraction >= 1 or position.step % self._settings.save_every == 0
+                due = self._fraction >= 1 or position.step % self._options.save_every == 0
                 if due:
                     self._validate(run)
                 if due or stopped or unsaved > _SECONDS_BETWEEN_SAVES:
@@ -186,13 +170,20 @@ class Trainer:
             crop = self._stage.crop_at(self._fraction)
             crops = Crops(self._corpus, crop, plan.schedule.augment, plan.seed, places)
             pinned = device.type == "cuda"
-            with batches(crops, self.position.step, self._settings.workers, pinned) as loader:
+            with batches(crops, self.position.step, self._workers(), pinned) as loader:
                 while self._stage.crop_at(self._fraction) == crop:
                     x, broken = next(loader)
                     for path in sorted(set(broken) - self.broken):
                         self.broken.add(path)
                         self._log("unreadable", path=path)
-                    yield x.to(device, non_blocking=True) / 255
+                    yield to_device(x, device) / 255
+
+    def _workers(self) -> int:
+        """A GPU would wait for images. On a CPU, workers would only take cores from the model."""
+        if self._options.workers is not None:
+            return self._options.workers
+        spare = (os.cpu_count() or 1) // int(os.environ.get("LOCAL_WORLD_SIZE", 1)) - 1
+        return 0 if self._group.device.type == "cpu" else max(min(_GPU_WORKERS, spare), 0)
 
     def _validate(self, run: StageRun) -> None:
         if self._records is None:

@@ -42,3 +42,8 @@ def autocast(device: torch.device, enabled: bool) -> contextlib.AbstractContextM
     if torch.amp.is_autocast_available(device.type) and torch.is_autocast_enabled(device.type):
         return torch.autocast(device.type, enabled=False)
     return contextlib.nullcontext()
+
+
+def to_device(tensor: torch.Tensor, device: torch.device) -> torch.Tensor:
+    """Copy a tensor from the CPU. Only CUDA can safely do that without waiting for the copy."""
+    return tensor.to(device, non_blocking=device.type == "cuda")

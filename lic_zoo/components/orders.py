@@ -5,7 +5,7 @@ from torch import Tensor
 
 from lic_zoo.interfaces import Order
 
-__all__ = ["CheckerboardOrder", "QuadtreeOrder", "SingleOrder"]
+__all__ = ["CheckerboardOrder", "FourStepOrder", "QuadtreeOrder", "SingleOrder"]
 
 
 def _parities(height: int, width: int) -> tuple[Tensor, Tensor]:
@@ -53,8 +53,8 @@ class QuadtreeOrder(Order):
         2 0
         1 3
 
-    The later passes see 4, 4 and 8 of their eight neighbours. Unlike in the paper, all the
-    channels of a slice follow one pattern.
+    The later passes see 4, 4 and 8 of their eight neighbours. All the channels of a slice follow
+    one pattern. `four_step` has the paper's channel groups.
 
     From "Neural Video Compression with Diverse Contexts", by Jiahao Li, Bin Li and Yan Lu:
     <https://arxiv.org/abs/2302.14402>.
@@ -69,3 +69,28 @@ class QuadtreeOrder(Order):
         rows, columns = _parities(height, width)
         corners = (0, 1), (1, 0), (0, 0), (1, 1)
         return torch.stack([(rows == row) & (columns == column) for row, column in corners])
+
+
+class FourStepOrder(Order):
+    """DCVC's four steps. Each of four channel groups visits every 2×2 block in its own order.
+
+        0 3    3 0    2 1    1 2
+        2 1    1 2    0 3    3 0
+
+    These are the pass numbers for groups 0 to 3. Every pass codes one group at every position, so
+    a later pass sees both spatial neighbours and other channels of its own position.
+
+    From "Neural Video Compression with Diverse Contexts", by Jiahao Li, Bin Li and Yan Lu:
+    <https://arxiv.org/abs/2302.14402>.
+
+    Shapes:
+        Four masks of (4, H, W).
+    """
+
+    passes = 4
+
+    def masks(self, height: int, width: int) -> Tensor:
+        rows, columns = _parities(height, width)
+        groups = torch.arange(4, device="cpu")[:, None, None]
+        corners = (2 * rows + columns) ^ groups
+        return torch.stack([corners == corner for corner in (0, 3, 2, 1)])

@@ -1,5 +1,7 @@
 """Networks that predict a slice's means and scales."""
 
+from dataclasses import replace
+
 import torch
 import torch.nn.functional as F
 from torch import Tensor, nn
@@ -22,9 +24,18 @@ from lic_zoo.options import Widths
 
 __all__ = ["ConvolutionalParameters", "LinearParameters", "PointwiseParameters", "ScaleParameters"]
 
-_BLOCK_MEANS = 3  # The first channels of the `lapped` transform.
 _MEAN_REACH = (0.5, 0.15)  # An output of 1 in spreads: in the first slice, and in the others.
 _LOG_SCALE_LIMITS = (-20, 6)
+
+
+class _Relative(nn.Module):
+    """Turns a network's outputs into a mean and a scale, relative to each channel's spread."""
+
+    def forward(self, view: View, mean: Tensor, scale: Tensor) -> tuple[Tensor, Tensor]:
+        spread = view.spreads[view.index]
+        mean = full_precision(mean) * (spread * _MEAN_REACH[min(view.index, 1)])
+        ratio = (2 * full_precision(scale)).clamp(*_LOG_SCALE_LIMITS).exp()
+        return mean, ratio * spread + MIN_SCALE
 
 
 class _Head(Parameters):
@@ -38,7 +49,7 @@ class _Head(Parameters):
                 "set parameters to null for a factorised prior."
             )
         self._layout = layout
-        self._relative = relative
+        self._relative = _Relative() if relative else None
 
     def _stack(self, widths: list[int], kernel: int) -> nn.Module:
         network = stack(widths, kernel)
@@ -47,22 +58,18 @@ class _Head(Parameters):
         return network
 
     def _finish(self, view: View, mean: Tensor, scale: Tensor) -> tuple[Tensor, Tensor]:
-        if not self._relative:
-            return mean, scale
-        spread = view.spreads[view.index]
-        mean = full_precision(mean) * (spread * _MEAN_REACH[min(view.index, 1)])
-        ratio = (2 * full_precision(scale)).clamp(*_LOG_SCALE_LIMITS).exp()
-        return mean, ratio * spread + MIN_SCALE
+        return self._relative(view, mean, scale) if self._relative else (mean, scale)
 
 
 class _Interpolation(nn.Module):
     """A linear prediction from the slice so far, for channels that are smooth like a thumbnail."""
 
-    def __init__(self, channels: int) -> None:
+    def __init__(self, layout: Layout) -> None:
         super().__init__()
+        channels, smooth = layout.slices[0], layout.smooth_channels
         self.filter = zeroed(nn.Conv2d(channels, channels, 5, bias=False))
         with torch.no_grad():
-            self.filter.weight[:_BLOCK_MEANS, :_BLOCK_MEANS, 2, 2].fill_diagonal_(1)
+            self.filter.weight[:smooth, :smooth, 2, 2].fill_diagonal_(1)
 
     def forward(self, view: View) -> Tensor:
         # The gaps and the border are filled first, so that the filter sees no false edges.
@@ -89,10 +96,12 @@ class PointwiseParameters(_Head):
 
     Args:
         hidden: The widths of the hidden layers.
-        relative: Predict relative to each channel's spread, as `linear` does, which trains far
-            sooner.
-        interpolate: Add to the first slice's means a linear filter of its anchors. The `lapped`
-            transform's block means need more precision than features keep.
+        relative: Predict relative to each channel's spread, as `linear` does, which learns far
+            sooner. The papers' models set it to false.
+        interpolate: Add a linear filter of the first slice's anchors to its means. A transform's
+            smooth channels need more precision than the contexts' features keep.
+        shared: Use one network for all the passes of a slice. Every context must then serve every
+            pass.
     """
 
     reads_neighbours = False
@@ -103,8 +112,9 @@ class PointwiseParameters(_Head):
         widths: ContextWidths,
         *,
         hidden: Widths = (320, 256, 128),
-        relative: bool = False,
+        relative: bool = True,
         interpolate: bool = False,
+        shared: bool = False,
     ) -> None:
         super().__init__(layout, widths, relative)
 
@@ -112,18 +122,23 @@ class PointwiseParameters(_Head):
             inputs = widths[index][pass_index] + layout.hyper_channels
             return self._stack([inputs, *hidden, 2 * layout.slices[index]], 1)
 
-        self.networks = PerPass(layout, network)
+        if shared and any(len(set(row)) > 1 for row in widths):
+            raise RecipeError(
+                "entropy_model.parameters.shared needs the same contexts in every pass, but some "
+                "serve only some of the passes. Set shared to false, or remove those contexts."
+            )
+        self._shared = shared
+        self.networks = PerPass(replace(layout, passes=1) if shared else layout, network)
         later_passes = layout.passes - 1 if interpolate else 0
-        self.interpolate = nn.ModuleList(
-            _Interpolation(layout.slices[0]) for _ in range(later_passes)
-        )
+        self.interpolate = nn.ModuleList(_Interpolation(layout) for _ in range(later_passes))
 
     def forward(self, view: View, features: Tensor) -> tuple[Tensor, Tensor]:
         where = view.positions
         if not len(where):  # A latent of one position has no anchor.
             return view.anchors, view.anchors
         inputs = join(take(features, where), take(view.hyper, where))
-        scale, mean = halves(put(self.networks(view, inputs), where, features.shape[2:]))
+        outputs = self.networks(replace(view, pass_index=0) if self._shared else view, inputs)
+        scale, mean = halves(put(outputs, where, features.shape[2:]))
         mean, scale = self._finish(view, mean, scale)
         if self.interpolate and view.index == 0 and view.pass_index > 0:
             mean = mean + self.interpolate[view.pass_index - 1](view)
@@ -143,8 +158,8 @@ class ConvolutionalParameters(_Head):
 
     Args:
         hidden: The widths of the hidden layers.
-        relative: Predict relative to each channel's spread, as `linear` does, which trains far
-            sooner.
+        relative: Predict relative to each channel's spread, as `linear` does, which learns far
+            sooner. The papers' models set it to false.
     """
 
     def __init__(
@@ -153,7 +168,7 @@ class ConvolutionalParameters(_Head):
         widths: ContextWidths,
         *,
         hidden: Widths = (224, 128),
-        relative: bool = False,
+        relative: bool = True,
     ) -> None:
         super().__init__(layout, widths, relative)
 
@@ -194,12 +209,12 @@ class LinearParameters(_Head):
         first = layout.slices[0]
         self.interpolate = zeroed(conv(first, first, 3)) if layout.passes == 2 else None
         later_passes = layout.passes - 1 if layout.passes > 2 else 0
-        self.interpolations = nn.ModuleList(_Interpolation(first) for _ in range(later_passes))
+        self.interpolations = nn.ModuleList(_Interpolation(layout) for _ in range(later_passes))
 
     def initialize(self) -> None:
         if self.interpolate is not None:
             neighbours = torch.tensor([[0, 1, 0], [1, 0, 1], [0, 1, 0]]) / 4
-            for channel in range(min(_BLOCK_MEANS, self._layout.slices[0])):
+            for channel in range(min(self._layout.smooth_channels, self._layout.slices[0])):
                 self.interpolate.weight[channel, channel] = neighbours
 
     def forward(self, view: View, features: Tensor) -> tuple[Tensor, Tensor]:

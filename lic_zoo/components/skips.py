@@ -27,7 +27,7 @@ class ThresholdSkip(Skip):
         threshold: The lowest scale that is coded.
     """
 
-    def __init__(self, layout: Layout, *, threshold: Positive = 0.3) -> None:
+    def __init__(self, layout: Layout, *, threshold: Positive = 0.15) -> None:
         super().__init__()
         self._threshold = threshold
 
@@ -62,9 +62,9 @@ class GuidedSkip(ThresholdSkip):
         self,
         layout: Layout,
         *,
-        threshold: Positive = 0.3,
+        threshold: Positive = 0.15,
         channels: Width = 32,
-        correction: Literal["free", "rescue"] = "free",
+        correction: Literal["free", "rescue"] = "rescue",
     ) -> None:
         super().__init__(layout, threshold=threshold)
         self._rescue = correction == "rescue"

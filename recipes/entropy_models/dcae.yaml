@@ -3,5 +3,5 @@ hyperprior: window_attention
 slices: 5
 contexts:
   dictionary: dictionary
-parameters: convolutional
+parameters: {type: convolutional, relative: false}
 residual: {type: convolutional, contexts: true}

@@ -3,7 +3,7 @@ hyperprior: {type: magnitude, features: 192}
 slices: [1, 3, 6, 10, 20]
 checkerboard: true
 spread: measured
-parameters: {type: pointwise, hidden: [128], relative: true, interpolate: true}
+parameters: {type: pointwise, hidden: [128], interpolate: true}
 distribution: logistic
-rate_weight: 0.04
+quantizer: {type: rounding, rate_weight: 0.04}
 drift: 1e-4

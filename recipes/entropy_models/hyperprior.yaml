@@ -1,3 +1,3 @@
 description: A mean and scale hyperprior, with no context.
 hyperprior: convolutional
-parameters: pointwise
+parameters: {type: pointwise, relative: false}

@@ -6,5 +6,5 @@ contexts:
   state: {type: recurrent, channels: 192}
 parameters: linear
 distribution: logistic
-rate_weight: 0.04
+quantizer: {type: rounding, rate_weight: 0.04}
 drift: 5e-5

@@ -6,4 +6,4 @@ contexts:
   inter: {feed_forward: gate}
   guided: hyper_guided
 wrapper: reweighting
-skip: {type: guided, threshold: 0.15, channels: 8, correction: rescue}
+skip: {type: guided, channels: 8}

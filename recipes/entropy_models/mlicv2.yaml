@@ -7,4 +7,4 @@ contexts:
   channel: {hidden: [128, 96]}
   guided: hyper_guided
 wrapper: reweighting
-skip: {type: guided, threshold: 0.15, correction: rescue}
+skip: guided

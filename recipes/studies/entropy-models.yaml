@@ -1,4 +1,4 @@
-# The six small entropy models on the frozen transform of lite. Each starts with lite's hyperprior.
+# The small entropy models on the frozen transform of lite. Each starts with lite's hyperprior.
 base: lite
 warm_start: lite
 freeze: [transform]
@@ -13,3 +13,4 @@ variants:
   mlic++-small: {entropy_model: mlic++-small}
   mlicv2-small: {entropy_model: mlicv2-small}
   dcae-small: {entropy_model: dcae-small}
+  four-step-small: {entropy_model: four-step-small}

@@ -9,13 +9,13 @@ import torch
 from helpers import scale_tables
 from hypothesis import given
 from hypothesis import strategies as st
+from lic_zoo._network.priors import FactorizedPrior
 
 from lic_zoo import get_component, portable
 from lic_zoo._bitstream.container import Container
 from lic_zoo._bitstream.payload import Payload
 from lic_zoo._bitstream.stream import MAX_SYMBOL, Reader, Writer
 from lic_zoo._bitstream.table import TOTAL
-from lic_zoo._network.priors import FactorizedPrior
 from lic_zoo.errors import FormatError
 
 EXTRAS = ("alpha", "icc", "gAMA", "cHRM", "sRGB", "cICP", "exif", "xmp")

@@ -4,10 +4,10 @@ import torch
 from helpers import as_batch, lively, narrow, photograph, scale_tables
 from hypothesis import given
 from hypothesis import strategies as st
+from lic_zoo._network.priors import FactorizedPrior
 
 import lic_zoo
 from lic_zoo._codec.codec import latent_refiners
-from lic_zoo._network.priors import FactorizedPrior
 from lic_zoo._recipe.schema import create
 from lic_zoo.components import MeanSquaredError
 from lic_zoo.errors import FormatError, UsageError

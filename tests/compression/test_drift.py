@@ -17,11 +17,11 @@ from helpers import (
 )
 from hypothesis import given
 from hypothesis import strategies as st
+from lic_zoo._compression.tables import axes
 
 import lic_zoo
 from lic_zoo._bitstream import guard
 from lic_zoo._bitstream.stream import Reader, Writer
-from lic_zoo._compression.tables import axes
 from lic_zoo._network.conditional import SCALE_STEP
 from lic_zoo.errors import FormatError
 from lic_zoo.interfaces import MIN_SCALE

@@ -14,6 +14,7 @@ from lic_zoo.components.contexts._linear import (
 from lic_zoo.components.contexts._per_slice import AttentionContext, PerSliceContext
 from lic_zoo.components.contexts._quadratic import QuadraticInterContext, QuadraticIntraContext
 from lic_zoo.components.contexts._recurrent import RecurrentContext
+from lic_zoo.components.contexts._spatial_prior import SpatialPriorContext
 from lic_zoo.components.contexts._window_attention import WindowAttentionContext
 
 __all__ = [
@@ -28,6 +29,7 @@ __all__ = [
     "QuadraticInterContext",
     "QuadraticIntraContext",
     "RecurrentContext",
+    "SpatialPriorContext",
     "StackedCheckerboardContext",
     "WindowAttentionContext",
 ]

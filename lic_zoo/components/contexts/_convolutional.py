@@ -37,6 +37,8 @@ class ChannelContext(PerSliceContext):
         kernel: The side of the kernels.
     """
 
+    shared = True
+
     def __init__(self, layout: Layout, *, hidden: Widths = (192, 128), kernel: Kernel = 3) -> None:
         super().__init__(layout)
 
@@ -64,7 +66,7 @@ class StackedCheckerboardContext(PerSliceContext):
         features = M(G(M(G(M(anchors)))))
 
     M keeps only the taps that cross the checkerboard, so odd layers carry information from the
-    anchors to the non-anchors, and even layers back. With more than two passes it keeps them all.
+    anchors to the non-anchors, and even layers back. Under any other order it keeps them all.
 
     From "MLIC: Multi-Reference Entropy Model for Learned Image Compression", by Wei Jiang, Jiayu
     Yang, Yongqi Zhai, Peirong Ning, Feng Gao and Ronggang Wang: <https://arxiv.org/abs/2211.07273>.
@@ -87,7 +89,7 @@ class StackedCheckerboardContext(PerSliceContext):
         kernel: Kernel = 5,
     ) -> None:
         super().__init__(layout)
-        layer = _AlternatingConv if layout.passes == 2 else conv
+        layer = _AlternatingConv if (layout.passes, layout.groups) == (2, 1) else conv
 
         def build(index: int, width: int) -> nn.Module:
             network = nn.Sequential(layer(layout.slices[index], width, kernel))

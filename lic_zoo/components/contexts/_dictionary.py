@@ -100,6 +100,8 @@ class DictionaryContext(Context):
         depth: The convolutional units of that aggregation.
     """
 
+    shared = True
+
     def __init__(
         self,
         layout: Layout,

@@ -33,6 +33,7 @@ class LinearIntraContext(AttentionContext):
     """
 
     passes = (1,)
+    supports_channel_groups = False
 
     def __init__(
         self, layout: Layout, *, heads: Heads = 2, feed_forward: FeedForward = "mlp"
@@ -74,6 +75,8 @@ class LinearInterContext(AttentionContext):
         feed_forward: FF: MLIC++'s `mlp`, or MLICv2's `gate`.
         kernel: The side of the convolution's kernel.
     """
+
+    shared = True
 
     def __init__(
         self,
@@ -118,6 +121,7 @@ class HyperGuidedContext(AttentionContext):
     """
 
     passes = (1,)
+    supports_channel_groups = False
 
     def __init__(self, layout: Layout, *, heads: Heads = 2) -> None:
         super().__init__(layout, "gate")

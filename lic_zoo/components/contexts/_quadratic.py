@@ -62,6 +62,7 @@ class QuadraticInterContext(AttentionContext):
     """
 
     passes = (1,)
+    supports_channel_groups = False
 
     def __init__(
         self, layout: Layout, *, heads: Heads = 2, feed_forward: FeedForward = "mlp"

@@ -24,7 +24,6 @@ class RecurrentContext(Context):
         channels: The width of the state.
     """
 
-    shared = False
     reads_raw_slices = True
 
     def __init__(self, layout: Layout, *, channels: Width = 128) -> None:
@@ -48,14 +47,14 @@ class RecurrentContext(Context):
             state = self.start(source)
         else:
             state, mask = view.scratch[self]
-            state = state + self.embeddings[number - 1](self._last_pass(view) * mask)
+            state = state + self.embeddings[number - 1](self._last_pass(view, mask))
         state = self.blocks[number](state, view.rate)
         view.scratch[self] = state, view.mask
         return state
 
-    def _last_pass(self, view: View) -> Tensor:
+    def _last_pass(self, view: View, mask: Tensor) -> Tensor:
         if view.pass_index:
             index, values, symbols = view.index, view.anchors, view.anchor_symbols
         else:
             index, values, symbols = view.index - 1, view.slices[-1], view.symbols[-1]
-        return join(symbols.abs().log1p(), values / (view.spreads[index] + 0.5))
+        return join(symbols.abs().log1p() * mask, values / (view.spreads[index] + 0.5) * mask)

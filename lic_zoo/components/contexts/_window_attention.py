@@ -154,6 +154,7 @@ class WindowAttentionContext(AttentionContext):
     """
 
     passes = (1,)
+    supports_channel_groups = False
 
     def __init__(
         self,

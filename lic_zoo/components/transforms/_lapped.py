@@ -201,6 +201,9 @@ class LappedTransform(Transform):
         shrinkage: Let the analysis also pull each small coefficient towards zero.
     """
 
+    smooth_channels = 3  # The mean of each block, in three colours.
+    ranked_channels = True
+
     def __init__(
         self,
         *,

@@ -26,6 +26,14 @@ def four_levels(
     return Blocks(*analysis), Blocks(*synthesis)
 
 
+def four_levels_halo(block_reach: int) -> int:
+    """Return the pixels that the synthesis reaches, which is further than the analysis does.
+
+    Its blocks run at strides of 16, 8, 4 and 2, and its changes of resolution add 44 pixels.
+    """
+    return 44 + 30 * block_reach
+
+
 class ResidualTransform(Transform):
     """Residual blocks with GDN at each change of resolution, and GELU as MLIC has it.
 
@@ -56,7 +64,7 @@ class ResidualTransform(Transform):
     ) -> None:
         super().__init__()
         self.latent_channels = latent_channels
-        self.halo = 176 if attention else 112
+        self.halo = 176 if attention else four_levels_halo(2)
         first = channels if narrow_synthesis else latent_channels
         self.analysis, self.synthesis = four_levels(
             self.block, channels, latent_channels, first, attention

@@ -4,7 +4,7 @@ from typing import Literal
 
 from torch import nn
 
-from lic_zoo.components.transforms._residual import four_levels
+from lic_zoo.components.transforms._residual import four_levels, four_levels_halo
 from lic_zoo.interfaces import Transform
 from lic_zoo.layers import TokenMixingBlock
 from lic_zoo.options import Depth, Width
@@ -43,6 +43,7 @@ class TokenMixingTransform(Transform):
             return nn.Sequential(*(self.block(outputs) for _ in range(depth)))
 
         self.latent_channels = latent_channels
+        self.halo = four_levels_halo(depth * TokenMixingBlock.reach)
         self.analysis, self.synthesis = four_levels(
             blocks, channels, latent_channels, latent_channels
         )

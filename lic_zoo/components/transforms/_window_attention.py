@@ -40,6 +40,10 @@ class WindowAttentionTransform(Transform):
     ) -> None:
         super().__init__()
         self.latent_channels = latent_channels
+        # At each resolution: the first layer reaches across a window, each further one half a
+        # window more, and the convolutions around them 7 positions.
+        reaches = (7 + bool(depth) * (depth + 1) * _WINDOW // 2 for depth in depths)
+        self.halo = sum(stride * reach for stride, reach in zip((2, 4, 8), reaches, strict=True))
         self.analysis = Blocks()
         self.synthesis = Blocks()
         for outer, inner, head, depth in zip(

@@ -1,0 +1,156 @@
+"""The two directions of the stream. `pass_layout` drives both."""
+
+import zlib
+from collections.abc import Callable, Mapping
+from functools import partial
+
+import numpy as np
+
+from lic_zoo._bitstream import guard, misses
+from lic_zoo._bitstream.guard import Decisions
+from lic_zoo._bitstream.pass_layout import PassModel, code_pass
+from lic_zoo._bitstream.payload import CHECK_BYTES
+from lic_zoo._bitstream.stream import MAX_SYMBOL, UNDECODABLE, Reader, Writer, slots
+from lic_zoo._bitstream.table import Table
+from lic_zoo._bitstream.table_choice import SHIFTS, Axis
+from lic_zoo._bitstream.table_set import TableSet
+from lic_zoo._bitstream.trellis import Trellis
+from lic_zoo.errors import CheckpointError, ComponentError, FormatError, LicError
+
+Refitted = Mapping[Table, Table]
+"""The table to code with, for each learned table that a refiner has replaced."""
+
+_Write = Callable[[Writer], None]
+
+
+def _add_to_check(check: int, integers: np.ndarray) -> int:
+    return zlib.crc32(integers.astype("<i4", copy=False).tobytes(), check)
+
+
+def _check_bytes(check: int) -> bytes:
+    return check.to_bytes(4, "little")[:CHECK_BYTES]
+
+
+class StreamEncoder:
+    """Records one image's stream, so that it can be written after the tables are refitted."""
+
+    def __init__(self, tables: TableSet, drift: float) -> None:
+        self.tables = tables
+        self._drift = drift
+        self._tiles: list[tuple[Trellis | None, list[_Write | tuple[Table, np.ndarray]]]] = []
+        self._record: list[_Write | tuple[Table, np.ndarray]] = []
+        self._check = 0
+
+    @property
+    def check(self) -> bytes:
+        return _check_bytes(self._check)
+
+    @property
+    def trellis(self) -> Trellis | None:
+        """The settings of the trellis, if any tile uses it."""
+        return next((settings for settings, _ in self._tiles if settings), None)
+
+    def start_tile(self, trellis: Trellis | None) -> None:
+        self._record = []
+        self._tiles.append((trellis, self._record))
+
+    def add_pass(self, model: PassModel, symbols: np.ndarray) -> None:
+        if not (np.abs(symbols) < MAX_SYMBOL).all():
+            raise self.failure(model.latent)
+        integers, decoded = code_pass(self, model, self.tables, self._tiles[-1][0], symbols)
+        if not np.array_equal(decoded, symbols):
+            raise ComponentError("A quantizer's quantize() must return whole numbers.")
+        self._check = _add_to_check(self._check, integers)
+
+    def histograms(self) -> dict[Table, np.ndarray]:
+        """Return how often each table in use codes each of its symbols, and its escape."""
+        result: dict[Table, np.ndarray] = {}
+        for _, record in self._tiles:
+            for table, symbols in (entry for entry in record if isinstance(entry, tuple)):
+                counts = np.bincount(slots(table, symbols), minlength=len(table.counts))
+                result[table] = result.get(table, 0) + counts
+        return result
+
+    def write(self, refitted: Refitted) -> bytes:
+        writer = Writer()
+        for trellis, record in self._tiles:
+            if self.trellis:
+                writer.bits(int(trellis is not None), 1)
+            for entry in record:
+                if isinstance(entry, tuple):
+                    writer.symbols(refitted.get(entry[0], entry[0]), entry[1])
+                else:
+                    entry(writer)
+        return writer.finish()
+
+    def shifted(self, axis: Axis) -> Decisions:
+        shift, decisions = axis.best_shift(self._drift)
+        self._record.append(partial(Writer.number, value=shift))
+        return decisions
+
+    def guarded(self, decisions: Decisions) -> np.ndarray:
+        self._record.append(partial(guard.write, chunks=guard.protect(decisions, self._drift)))
+        return decisions.chosen
+
+    def symbols(self, table: Table, symbols: np.ndarray) -> np.ndarray:
+        self._record.append((table, symbols))
+        return symbols
+
+    def flags(self, probabilities: np.ndarray, flags: np.ndarray) -> np.ndarray:
+        self._record.append(partial(Writer.flags, probabilities=probabilities, flags=flags))
+        return flags
+
+    def misses(self, skipped: np.ndarray) -> np.ndarray:
+        self._record.append(partial(misses.write, misses=misses.find(skipped)))
+        return skipped
+
+    def failure(self, latent: str) -> LicError:
+        return CheckpointError(
+            f"The model's {latent} is not finite, or is far too large to code. Its weights are "
+            "broken, as after training that diverged."
+        )
+
+
+class StreamDecoder:
+    """Reads one image's stream."""
+
+    def __init__(
+        self, stream: bytes, tables: TableSet, refitted: Refitted, trellis: Trellis | None
+    ) -> None:
+        self._reader = Reader(stream)
+        self._tables = tables
+        self._refitted = refitted
+        self._trellis = trellis
+        self._tile_trellis: Trellis | None = None
+        self._check = 0
+
+    def start_tile(self) -> None:
+        self._tile_trellis = self._trellis if self._trellis and self._reader.bits(1) else None
+
+    def read_pass(self, model: PassModel) -> np.ndarray:
+        unknown = np.zeros(model.size, np.float32)
+        integers, symbols = code_pass(self, model, self._tables, self._tile_trellis, unknown)
+        self._check = _add_to_check(self._check, integers)
+        return symbols
+
+    def verify(self, check: bytes) -> None:
+        if _check_bytes(self._check) != check:
+            raise FormatError(UNDECODABLE)
+
+    def shifted(self, axis: Axis) -> Decisions:
+        return axis.decide(self._reader.number(SHIFTS - 1))
+
+    def guarded(self, decisions: Decisions) -> np.ndarray:
+        return guard.repair(self._reader, decisions)
+
+    def symbols(self, table: Table, symbols: np.ndarray) -> np.ndarray:
+        return self._reader.symbols(self._refitted.get(table, table), len(symbols))
+
+    def flags(self, probabilities: np.ndarray, flags: np.ndarray) -> np.ndarray:
+        return self._reader.flags(probabilities)
+
+    def misses(self, skipped: np.ndarray) -> np.ndarray:
+        return misses.read(self._reader, len(skipped))
+
+    def failure(self, latent: str) -> LicError:
+        return FormatError(UNDECODABLE)

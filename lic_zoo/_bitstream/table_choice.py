@@ -1,0 +1,78 @@
+"""The choice of a coding table for each element, from its scale and any extra parameters."""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from lic_zoo._bitstream.guard import Decisions
+
+MIN_SCALE = 0.11
+"""The lowest scale that has a coding table. Smaller scales are raised to it."""
+
+SCALE_TABLES = 64
+SCALE_STEP = 0.12305479932808386
+"""The step in ln σ from one table to the next: ln(256 / 0.11) / 63."""
+
+# In a flat image thousands of elements share one scale. If that scale lies on a threshold, moving
+# the thresholds a little costs far less than guarding every one of those elements.
+SHIFTS = 4
+_SHIFT_STEP = 1 / 32
+_ALLOWED_EXCESS = 16
+
+
+class Grid(NamedTuple):
+    """`steps` evenly spaced values from `low` to `high`, each of which has its own tables.
+
+    A parameter starts at 0, so 0 should be one of the values.
+    """
+
+    low: float
+    high: float
+    steps: int
+
+
+def grid_step(grid: Grid) -> float:
+    return (grid.high - grid.low) / (grid.steps - 1)
+
+
+class Axis(NamedTuple):
+    """Where each element lies among some `tables` that are `step` apart, in steps."""
+
+    places: np.ndarray
+    tables: int
+    step: float
+
+    def decide(self, shift: int) -> Decisions:
+        """Choose the nearest table, with the thresholds moved by `shift`."""
+        place = self.places - shift * _SHIFT_STEP
+        below = np.clip(np.floor(place), 0, self.tables - 2)
+        beyond = place - below - 0.5
+        lower = below.astype(np.uint16)
+        upper = beyond > 0
+        return Decisions(lower + upper, lower + ~upper, np.abs(beyond) * self.step)
+
+    def best_shift(self, drift: float) -> tuple[int, Decisions]:
+        """Return a shift that leaves few elements within `drift` of a threshold, and its decisions.
+
+        The first shift is taken that leaves at most twice the number expected by chance, plus
+        `_ALLOWED_EXCESS`. If none does, the shift with the fewest is taken.
+        """
+        by_chance = len(self.places) * 2 * drift / self.step
+        tried = []
+        for shift in range(SHIFTS):
+            decisions = self.decide(shift)
+            doubtful = np.count_nonzero(decisions.margin < drift)
+            tried.append((doubtful, shift, decisions))
+            if doubtful <= 2 * by_chance + _ALLOWED_EXCESS:
+                break
+        return min(tried)[1:]
+
+
+def axes(scale: np.ndarray, extra: Sequence[np.ndarray], grids: Sequence[Grid]) -> list[Axis]:
+    """Return the axis of ln σ, and then one for each extra parameter."""
+    places = np.log(np.maximum(scale, MIN_SCALE) / MIN_SCALE) / SCALE_STEP
+    found = [Axis(places, SCALE_TABLES, SCALE_STEP)]
+    for values, grid in zip(extra, grids, strict=True):
+        found.append(Axis((values - grid.low) / grid_step(grid), grid.steps, grid_step(grid)))
+    return found

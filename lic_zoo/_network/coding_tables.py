@@ -1,0 +1,121 @@
+"""Integer coding tables from a model's priors and its distribution."""
+
+import math
+import weakref
+from collections.abc import Iterable, Sequence
+
+import numpy as np
+from torch import nn
+
+from lic_zoo import portable
+from lic_zoo._bitstream.table import Table, from_cdf
+from lic_zoo._bitstream.table_choice import SCALE_STEP, SCALE_TABLES, grid_step
+from lic_zoo._bitstream.table_set import TableSet
+from lic_zoo._network.entropy_model import EntropyModel
+from lic_zoo.errors import ComponentError
+from lic_zoo.interfaces import MIN_SCALE, Distribution, Prior
+
+_MAX_REACH = 1 << 12
+_CDF_SLACK = 1e-6  # Rounding may make a sound CDF fall by far less than this.
+_CHANNEL_TAIL = 2.0**-20
+_CHANNEL_REACHES = (32, 256, 2048)
+
+_built: weakref.WeakKeyDictionary[nn.Module, tuple[bytes, dict[int, Table]]]
+_built = weakref.WeakKeyDictionary()
+
+
+def _cache_of(module: nn.Module) -> dict[int, Table]:
+    """Return a module's tables so far. They are forgotten whenever its weights have changed."""
+    key = b"".join(t.cpu().double().numpy().tobytes() for t in module.state_dict().values())
+    if _built.get(module, (None,))[0] != key:
+        _built[module] = key, {}
+    return _built[module][1]
+
+
+def coding_tables(model: EntropyModel) -> TableSet:
+    side = prior_tables(model.prior("z")) if "z" in model.priors else []
+    if "y" in model.priors:
+        return TableSet([*side, *prior_tables(model.prior("y"))], len(side))
+    family = TableFamily(model.distribution)
+    if family.grids:
+        return TableSet(side, len(side), family.grids, family.tables)
+    return TableSet([*side, *family.tables(range(len(family)))], len(side))
+
+
+def prior_tables(prior: Prior) -> list[Table]:
+    """Return one table for each channel, whose range leaves out about 2⁻²⁰ of the mass."""
+    cache = _cache_of(prior)
+    if not cache:
+        cache.update(_build_prior_tables(prior))
+    return [cache[channel] for channel in range(len(cache))]
+
+
+def _build_prior_tables(prior: Prior) -> dict[int, Table]:
+    tables: dict[int, Table] = {}
+    left = np.arange(prior.median().shape[1])
+    for reach in _CHANNEL_REACHES:
+        edges = np.arange(-reach, reach + 2) - 0.5
+        rows = np.asarray(prior.cdf(edges, left), np.float64)
+        # Weights that are not finite are reported when the latent is coded.
+        if rows.shape != (len(left), len(edges)) or not all(map(_is_cdf, np.nan_to_num(rows))):
+            raise ComponentError(
+                f"{type(prior).__name__}.cdf must return one row for each channel, with one value "
+                "for each x, rising from 0 to 1."
+            )
+        for channel, cdf in zip(left.tolist(), rows, strict=True):
+            if cdf[0] + 1 - cdf[-1] < _CHANNEL_TAIL or reach == _CHANNEL_REACHES[-1]:
+                first = min(max(np.count_nonzero(cdf < _CHANNEL_TAIL) - 1, 0), reach)
+                last = max(np.count_nonzero(cdf < 1 - _CHANNEL_TAIL), reach + 1)
+                tables[channel] = from_cdf("channel", int(first) - reach, cdf[first : last + 1])
+        left = left[[channel not in tables for channel in left]]
+        if not len(left):
+            break
+    return tables
+
+
+class TableFamily:
+    """One table for each scale and each point of the grids, built when it is first needed.
+
+    A table's number counts the scale slowest and the last grid fastest.
+    """
+
+    def __init__(self, distribution: Distribution) -> None:
+        self._distribution = distribution
+        self.grids = tuple(distribution.extra)
+        self.shape = (SCALE_TABLES, *(grid.steps for grid in self.grids))
+        self._tables = _cache_of(distribution)
+
+    def __len__(self) -> int:
+        return math.prod(self.shape)
+
+    def parameters(self, numbers: Sequence[int]) -> tuple[np.ndarray, list[np.ndarray]]:
+        """Return the scale and the extra parameters that each table stands for."""
+        steps, *others = np.unravel_index(np.array(numbers), self.shape)
+        extra = [g.low + place * grid_step(g) for g, place in zip(self.grids, others, strict=True)]
+        return MIN_SCALE * portable.exp(steps * SCALE_STEP), extra
+
+    def tables(self, numbers: Iterable[int]) -> list[Table]:
+        numbers = list(numbers)
+        if missing := [number for number in numbers if number not in self._tables]:
+            self._tables.update(zip(missing, self._build(missing), strict=True))
+        return [self._tables[number] for number in numbers]
+
+    def _build(self, numbers: list[int]) -> list[Table]:
+        scales, extra = self.parameters(numbers)
+        reaches = np.ceil(self._distribution.reach(scales, extra)).clip(1, _MAX_REACH).astype(int)
+        counts = 2 * reaches + 2
+        edges = np.concatenate([np.arange(-reach, reach + 2) - 0.5 for reach in reaches])
+        cdf = self._distribution.cdf(
+            edges, scales.repeat(counts), [e.repeat(counts) for e in extra]
+        )
+        rows = np.split(np.asarray(cdf, np.float64), np.cumsum(counts)[:-1])
+        if np.shape(cdf) != edges.shape or not all(map(_is_cdf, rows)):
+            raise ComponentError(
+                f"{type(self._distribution).__name__}.cdf must return one value for each x, rising "
+                "from 0 to 1."
+            )
+        return [from_cdf("scale", -int(r), row) for r, row in zip(reaches, rows, strict=True)]
+
+
+def _is_cdf(row: np.ndarray) -> bool:
+    return bool((np.diff(row, prepend=0, append=1) > -_CDF_SLACK).all())

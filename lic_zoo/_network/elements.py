@@ -1,0 +1,42 @@
+"""Between the network's maps and the flat arrays that `_bitstream` codes."""
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from lic_zoo._bitstream.pass_layout import PassModel
+from lic_zoo._network.entropy_model import EntropyModel
+from lic_zoo._network.state import Prediction
+from lic_zoo.layers import put, take
+
+
+def to_elements(tensor: Tensor, prediction: Prediction, image: int = 0) -> np.ndarray:
+    """Return one image's elements of a pass, by row, then column, then channel."""
+    column = take(tensor.detach()[image : image + 1], prediction.positions)
+    flat = column[0, :, :, 0].T.flatten()
+    return (flat if prediction.elements is None else flat[prediction.elements]).cpu().numpy()
+
+
+def to_map(elements: np.ndarray, prediction: Prediction) -> Tensor:
+    """Undo `to_elements` for one image, with zeros outside the pass."""
+    _, channels, *size = prediction.mean.shape
+    count = len(prediction.positions)
+    flat = torch.from_numpy(elements).to(prediction.mean)
+    if prediction.elements is not None:
+        flat = flat.new_zeros(count * channels).index_put_((prediction.elements,), flat)
+    return put(flat.view(count, channels).T[None, :, :, None], prediction.positions, size)
+
+
+def pass_model(model: EntropyModel, prediction: Prediction, image: int = 0) -> PassModel:
+    """Return one image's part of a prediction as arrays."""
+    if prediction.scale is None:
+        numbers = np.arange(prediction.channels.start, prediction.channels.stop, dtype=np.uint16)
+        channels = np.tile(numbers, len(prediction.positions))
+        if prediction.elements is not None:
+            channels = channels[prediction.elements.cpu().numpy()]
+        return PassModel(prediction.latent, len(channels), channels, (), None, False)
+    maps = prediction.scale, *prediction.extra
+    parameters = tuple(to_elements(values, prediction, image) for values in maps)
+    keep = None if prediction.keep is None else to_elements(prediction.keep, prediction, image)
+    lossless = model.recipe.skipping == "lossless"
+    return PassModel(prediction.latent, len(parameters[0]), None, parameters, keep, lossless)

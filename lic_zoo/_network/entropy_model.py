@@ -1,0 +1,127 @@
+"""The components of an entropy model, composed from a recipe. `walk.py` runs them."""
+
+from dataclasses import replace
+from typing import Any
+
+from torch import nn
+
+from lic_zoo._network.conditional import check_grids
+from lic_zoo._network.extra import ExtraParameters
+from lic_zoo._network.passes import MAX_PASSES, count_groups
+from lic_zoo._network.slots import Slot, Slots
+from lic_zoo._network.spread import MeasuredSpread, RankedSpread
+from lic_zoo._recipe.schema import EntropyRecipe, Node, create
+from lic_zoo._utils.introspection import mentions
+from lic_zoo.errors import ComponentError, RecipeError
+from lic_zoo.interfaces import (
+    Distribution,
+    Embedding,
+    Hyperprior,
+    Layout,
+    Order,
+    Parameters,
+    Prior,
+    Quantizer,
+    Residual,
+    Skip,
+    Transform,
+)
+
+
+def _slice_widths(slices: int | list[float], channels: int) -> tuple[int, ...]:
+    shares = [1.0] * slices if isinstance(slices, int) else slices
+    widths = [int(channels * share / sum(shares) + 1e-6) for share in shares[:-1]]
+    widths.append(channels - sum(widths))
+    if min(widths) < 1:
+        raise RecipeError(
+            f"entropy_model.slices is {slices}, which leaves a slice empty: the transform gives "
+            f"only {channels} channels. Use fewer slices, or raise transform.latent_channels."
+        )
+    return tuple(widths)
+
+
+class EntropyModel(nn.Module):
+    """A hyperprior, contexts and prediction heads.
+
+    Attributes:
+        layout: The widths of the slices.
+        embedded_layout: The same with the widths that the embedding gives them.
+    """
+
+    def __init__(self, recipe: EntropyRecipe, transform: Transform) -> None:
+        super().__init__()
+        self.recipe = recipe
+        channels = transform.latent_channels
+        self.hyperprior: Hyperprior | None = self._optional(
+            "hyperprior", recipe.hyperprior, channels
+        )
+        self.priors = nn.ModuleDict()
+        if self.hyperprior is not None:
+            self.priors["z"] = create("prior", recipe.prior_node, self.hyperprior.side_channels)
+        if not recipe.parameters:
+            self.priors["y"] = create("prior", recipe.prior_node, channels)
+        self.spread = RankedSpread(channels)
+        self.order: Order = create("order", recipe.order_node)
+        if getattr(self.order, "passes", None) not in range(1, MAX_PASSES + 1):
+            raise ComponentError(
+                f"{type(self.order).__name__}.passes must be from 1 to {MAX_PASSES}."
+            )
+        self.layout = self.embedded_layout = Layout(
+            slices=_slice_widths(recipe.slices, channels),
+            passes=self.order.passes,
+            hyper_channels=self.hyperprior.feature_channels if self.hyperprior else 0,
+            groups=count_groups(self.order),
+            smooth_channels=transform.smooth_channels,
+        )
+        self._build_contexts()
+        self._build_predictors()
+        by_default = not transform.ranked_channels and self._reads_spreads()
+        if recipe.spread == "measured" or (recipe.spread is None and by_default):
+            self.spread = MeasuredSpread(channels)
+
+    def _optional(self, kind: str, node: Node | None, *widths: object) -> Any:
+        if node is None:
+            return None
+        return create(kind, node, *widths, legacy=self.recipe.is_legacy(kind, node))
+
+    def _build_contexts(self) -> None:
+        recipe, layout = self.recipe, self.layout
+        self.embedding: Embedding | None = self._optional("embedding", recipe.embedding, layout)
+        if self.embedding is not None:
+            slices = tuple(self.embedding.width(index) for index in range(len(layout.slices)))
+            self.embedded_layout = replace(layout, slices=slices, smooth_channels=0)
+        self.contexts = Slots()
+        for label in recipe.contexts:
+            self.contexts[f"{label}_"] = Slot(label, recipe, layout, self.embedded_layout)
+
+    def _build_predictors(self) -> None:
+        recipe, layout = self.recipe, self.layout
+        widths = tuple(
+            tuple(sum(self.context_widths(index, p).values()) for p in range(layout.passes))
+            for index in range(len(layout.slices))
+        )
+        self.head: Parameters | None = self._optional(
+            "parameters", recipe.parameters, layout, widths
+        )
+        self.residual: Residual | None = self._optional("residual", recipe.residual, layout, widths)
+        self.skip: Skip | None = self._optional("skip", recipe.skip, layout)
+        self.distribution: Distribution = create("distribution", recipe.distribution_node)
+        grids = check_grids(self.distribution)
+        self.extra = ExtraParameters(layout, widths, grids) if grids and self.head else None
+        self.quantizer: Quantizer = create("quantizer", recipe.quantizer_node, layout)
+
+    def _reads_spreads(self) -> bool:
+        classes = {type(module) for part in self.children() for module in part.modules()}
+        return any(mentions(cls, "spreads") for cls in classes)
+
+    def adopt(self, recipe: EntropyRecipe) -> None:
+        """Switch to a recipe that differs only in what the weights do not depend on."""
+        self.recipe = recipe
+        self.quantizer = create("quantizer", recipe.quantizer_node, self.layout)
+
+    def context_widths(self, index: int, pass_index: int) -> dict[str, int]:
+        """Return the width of each context's features in one pass, in the order of joining."""
+        return {label: slot.width(index, pass_index) for label, slot in self.contexts.labelled()}
+
+    def prior(self, latent: str) -> Prior:
+        return self.priors[latent]  # type: ignore[return-value]

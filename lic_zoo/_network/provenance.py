@@ -1,0 +1,20 @@
+"""Where a model's weights came from."""
+
+from dataclasses import dataclass, field
+from typing import Any
+
+
+@dataclass(frozen=True)
+class Provenance:
+    """What a model knows about the origin of its weights.
+
+    Attributes:
+        plugin_defaults: The defaults that plugins' options had when the weights were first saved.
+            The identity is computed from these.
+        trained_tensors: The tensors that came from trained weights, as opposed to new ones.
+        metric_is_stored: Whether a checkpoint chose the metric, which then must not download.
+    """
+
+    plugin_defaults: dict[str, dict[str, Any]] = field(default_factory=dict)
+    trained_tensors: frozenset[str] = frozenset()
+    metric_is_stored: bool = False

@@ -1,0 +1,73 @@
+"""The `Step` that quantizes y through the trellis."""
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from lic_zoo._bitstream import viterbi
+from lic_zoo._bitstream.coders import StreamEncoder
+from lic_zoo._bitstream.pass_layout import select, split_for_trellis
+from lic_zoo._network.coding_tables import coding_tables
+from lic_zoo._network.elements import pass_model, to_elements, to_map
+from lic_zoo._network.entropy_model import EntropyModel
+from lic_zoo._network.estimate import Estimate, Mass, assemble
+from lic_zoo._network.state import Prediction
+from lic_zoo.interfaces import Latents, Trellis
+
+
+def as_coded(model: EntropyModel, latents: Latents) -> Estimate:
+    """Return the `Step` whose symbols the encoder writes."""
+    settings = model.quantizer.trellis
+    if settings is None or latents.nearest:
+        return Estimate(model, latents)
+    return TrellisEstimate(model, latents, settings)
+
+
+class TrellisEstimate(Estimate):
+    """Searches each pass of each image on the CPU. Gradients are those of scalar quantization."""
+
+    trellis: Trellis
+
+    def __init__(self, model: EntropyModel, latents: Latents, settings: Trellis) -> None:
+        super().__init__(model, latents)
+        self.trellis = settings
+        self._tables = coding_tables(model)
+        self._searched: list[tuple[Prediction, np.ndarray]] = []
+        """For each pass, the bits of each image's elements, which are 0 off the trellis."""
+
+    def choose(self, offsets: Tensor, prediction: Prediction, coded: Tensor) -> Tensor:
+        scalar = super().choose(offsets, prediction, coded)
+        if prediction.latent == "z":
+            return scalar
+        found = [self._search(offsets, scalar, prediction, image) for image in range(len(offsets))]
+        self._searched.append((prediction, np.stack([bits for _, bits in found])))
+        symbols = torch.cat([to_map(values, prediction) for values, _ in found])
+        return symbols + (scalar - scalar.detach()) if scalar.requires_grad else symbols
+
+    def _search(
+        self, offsets: Tensor, scalar: Tensor, prediction: Prediction, image: int
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """Return the symbols of one image's pass, and the bits of those on the trellis."""
+        model = pass_model(self.model, prediction, image)
+        encoder = StreamEncoder(self._tables, self.model.recipe.drift)
+        selection = select(encoder, model, self._tables)
+        _, (places, which, tables) = split_for_trellis(
+            selection, model.size, self._tables, self.trellis
+        )
+        targets = to_elements(offsets, prediction, image)[places]
+        if not (np.abs(targets) < viterbi.MAX_OFFSET).all():
+            raise encoder.failure("y")
+        symbols = to_elements(scalar, prediction, image)
+        bits = np.zeros(model.size, np.float32)
+        multiples, bits[places] = viterbi.search(targets, tables, which, self.trellis)
+        symbols[places] = self.trellis.offsets(multiples)
+        return symbols, bits
+
+    def rated(self, latent: str, mass: Mass) -> Tensor:
+        scalar = super().rated(latent, mass)
+        if latent == "z":
+            return scalar
+        bits = assemble(
+            [(p, torch.cat([to_map(row, p) for row in rows])) for p, rows in self._searched]
+        )
+        return torch.where(bits > 0, torch.exp2(-bits) * (scalar / scalar.detach()), scalar)

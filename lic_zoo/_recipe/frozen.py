@@ -1,0 +1,83 @@
+"""The option values that stored checkpoints and identities rely on. No entry may ever change.
+
+A model's identity hashes the options that differ from this table, and a stored recipe that lacks an
+option gets its value from here. A component's own defaults are therefore free to change. A new
+option needs a new entry, with the value that gives the behaviour from before it existed.
+"""
+
+from typing import Any
+
+Defaults = dict[str, dict[str, Any]]
+"""Option values by `kind:name`."""
+
+FROZEN: Defaults = {
+    "context:channel": {"hidden": [192, 128], "kernel": 3},
+    "context:checkerboard": {"kernel": 5},
+    "context:dictionary": {
+        "entries": 128,
+        "channels": 640,
+        "head_width": 32,
+        "multi_scale": True,
+        "depth": 3,
+    },
+    "context:hyper_guided": {"heads": 2},
+    "context:linear_inter": {"expansion": 3, "feed_forward": "mlp", "kernel": 5},
+    "context:linear_intra": {"heads": 2, "feed_forward": "mlp"},
+    "context:quadratic_inter": {"heads": 2, "feed_forward": "mlp"},
+    "context:quadratic_intra": {"heads": 2, "exclude": 2, "feed_forward": "mlp"},
+    "context:recurrent": {"channels": 128},
+    "context:spatial_prior": {"channels": 128, "depth": 2},
+    "context:stacked_checkerboard": {"layers": 3, "kernel": 5},
+    "context:window_attention": {
+        "position": "table",
+        "window": 5,
+        "heads": 2,
+        "feed_forward": "mlp",
+        "centres": "all",
+    },
+    "embedding:magnitude": {"channels": 32},
+    "hyperprior:convolutional": {"channels": 192, "hidden": None},
+    "hyperprior:magnitude": {"channels": 16, "hidden": 64, "features": 128},
+    "hyperprior:strided": {"channels": 128, "means": False},
+    "hyperprior:window_attention": {"channels": 192, "hidden": None, "head_width": 32},
+    "parameters:convolutional": {"hidden": [224, 128], "relative": False},
+    "parameters:pointwise": {
+        "hidden": [320, 256, 128],
+        "relative": False,
+        "interpolate": False,
+        "shared": False,
+    },
+    "residual:convolutional": {"hidden": [224, 128], "hyper": "all", "contexts": False},
+    "skip:guided": {"threshold": 0.3, "channels": 32, "correction": "free"},
+    "skip:threshold": {"threshold": 0.3},
+    "transform:gdn": {"channels": 128, "latent_channels": 192, "picture_channels": 3},
+    "transform:lapped": {
+        "latent_channels": 320,
+        "channels": 128,
+        "analysis_depth": 3,
+        "synthesis_depth": 5,
+        "fine_channels": 32,
+        "fine_depth": 3,
+        "analysis_fine_depth": 0,
+        "block": "gated",
+        "shrinkage": False,
+    },
+    "transform:residual": {
+        "channels": 192,
+        "latent_channels": 320,
+        "narrow_synthesis": False,
+        "attention": False,
+    },
+    "transform:token_mixing": {
+        "channels": 192,
+        "latent_channels": 320,
+        "depth": 2,
+        "feed_forward": "gate",
+    },
+    "transform:window_attention": {
+        "channels": [96, 144, 256],
+        "latent_channels": 320,
+        "depths": [1, 2, 12],
+        "head_widths": [8, 16, 32],
+    },
+}
