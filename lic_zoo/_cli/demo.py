@@ -9,6 +9,7 @@ import typer
 from lic_zoo._cli.common import Force, named_model
 from lic_zoo._utils.files import refuse_existing
 from lic_zoo._utils.limits import MAX_PIXELS, check_quality
+from lic_zoo._utils.text import printable
 from lic_zoo._utils.text_table import text_table
 from lic_zoo.errors import UsageError
 
@@ -62,4 +63,6 @@ def demo(
     panels = dict(zip(captions, (image for _, image in results), strict=True))
     save_image(side_by_side({"original": Image.fromarray(picture.rgb), **panels}, 3), out)
     print(text_table(["CODEC", "BYTES", "BPP", "PSNR dB"], rows))
-    print(f"Wrote {out}. The photograph shows Grace Hopper (US Navy, public domain).")
+    print(
+        f"Wrote {printable(str(out))}. The photograph shows Grace Hopper (US Navy, public domain)."
+    )

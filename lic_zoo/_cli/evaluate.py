@@ -20,9 +20,19 @@ from lic_zoo._cli.common import (
     overrides,
 )
 from lic_zoo._utils.progress import say
+from lic_zoo._utils.text import printable
+
+Models = Annotated[
+    list[str] | None,
+    typer.Option(
+        "--model",
+        help="Named weights, a checkpoint, compressai:NAME, or LABEL=A,B,... as one curve.",
+    ),
+]
+Codecs = Annotated[str, typer.Option(help="Pillow's codecs to run too, or none.")]
 
 
-def _curves(specifications: list[str]) -> dict[str, list[str]]:
+def model_curves(specifications: list[str]) -> dict[str, list[str]]:
     """Read each `[LABEL=]MODEL[,MODEL...]`. A path or an address may hold those signs itself."""
     curves: dict[str, list[str]] = {}
     for text in specifications:
@@ -38,13 +48,7 @@ def evaluate(
     folder: Annotated[
         Path, typer.Argument(metavar="DIR", help="A folder of pictures, or one picture.")
     ],
-    models: Annotated[
-        list[str] | None,
-        typer.Option(
-            "--model",
-            help="Named weights, a checkpoint, compressai:NAME, or LABEL=A,B,... as one curve.",
-        ),
-    ] = None,
+    models: Models = None,
     weights: Weights = None,
     qualities: Annotated[
         list[float] | None,
@@ -57,17 +61,27 @@ def evaluate(
         bool, typer.Option("--no-refiners", help="Turn every refiner off, as in the papers.")
     ] = False,
     no_tiles: NoTiles = False,
-    codecs: Annotated[
-        str, typer.Option(help="Pillow's codecs to run too, or none.")
-    ] = "jpeg,webp,avif",
+    codecs: Codecs = "jpeg,webp,avif",
+    curves: Annotated[
+        list[str] | None,
+        typer.Option(
+            "--curve",
+            metavar="[LABEL=]FILE",
+            help="A curve for the same images, from a JSON, CSV or TSV file.",
+        ),
+    ] = None,
     published_names: Annotated[
         list[str] | None,
-        typer.Option("--published", help="A published curve to add on Kodak, or all, or none."),
+        typer.Option(
+            "--published",
+            help="A published curve to add on Kodak, Tecnick or CLIC, or all, or none.",
+        ),
     ] = None,
     anchor: Annotated[str | None, typer.Option(help="The curve that BD-rates refer to.")] = None,
     metric: Annotated[
-        str, typer.Option(help="psnr or ms-ssim, for BD-rates and the plot.")
-    ] = "psnr",
+        list[str] | None,
+        typer.Option(help="psnr (the default), ms-ssim, ms-ssim-db or a registered metric."),
+    ] = None,
     crop: Annotated[
         int | None, typer.Option(min=1, help="Use only a central square of this side.")
     ] = None,
@@ -78,6 +92,9 @@ def evaluate(
     plot_bits: Annotated[
         Path | None, typer.Option(help="Draw where the first picture's bits go.")
     ] = None,
+    save_images: Annotated[
+        Path | None, typer.Option(metavar="DIR", help="Write the decoded images here.")
+    ] = None,
     lmbda: Lambda = None,
     assignments: Assignments = None,
     precision: Precision = "float32",
@@ -86,26 +103,30 @@ def evaluate(
 ) -> None:
     """Measure rate and distortion from real files, with BD-rates and plots."""
     from lic_zoo._evaluation import api
-    from lic_zoo._evaluation.comparison import failed_comparisons
+    from lic_zoo._evaluation.inputs import UNREADABLE
+    from lic_zoo._evaluation.results import failed_comparisons, failed_measurements
 
     match_pillows_limit()
     with warnings.catch_warnings():
-        warnings.filterwarnings("ignore", ".* is left out of the means")  # They are listed below.
+        # These are listed below.
+        warnings.filterwarnings("ignore", ".* is left out of the means|A measurement failed")
         results = api.evaluate(
             folder,
-            _curves(models) if models else None,
+            model_curves(models) if models else None,
             qualities=qualities,
             refine=refine,
             refiners=not no_refiners,
             tiles=not no_tiles,
             codecs=codecs,
+            curves=curves or [],
             published=published_names or "usual",
             anchor=anchor,
-            metric=metric,
+            metric=metric or "psnr",
             crop=crop,
             json=json_file,
             plot=plot,
             plot_bits=plot_bits,
+            save_images=save_images,
             weights=weights,
             overrides=dict(overrides(assignments, lmbda)),
             precision=precision,
@@ -113,13 +134,13 @@ def evaluate(
             force=force,
         )
     print(results.tables())
-    errors = failed_comparisons(results)
+    errors = [*failed_measurements(results), *failed_comparisons(results)]
     for name, reason in results.left_out.items():
-        if reason.startswith(api.UNREADABLE):
-            errors.append(reason.removeprefix(api.UNREADABLE).strip())
+        if reason.startswith(UNREADABLE):
+            errors.append(reason.removeprefix(UNREADABLE).strip())
         else:
-            say(f"{name} is left out of the means. {reason}")
+            say(printable(f"{name} is left out of the means. {reason}"))
     for line in (*results.notes, *(f"error: {error}" for error in errors)):
-        say(line)
+        say(printable(line))
     if errors:
         raise typer.Exit(1)

@@ -6,7 +6,19 @@ from collections.abc import Sequence
 
 import typer
 
-from lic_zoo._cli import catalog, coding, demo, evaluate, info, inspect, plugins, study, train
+from lic_zoo._cli import (
+    catalog,
+    coding,
+    compare,
+    demo,
+    evaluate,
+    info,
+    inspect,
+    plugins,
+    report,
+    study,
+    train,
+)
 from lic_zoo._utils.progress import say
 from lic_zoo.errors import LicError, LicWarning
 
@@ -25,6 +37,8 @@ app.command("list")(catalog.list_installed)
 app.command()(catalog.show)
 app.command()(train.train)
 app.command("eval")(evaluate.evaluate)
+app.command()(report.report)
+app.command()(compare.compare)
 app.command()(study.study)
 app.command()(inspect.inspect)
 app.command()(plugins.new_plugin)

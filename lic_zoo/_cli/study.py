@@ -7,6 +7,7 @@ import typer
 
 from lic_zoo._cli.common import Device, match_pillows_limit
 from lic_zoo._cli.train import Amp, Data, Validation, Workers
+from lic_zoo._utils.text import printable
 
 
 def study(
@@ -15,18 +16,20 @@ def study(
     test: Annotated[Path, typer.Option(help="The pictures to measure on.")],
     out: Annotated[Path, typer.Option(help="The folder for the runs and the tables.")],
     validation: Validation = None,
-    metric: Annotated[str, typer.Option(help="psnr or ms-ssim, for the BD-rates.")] = "psnr",
+    metric: Annotated[
+        str, typer.Option(help="psnr, ms-ssim or ms-ssim-db, for the BD-rates.")
+    ] = "psnr",
     device: Device = None,
     amp: Amp = False,
     workers: Workers = None,
     force: Annotated[bool, typer.Option("--force", help="Train every run again.")] = False,
 ) -> None:
     """Train and measure the variants of a recipe. Run it again to go on where it stopped."""
-    from lic_zoo._evaluation.curves import check_metric
+    from lic_zoo._evaluation.metrics import checked_metrics
     from lic_zoo._study import runs, spec, summary, tables
     from lic_zoo._utils.devices import choose_device
 
-    check_metric(metric)
+    (metric,) = checked_metrics(metric)
     match_pillows_limit()
     training = {"validation": validation, "amp": amp, "workers": workers}
     arguments = runs.Arguments(data, test, out, choose_device(device), force, training)
@@ -35,7 +38,7 @@ def study(
     lines = summary.summarise(outcomes, metric)
     tables.write_results(lines, metric, test.resolve().name, out)
     print(tables.as_text(lines), end="")
-    print(f"BD-rates are against '{lines[0].label}'.")
-    print(f"The table is in {out}, as results.csv and in other forms.")
+    print(f"BD-rates are against '{printable(lines[0].label)}'.")
+    print(f"The table is in {printable(str(out))}, as results.csv and in other forms.")
     if any(line.error for line in lines):
         raise typer.Exit(1)

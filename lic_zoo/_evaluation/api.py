@@ -1,100 +1,81 @@
 """`evaluate`."""
 
-import json as json_text
 import numbers
-import os
 import warnings
 from collections.abc import Mapping, Sequence
+from dataclasses import asdict, replace
 from pathlib import Path
 from typing import Any
 
 import torch
 
-from lic_zoo._evaluation import curves
-from lic_zoo._evaluation.comparison import Results, choose_anchor, compare
-from lic_zoo._evaluation.contenders import Contenders, labelled
-from lic_zoo._evaluation.measure import EXACT_DB, Row, averaged, is_kodak, measure
+from lic_zoo._evaluation import published as publications
+from lic_zoo._evaluation.campaign import Campaign
+from lic_zoo._evaluation.comparison import compare_curves, default_anchor
+from lic_zoo._evaluation.contenders import Contenders, checkpoint_paths, labelled
+from lic_zoo._evaluation.curve_files import CurveFiles, labelled_paths, read_curves
+from lic_zoo._evaluation.curves import Curve
+from lic_zoo._evaluation.exclusions import rows_for_means, too_small
+from lic_zoo._evaluation.image_sets import ImageFacts, image_set
+from lic_zoo._evaluation.inputs import read_images
+from lic_zoo._evaluation.journal import Journal
+from lic_zoo._evaluation.means import averaged
+from lic_zoo._evaluation.measure import registered_metrics
+from lic_zoo._evaluation.metrics import checked_metrics, metric_title
+from lic_zoo._evaluation.outputs import as_path, check_outputs
+from lic_zoo._evaluation.references import file_curves, named_anchor
+from lic_zoo._evaluation.results import Results, failed_measurements
+from lic_zoo._evaluation.results_file import as_json
 from lic_zoo._evaluation.settings import Setting, classic_settings
-from lic_zoo._images.folders import find_pictures
 from lic_zoo._images.reading import plain_picture
 from lic_zoo._model.build import as_overrides
-from lic_zoo._utils.files import PathLike, refuse_existing, write_file
-from lic_zoo._utils.progress import Progress, progress_bars
-from lic_zoo.errors import ImageError, LicWarning, UsageError
-
-UNREADABLE = "It cannot be read."
-
-_USUAL_PUBLISHED = ("BPG 4:4:4", "VTM-19.1", "MLIC++", "DCAE")
+from lic_zoo._registry.registry import list_components
+from lic_zoo._utils.files import PathLike, write_file
+from lic_zoo._utils.progress import progress_bars
+from lic_zoo._utils.text import printable
+from lic_zoo.errors import LicWarning, UsageError
 
 
-def readable_pictures(
-    pictures: PathLike | Sequence[PathLike], left_out: dict[str, str], notes: list[str]
-) -> list[Path]:
-    given = [pictures] if isinstance(pictures, str | os.PathLike) else pictures
-    if not isinstance(given, Sequence) or not all(isinstance(p, str | os.PathLike) for p in given):
-        raise UsageError(
-            f"The pictures are a folder, a file or a list of those, not {pictures!r:.80}."
-        )
-    usable = []
-    for place in map(Path, given):
-        for path in [place] if place.is_file() else find_pictures(place, notes):
-            try:
-                plain_picture(path)
-                usable.append(path)
-            except ImageError as error:
-                left_out[str(path)] = f"{UNREADABLE} {error}"
-    if not usable:
-        raise UsageError(f"None of the pictures can be read. {next(iter(left_out.values()), '')}")
-    return usable
-
-
-def _published(wanted: str | Sequence[str], comparable: bool) -> list[curves.Curve]:
-    names = [name for name in ([wanted] if isinstance(wanted, str) else wanted) if name != "none"]
-    if names == ["usual"]:
-        return curves.published(_USUAL_PUBLISHED if comparable else [])
-    if names and not comparable:
-        raise UsageError(
-            "The published curves are PSNR on the 24 whole Kodak pictures, and this is not."
-        )
-    return curves.published(None if "all" in names else names)
-
-
-def _measure_all(
-    settings: list[Setting], paths: list[Path], crop: int | None, report: Progress
-) -> tuple[list[Row], dict[str, str]]:
-    """Return every row, and the pictures whose PSNR would bend a mean."""
-    rows: list[Row] = []
-    exact = {}
-    for path in paths:
-        picture = plain_picture(path, crop)
-        if (picture.rgb == picture.rgb[0, 0]).all():
-            exact[str(path)] = "It is flat, so its PSNR says nothing."
-        for setting in settings:
-            rows.append({"image": str(path), **measure(setting, picture)[0]})
-            report("Measuring", len(rows), len(paths) * len(settings))
-            if rows[-1]["psnr"] > EXACT_DB - 1e-3:
-                exact.setdefault(str(path), f"{setting.curve} codes it exactly, so it has no PSNR.")
-    return rows, exact if len(exact) < len(paths) else {}
-
-
-def _check_arguments(
-    metric: str, crop: Any, outputs: dict[str, PathLike | None], force: bool
-) -> None:
-    curves.check_metric(metric)
+def _check_arguments(crop: Any, refine: Any, refiners: bool, plots: list[Path | None]) -> None:
     if crop is not None and (not isinstance(crop, numbers.Integral) or crop < 1):
         raise UsageError(f"crop is a side in pixels, but is {crop!r}.")
-    for name, path in outputs.items():
-        if path is not None:
-            refuse_existing(Path(path), force)
-            if name != "json":
-                from lic_zoo._utils.figures import plot_format
+    if refine and not refiners:
+        raise UsageError("Give steps of refinement, or turn the refiners off, not both.")
+    for path in filter(None, plots):
+        from lic_zoo._utils.figures import plot_format
 
-                plot_format(Path(path))
+        plot_format(path)
 
 
-def _codec_names(codecs: str | Sequence[str]) -> list[str]:
-    names = codecs.split(",") if isinstance(codecs, str) else codecs
-    return [name.strip().lower() for name in names if name != "none"]
+def _labels(settings: Sequence[Setting]) -> list[str]:
+    return list(dict.fromkeys(setting.curve for setting in settings))
+
+
+def _with_cost(curve: Curve, settings: Sequence[Setting]) -> Curve:
+    """Add the size of the curve's largest model."""
+    costs = [setting.cost() for setting in settings if setting.curve == curve.name]
+    return replace(curve, **max(costs, key=lambda cost: cost.parameters or 0)._asdict())
+
+
+def _bd_rates(
+    curves: list[Curve], anchor: str | None, metrics: list[str], notes: list[str]
+) -> list[dict[str, Any]]:
+    results = []
+    for metric in metrics:
+        scored = {curve.name: curve for curve in curves if curve.values(metric)}
+        if anchor is not None and anchor not in scored:
+            error = f"The anchor has no points in {metric_title(metric)}."
+            results += [
+                {"curve": n, "anchor": anchor, "metric": metric, "error": error} for n in scored
+            ]
+        elif scored:
+            reference = scored[anchor or default_anchor(list(scored))]
+            results += compare_curves(curves, reference, metric, notes)
+    return results
+
+
+def _kept(images: Sequence[ImageFacts], left_out: Mapping[str, str]) -> list[ImageFacts]:
+    return [image for image in images if str(image.path) not in left_out]
 
 
 def evaluate(
@@ -106,13 +87,15 @@ def evaluate(
     refiners: bool = True,
     tiles: bool = True,
     codecs: str | Sequence[str] = (),
+    curves: CurveFiles = (),
     published: str | Sequence[str] = (),
     anchor: str | None = None,
-    metric: str = "psnr",
+    metric: str | Sequence[str] = "psnr",
     crop: int | None = None,
     json: PathLike | None = None,
     plot: PathLike | None = None,
     plot_bits: PathLike | None = None,
+    save_images: PathLike | None = None,
     weights: PathLike | None = None,
     lmbda: float | None = None,
     overrides: Mapping[str, Any] | None = None,
@@ -122,24 +105,32 @@ def evaluate(
 ) -> Results:
     """Measure rate and distortion from real files, and compare the curves by BD-rate.
 
+    If it is interrupted, the same call goes on from what it had measured.
+
     Args:
         pictures: A folder, a picture, or a list of those.
         models: A model, or a mapping from each curve's label to a model or a list of them. A model
-            is one of ours, any of CompressAI's, a name such as `"lite"` or
-            `"compressai:cheng2020-anchor"`, or anything that `load_model` takes. By default `lite`.
+            is one of ours, any object with CompressAI's `compress` and `decompress`, a name such as
+            `"lite"` or `"compressai:cheng2020-anchor"`, or anything that `load_model` takes. By
+            default `lite`.
         qualities: For variable-rate models. By default 15, 35, 55 and 75.
         refine: Steps of latent refinement. 0 turns it off, and by default each recipe decides.
         refiners: False turns every refiner off, as in the papers.
         tiles: As for `encode`.
         codecs: Pillow's codecs to run too: `"jpeg"`, `"webp"` and `"avif"`.
-        published: Published curves to add on Kodak: their names, `"all"` or `"usual"`.
+        curves: Files with more curves for the same images, or a mapping from labels to files. A
+            file is CompressAI's results JSON, the JSON of an evaluation, a CSV or a TSV.
+        published: Published curves to add on Kodak, Tecnick or CLIC: their names, `"all"` or
+            `"usual"`.
         anchor: The curve that BD-rates refer to. By default BPG, WebP or JPEG if one of them is
             there, and else the first.
-        metric: `"psnr"` or `"ms-ssim"`, for BD-rates and the plot.
+        metric: `"psnr"`, `"ms-ssim"`, `"ms-ssim-db"` or a registered metric, or a list of those.
+            Each gets BD-rates, and the plot shows the first.
         crop: Use only a central square of this side.
         json: A file for every figure.
         plot: A file for a plot of the curves.
         plot_bits: A file for a plot of where the first picture's bits go.
+        save_images: A folder for the decoded images, as `CURVE/SETTING/IMAGE.png`.
         weights: A checkpoint for the models that are given as recipes.
         lmbda: The λ of weights that do not record it.
         overrides: Changes to each of our models' recipes, by dotted path.
@@ -147,14 +138,37 @@ def evaluate(
         device: Where the models run. By default they stay where they are.
         force: Replace files that exist.
     """
-    _check_arguments(metric, crop, {"json": json, "plot": plot, "plot_bits": plot_bits}, force)
-    if refine and not refiners:
-        raise UsageError("Give steps of refinement, or turn the refiners off, not both.")
+    metrics = checked_metrics(metric, list_components("metric"))
+    json, plot, plot_bits, save_images = (
+        None if path is None else as_path(path) for path in (json, plot, plot_bits, save_images)
+    )
+    _check_arguments(crop, refine, refiners, [plot, plot_bits])
+    members = labelled(models, weights)
+    files = [read_curves(path, label, metrics) for label, path in labelled_paths(curves)]
     left_out: dict[str, str] = {}
     notes: list[str] = []
-    paths = readable_pictures(pictures, left_out, notes)
-    kodak = len(paths) == 24 and is_kodak(plain_picture(path, crop) for path in paths)
-    known = _published(published, kodak and metric == "psnr")
+    images = read_images(pictures, left_out, notes, crop, save_images)
+    inputs = [*checkpoint_paths(members, weights), *left_out]
+    inputs += [image.path for image in images] + [file.path for file in files]
+    outputs = [path for path in (json, plot, plot_bits) if path]
+    check_outputs(outputs, inputs, force)
+
+    scorers = registered_metrics(metrics)
+    left_out |= too_small(images, scorers, metrics, notes)
+    planned = image_set(_kept(images, left_out))
+    wanted = [published] if isinstance(published, str) else published
+    known = publications.published(wanted, planned.standard, metrics)
+    classic = classic_settings(codecs)
+    if shared := members.keys() & _labels(classic):
+        raise UsageError(f"'{min(shared)}' is the label of a codec too. Choose another.")
+    varied = [image for image in _kept(images, left_out) if not image.flat]
+    same = [planned, image_set(varied or images)]
+    known = file_curves(files, same, metrics, members, _labels(classic)) + known
+    if anchor is not None:
+        names = [*members, *_labels(classic), *(curve.name for curve in known)]
+        anchor, added = named_anchor(anchor, names, planned.standard, metrics)
+        known += added
+
     with progress_bars() as report:
         contenders = Contenders(
             weights=weights,
@@ -164,40 +178,51 @@ def evaluate(
             device=device,
             coding={"precision": precision, "tiled": tiles, "refit": refiners, "progress": report},
         )
-        for curve, members in labelled(models, weights).items():
-            contenders.add(curve, members)
+        for label, listed in members.items():
+            contenders.add(label, listed)
         if plot_bits and contenders.first is None:
             raise UsageError("The plot of bits needs one of our own models.")
-        classic = classic_settings(_codec_names(codecs))
-        if shared := {s.curve for s in contenders.settings} & {s.curve for s in classic}:
-            raise UsageError(f"'{min(shared)}' is the label of a codec too. Choose another.")
         settings = contenders.settings + classic
-        names = [*dict.fromkeys(setting.curve for setting in settings), *(c.name for c in known)]
-        anchor = choose_anchor(anchor, names)
-        rows, exact = _measure_all(settings, paths, crop, report)
-    if metric == "ms-ssim" and all(row["ms_ssim"] is None for row in rows):
-        raise UsageError(
-            "Every picture is too small for MS-SSIM, which needs sides above 160 pixels."
-        )
-    every = [*averaged([row for row in rows if row["image"] not in exact]), *known]
-    bd_rates = compare(every, anchor, metric, notes)
-    results = Results(rows, [vars(curve) for curve in every], bd_rates, left_out | exact, notes)
-    for name, reason in results.left_out.items():
-        warnings.warn(f"{name} is left out of the means. {reason}", LicWarning, stacklevel=2)
+        journal = Journal(json)
+        as_grey = planned.standard is None  # The published curves code every image as RGB.
+        campaign = Campaign(settings, images, crop, scorers, as_grey, save_images, journal)
+        check_outputs([*outputs, *campaign.new_files()], inputs, force)
+        rows = campaign.run(report)
+
+    whole_set = bool(files or planned.standard)
+    means = averaged(rows_for_means(rows, images, campaign.failures, whole_set, left_out, notes))
+    measured = image_set(_kept(images, left_out))
+    if known and (measured not in same or measured.standard != planned.standard):
+        notes.append("The curves from elsewhere are not shown, since some images were left out.")
+        known = []
+    every = [*(_with_cost(curve, settings) for curve in means), *known]
+    bd_rates = _bd_rates(every, anchor, metrics, notes)
+    results = Results(
+        rows,
+        [asdict(curve) for curve in every],
+        bd_rates,
+        left_out,
+        notes,
+        campaign.failures,
+        asdict(measured),
+        metrics,
+    )
     if json:
-        content = {"images": rows, "curves": results.curves, "bd_rates": bd_rates}
-        write_file(
-            json, json_text.dumps(content | {"left_out": results.left_out}, indent=1).encode()
-        )
-    if plot or plot_bits:
+        write_file(json, as_json(results))
+    if plot:
+        from lic_zoo._evaluation.rd_figure import plot_curves
+
+        plot_curves(every, metrics[0], measured.name, plot)
+    if plot_bits and contenders.first:
         from lic_zoo._evaluation import plots
 
-        if plot:
-            title = "Kodak" if kodak else Path(os.path.commonpath(map(os.path.abspath, paths))).name
-            plots.plot_curves(every, metric, title, Path(plot))
-        if plot_bits and contenders.first:
-            model, quality = contenders.first
-            plots.plot_bits(model, plain_picture(paths[0], crop), quality, Path(plot_bits))
+        model, quality = contenders.first
+        plots.plot_bits(model, plain_picture(images[0].path, crop), quality, plot_bits)
+    journal.clear()
+    for name, reason in left_out.items():
+        warnings.warn(printable(f"{name} is left out of the means. {reason}"), LicWarning, 2)
+    for failure in failed_measurements(results):
+        warnings.warn(printable(f"A measurement failed: {failure}"), LicWarning, 2)
     return results
 
 

@@ -1,18 +1,27 @@
-"""CompressAI's models, measured from the bytes of their strings."""
+"""CompressAI's models, and any object with their `compress` and `decompress`.
+
+Their rate is the bytes of their strings.
+"""
 
 import copy
 import http.client
-from collections.abc import Iterator
+import itertools
+import pickle
+from collections.abc import Iterator, Mapping
 from typing import Any
 
 import torch
 import torch.nn.functional as F
+import xxhash
 from PIL import Image
 from torch import Tensor, nn
 
 from lic_zoo._codec.codec import as_tensor
+from lic_zoo._evaluation.journal import code_fingerprint, fingerprint
+from lic_zoo._evaluation.model_costs import ModelCost, foreign_cost
 from lic_zoo._evaluation.settings import Setting
 from lic_zoo._images.picture import Picture
+from lic_zoo._images.writing import to_image
 from lic_zoo._utils.integers import round_up
 from lic_zoo._utils.text import suggest
 from lic_zoo.errors import CheckpointError, UsageError
@@ -23,7 +32,7 @@ _MULTIPLE = 64
 
 def follows_conventions(model: object) -> bool:
     methods = (getattr(model, name, None) for name in ("compress", "decompress"))
-    return isinstance(model, nn.Module) and all(map(callable, methods))
+    return all(map(callable, methods))
 
 
 def family(specification: str) -> dict[str, nn.Module]:
@@ -55,22 +64,41 @@ def family(specification: str) -> dict[str, nn.Module]:
 
 
 def _strings(nested: Any) -> Iterator[bytes]:
-    if isinstance(nested, bytes):
-        yield nested
-    else:
-        for part in nested.values() if isinstance(nested, dict) else nested:
+    if isinstance(nested, bytes | bytearray):
+        yield bytes(nested)
+    elif isinstance(nested, Mapping | list | tuple):
+        for part in nested.values() if isinstance(nested, Mapping) else nested:
             yield from _strings(part)
+    else:
+        raise UsageError(f"Its 'strings' must hold bytes, and not {type(nested).__name__}.")
+
+
+def _state(module: nn.Module) -> list[object]:
+    """Return hashes of a module's tensors, and the plain attributes of its parts."""
+    tensors = itertools.chain(module.parameters(), module.buffers())
+    data = (tensor.detach().cpu().reshape(-1).contiguous().view(torch.uint8) for tensor in tensors)
+    plain = int | float | str | tuple
+    attributes = [item for part in module.modules() for item in vars(part).items()]
+    return [
+        *(xxhash.xxh3_64_hexdigest(each.numpy().tobytes()) for each in data),
+        *(item for item in attributes if isinstance(item[1], plain)),
+    ]
 
 
 class _Codec:
     """Pads with zeros around the picture, as CompressAI's own evaluation does."""
 
     def __init__(self, model: Any, device: torch.device | None) -> None:
-        self._model = copy.deepcopy(model).eval()  # The user's keeps its mode and its tables.
-        if hasattr(self._model, "update"):
-            self._model.update(force=True)
-        self._device = device or next(self._model.parameters()).device
-        self._model.to(self._device)
+        self._model: Any = model
+        self._device = device or torch.device("cpu")
+        if isinstance(model, nn.Module):
+            self._model = copy.deepcopy(model).eval()  # The user's keeps its mode and its tables.
+            if hasattr(self._model, "update"):
+                self._model.update(force=True)
+            tensors = itertools.chain(model.parameters(), model.buffers())
+            self._device = device or next((tensor.device for tensor in tensors), self._device)
+            self._model.to(self._device)
+        self._grey = False
         self._packed: dict[str, Any] = {}
         self._margins = [0, 0, 0, 0]
 
@@ -83,23 +111,53 @@ class _Codec:
 
     @torch.no_grad()
     def encode(self, picture: Picture) -> bytes:
+        self._grey = picture.grey
         self._packed = self._model.compress(self._padded(picture))
+        if not isinstance(self._packed, Mapping) or {"strings", "shape"} - self._packed.keys():
+            raise UsageError("Its compress must return a mapping with 'strings' and 'shape'.")
         return b"".join(_strings(self._packed["strings"]))
 
     @torch.no_grad()
     def decode(self, data: bytes) -> Image.Image:
         """CompressAI has no file, so the strings' lengths and the shape go uncounted."""
         x_hat = self._model.decompress(self._packed["strings"], self._packed["shape"])["x_hat"]
+        if not x_hat.isfinite().all():
+            raise UsageError("Its decompress gave values that are not finite.")
         x_hat = F.pad(x_hat, [-margin for margin in self._margins])
         pixels = (x_hat[0].clamp(0, 1) * 255).round().byte().permute(1, 2, 0)
-        return Image.fromarray(pixels.cpu().numpy())
+        return to_image(Picture(pixels.cpu().numpy(), self._grey))
 
     @torch.no_grad()
     def estimate(self, picture: Picture) -> float | None:
-        likelihoods = self._model(self._padded(picture)).get("likelihoods", {}).values()
+        if getattr(type(self._model), "forward", nn.Module.forward) is nn.Module.forward:
+            return None
+        output = self._model.forward(self._padded(picture))
+        likelihoods = output.get("likelihoods", {}).values() if isinstance(output, Mapping) else []
         return -sum(p.log2().sum().item() for p in likelihoods if isinstance(p, Tensor)) or None
+
+    def cost(self) -> ModelCost:
+        is_module = isinstance(self._model, nn.Module)
+        return foreign_cost(self._model, self._device) if is_module else ModelCost()
+
+    def identity(self) -> str | None:
+        if isinstance(self._model, nn.Module):
+            code = code_fingerprint(map(type, self._model.modules()))
+            return fingerprint(code, _state(self._model), self._device)
+        try:
+            state = xxhash.xxh3_128_hexdigest(pickle.dumps(self._model))
+        except Exception:  # Pickling fails in many ways. Such an object is measured again.
+            return None
+        return fingerprint(code_fingerprint([type(self._model)]), state, self._device)
 
 
 def compressai_setting(curve: str, name: str, model: Any, device: torch.device | None) -> Setting:
     codec = _Codec(model, device)
-    return Setting(curve, name, codec.encode, codec.decode, codec.estimate)
+    return Setting(
+        curve,
+        name,
+        codec.encode,
+        codec.decode,
+        codec.estimate,
+        cost=codec.cost,
+        identity=codec.identity,
+    )

@@ -43,6 +43,11 @@ def labelled(models: Any, weights: PathLike | None) -> dict[str, list[Any]]:
     return curves
 
 
+def checkpoint_paths(curves: dict[str, list[Any]], weights: PathLike | None) -> list[PathLike]:
+    """Return whatever may name a file of weights, which no output may replace."""
+    return [m for members in (*curves.values(), [weights]) for m in members if _is_text(m)]
+
+
 @dataclass
 class Contenders:
     """Collects settings. `coding` holds the arguments of `Compressor`."""

@@ -1,38 +1,73 @@
-"""Scoring codecs on pictures, from real files and decoded 8-bit pixels."""
+"""Scoring one codec on one image, from a real file and decoded 8-bit pixels."""
 
-import statistics
+import math
 import tempfile
 import time
-import zlib
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Mapping
+from dataclasses import replace
 from pathlib import Path
-from typing import Any
 
 import numpy as np
+import torch
 from PIL import Image
 
 from lic_zoo._codec.codec import as_tensor
-from lic_zoo._evaluation.curves import Curve
+from lic_zoo._evaluation.means import Row
+from lic_zoo._evaluation.metrics import MS_SSIM, STANDARD, set_value, to_db
 from lic_zoo._evaluation.settings import Setting
 from lic_zoo._images.picture import Picture
 from lic_zoo._network.metrics import psnr
+from lic_zoo._recipe.schema import create
 from lic_zoo.components.metrics import MultiScaleSSIM
+from lic_zoo.errors import UsageError
+from lic_zoo.interfaces import Metric
 
-FIGURES = ("bpp", "estimated_bpp", "psnr", "ms_ssim", "encode_seconds", "decode_seconds")
 EXACT_DB = 100
 
-_KODAK_SUM = 44678422297
-"""The sum of the CRC-32s of the 24 pictures' pixels."""
 
-Row = dict[str, Any]
+def registered_metrics(names: Iterable[str]) -> dict[str, Metric]:
+    """Return the metrics that are not measured anyway, with their default options."""
+    metrics = {name: create("metric", {"type": name}) for name in names if name not in STANDARD}
+    for metric in metrics.values():
+        metric.prepare(download=True)
+        metric.eval()
+    return metrics
 
 
-def is_kodak(pictures: Iterable[Picture]) -> bool:
-    return sum(zlib.crc32(picture.rgb.tobytes()) for picture in pictures) == _KODAK_SUM
+def grey_if_colourless(picture: Picture) -> Picture:
+    """Mark an image with three equal channels as grey, so that every codec codes it as such."""
+    return replace(picture, grey=bool((picture.rgb == picture.rgb[..., :1]).all()))
 
 
-def measure(setting: Setting, picture: Picture) -> tuple[Row, Image.Image]:
-    """Return the figures of one picture through one file, and the decoded picture."""
+@torch.no_grad()
+def _score(row: Row, picture: Picture, image: Image.Image, metrics: Mapping[str, Metric]) -> None:
+    x = as_tensor(picture) / 255
+    x_hat = as_tensor(Picture(np.array(image.convert("RGB")))) / 255
+    if x_hat.shape != x.shape:
+        raise UsageError(
+            f"The decoded image has {image.width}×{image.height} pixels, and the original "
+            f"{x.shape[3]}×{x.shape[2]}."
+        )
+
+    def distortion(name: str, metric: Metric) -> float | None:
+        if min(image.size) < metric.min_side:
+            return None
+        if not math.isfinite(value := metric(x_hat, x).item()):
+            raise UsageError(f"The metric {name} gives {value}.")
+        return value
+
+    loss = distortion(MS_SSIM, MultiScaleSSIM())
+    row["psnr"] = psnr(x_hat, x).item()
+    row["ms_ssim"] = None if loss is None else 1 - loss
+    row["ms_ssim_db"] = None if loss is None else to_db(1 - loss, MS_SSIM)
+    for name, metric in metrics.items():
+        set_value(row, name, distortion(name, metric))
+
+
+def measure(
+    setting: Setting, picture: Picture, metrics: Mapping[str, Metric] | None = None
+) -> tuple[Row, Image.Image]:
+    """Return the figures of one image through one file, and the decoded image."""
     with tempfile.TemporaryDirectory() as folder:
         file = Path(folder, "coded")
         began = time.perf_counter()
@@ -41,35 +76,18 @@ def measure(setting: Setting, picture: Picture) -> tuple[Row, Image.Image]:
         image = setting.decode(file.read_bytes())
         decoded = time.perf_counter()
         size = file.stat().st_size
-    x = as_tensor(picture) / 255
-    x_hat = as_tensor(Picture(np.array(image))) / 255
+    image = image.convert("L") if picture.grey else image
     estimate = setting.estimate(picture)
     pixels = image.width * image.height
-    metric = MultiScaleSSIM()
     row = {
         "curve": setting.curve,
         "setting": setting.name,
         "refiners": list(setting.refiners),
         "bytes": size,
         "bpp": size * 8 / pixels,
-        "estimated_bpp": None if estimate is None else estimate / pixels,
-        "psnr": psnr(x_hat, x).item(),
-        "ms_ssim": 1 - metric(x_hat, x).item() if min(image.size) >= metric.min_side else None,
+        "estimated_bpp": estimate / pixels if estimate and math.isfinite(estimate) else None,
         "encode_seconds": encoded - began,
         "decode_seconds": decoded - encoded,
     }
+    _score(row, picture, image, metrics or {})
     return row, image
-
-
-def averaged(rows: Sequence[Row]) -> list[Curve]:
-    """Average each figure over the pictures that have it, as the papers do."""
-    groups: dict[str, dict[str, list[Row]]] = {}
-    for row in rows:
-        groups.setdefault(row["curve"], {}).setdefault(row["setting"], []).append(row)
-
-    def point(name: str, members: list[Row]) -> Row:
-        known = {key: [row[key] for row in members if row[key] is not None] for key in FIGURES}
-        means = {key: statistics.fmean(values) if values else None for key, values in known.items()}
-        return {"setting": name, "refiners": members[0]["refiners"], **means}
-
-    return [Curve(name, [point(*item) for item in group.items()]) for name, group in groups.items()]

@@ -1,73 +1,22 @@
-"""Pictures of results."""
+"""Figures of one image: where its bits go, and its decoded versions side by side."""
 
-import contextlib
-from collections.abc import Sequence
 from pathlib import Path
 
 import torch
-from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from PIL import Image, ImageDraw, ImageFont
 
 from lic_zoo._codec.codec import as_tensor
 from lic_zoo._compression.compressor import Compressor
-from lic_zoo._evaluation.curves import Curve, extra_bits
 from lic_zoo._images.picture import Picture
 from lic_zoo._model.model import Model
 from lic_zoo._network.estimate import Estimate
 from lic_zoo._utils.figures import save_figure
 from lic_zoo._utils.integers import divide_up
 from lic_zoo._utils.tiles import Box
-from lic_zoo.errors import UsageError
 
 _CAPTION = 32
 _GUTTER = 4
-
-_Drawn = list[tuple[Curve, list[tuple[float, float]]]]
-
-
-def _with_points(curves: Sequence[Curve], metric: str) -> _Drawn:
-    return [(curve, points) for curve in curves if (points := curve.in_db(metric))]
-
-
-def _draw_curves(axes: Axes, drawn: _Drawn, metric: str, title: str) -> None:
-    """Draw the curves over the range of the first. Published ones are dashed."""
-    lines = []
-    for number, (curve, points) in enumerate(drawn):
-        style = "--" if curve.source else "o-"
-        width = 1.2 if number else 2.5
-        lines += axes.plot(*zip(*points, strict=True), style, linewidth=width, markersize=4)
-    if drawn and len(first := drawn[0][1]) > 1:
-        axes.set(xlim=(0, first[-1][0] * 1.25), ylim=(first[0][1] - 2, first[-1][1] + 2))
-    axes.set(xlabel="bits per pixel", ylabel=f"{metric.upper()} (dB)")
-    axes.set_title(title, parse_math=False)
-    axes.grid(alpha=0.3)
-    # A label is text: `$` starts no formula, and a leading underscore does not hide it.
-    legend = axes.legend(lines, ["label"] * len(lines), loc="lower right")
-    for text, (curve, _) in zip(legend.get_texts(), drawn, strict=True):
-        text.set(text=curve.name, parse_math=False)
-
-
-def plot_curves(curves: Sequence[Curve], metric: str, title: str, path: Path) -> None:
-    figure = Figure((6, 4.6), layout="constrained")
-    _draw_curves(figure.subplots(), _with_points(curves, metric), metric, title)
-    save_figure(figure, path)
-
-
-def plot_differences(curves: Sequence[Curve], metric: str, title: str, path: Path) -> None:
-    """Draw the curves beside their distance from the first, which shows gains of under 1%."""
-    figure = Figure((11, 4.6), layout="constrained")
-    left, right = figure.subplots(1, 2)
-    drawn = _with_points(curves, metric)
-    _draw_curves(left, drawn, metric, title)
-    for (_, points), line in zip(drawn, left.lines, strict=True):
-        with contextlib.suppress(UsageError):  # The table says why a curve has no BD-rate.
-            right.plot(*extra_bits(drawn[0][1], points), color=line.get_color())
-    right.set(xlabel=f"{metric.upper()} (dB)", ylabel="extra bits (%)")
-    if drawn:
-        right.set_title(f"Against {drawn[0][0].name}", parse_math=False)
-    right.grid(alpha=0.3)
-    save_figure(figure, path)
 
 
 def plot_bits(model: Model, picture: Picture, quality: float | None, path: Path) -> None:

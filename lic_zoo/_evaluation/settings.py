@@ -10,6 +10,8 @@ from PIL import Image, features
 
 from lic_zoo._bitstream.container import Container
 from lic_zoo._codec.codec import Encoder, decode_container, latent_refiners
+from lic_zoo._evaluation.journal import code_fingerprint, fingerprint
+from lic_zoo._evaluation.model_costs import ModelCost, own_cost
 from lic_zoo._images.picture import Picture
 from lic_zoo._model.model import Model
 from lic_zoo._network.estimate import Estimate
@@ -28,6 +30,7 @@ _CLASSIC: dict[str, tuple[str, str, dict[str, Any]]] = {
 }
 """Each of Pillow's codecs: its label, its feature's name and its options."""
 
+_GREY = {"avif": {"subsampling": "4:0:0"}}
 _CLASSIC_QUALITIES = (10, 25, 45, 65, 80, 92)
 
 
@@ -42,6 +45,9 @@ class Setting:
         decode: Gives the picture back.
         estimate: Gives the model's own count of bits for the picture that it last encoded.
         refiners: The refiners that run in its encoder.
+        cost: Gives the size of its model.
+        identity: Gives a hash of all that its files depend on, or None if that is not known.
+        at_rate: Gives the same codec with a target in bpp, if it is a variable-rate model.
     """
 
     curve: str
@@ -50,16 +56,27 @@ class Setting:
     decode: Callable[[bytes], Image.Image]
     estimate: Callable[[Picture], float | None] = lambda picture: None
     refiners: tuple[str, ...] = ()
+    cost: Callable[[], ModelCost] = ModelCost
+    identity: Callable[[], str | None] = lambda: None
+    at_rate: "Callable[[float], Setting] | None" = None
 
 
 def model_setting(
-    curve: str, name: str, model: Model, quality: float | None, refine: int | None, **settings: Any
+    curve: str,
+    name: str,
+    model: Model,
+    quality: float | None,
+    refine: int | None,
+    bpp: float | None = None,
+    **settings: Any,
 ) -> Setting:
     """Return one of our models. `settings` are those of `Compressor`."""
     tiles: list[Estimate] = []
-    encoder = Encoder(
-        model, quality, None, refine, observe=lambda _, e: tiles.append(e), **settings
-    )
+    encoder = Encoder(model, quality, bpp, refine, observe=lambda _, e: tiles.append(e), **settings)
+
+    def encode(picture: Picture) -> bytes:
+        tiles.clear()  # An image that failed may have left some.
+        return encoder(picture)
 
     def decode(data: bytes) -> Image.Image:
         return decode_container(Container.unpack(data, MAX_PIXELS), model, **settings)
@@ -74,7 +91,28 @@ def model_setting(
     for node in model.resolved.refiners if settings.get("refit", True) else []:
         if issubclass(component_class("refiner", node), TableRefiner):
             refiners.append(node["type"])
-    return Setting(curve, name, encoder, decode, estimate, tuple(refiners))
+
+    def identity() -> str:
+        nodes = [*model.resolved.refiners, *latent_refiners(model, refine)]
+        classes = [*map(type, model.modules()), *(component_class("refiner", n) for n in nodes)]
+        options = {key: value for key, value in settings.items() if key != "progress"}
+        weights = model.identity(), model.recipe, model.any_weight().device
+        return fingerprint(weights, code_fingerprint(classes), quality, bpp, refine, options)
+
+    def at_rate(target: float) -> Setting:
+        return model_setting(curve, f"{target:g} bpp", model, None, refine, target, **settings)
+
+    return Setting(
+        curve,
+        name,
+        encode,
+        decode,
+        estimate,
+        tuple(refiners),
+        cost=lambda: own_cost(model),
+        identity=identity,
+        at_rate=at_rate if model.rates.variable else None,
+    )
 
 
 def classic_setting(codec: str, quality: int, **more: Any) -> Setting:
@@ -85,18 +123,27 @@ def classic_setting(codec: str, quality: int, **more: Any) -> Setting:
         raise UsageError(f"This Pillow was built without {label}. Leave it out of --codecs.")
 
     def encode(picture: Picture) -> bytes:
-        buffer = io.BytesIO()
-        Image.fromarray(picture.rgb).save(buffer, codec, quality=quality, **options, **more)
+        image, own = Image.fromarray(picture.rgb), options | more
+        if picture.grey:
+            image, own = image.getchannel(0), own | _GREY.get(codec, {})
+        image.save(buffer := io.BytesIO(), codec, quality=quality, **own)
         return buffer.getvalue()
 
     def decode(data: bytes) -> Image.Image:
         return Image.open(io.BytesIO(data)).convert("RGB")
 
-    return Setting(label, f"quality {quality}", encode, decode)
+    key = fingerprint(codec, quality, more)
+    return Setting(label, f"quality {quality}", encode, decode, identity=lambda: key)
 
 
-def classic_settings(codecs: Iterable[str]) -> list[Setting]:
-    return [classic_setting(codec, quality) for codec in codecs for quality in _CLASSIC_QUALITIES]
+def codec_names(codecs: str | Iterable[str]) -> list[str]:
+    names = codecs.split(",") if isinstance(codecs, str) else codecs
+    return [name for name in dict.fromkeys(n.strip().lower() for n in names) if name != "none"]
+
+
+def classic_settings(codecs: str | Iterable[str]) -> list[Setting]:
+    names = codec_names(codecs)
+    return [classic_setting(codec, quality) for codec in names for quality in _CLASSIC_QUALITIES]
 
 
 def classic_at_size(codec: str, picture: Picture, size: int, **more: Any) -> Setting:

@@ -3,7 +3,10 @@
 import statistics
 from dataclasses import dataclass, field
 
-from lic_zoo._evaluation.curves import Curve, bd_rate
+from lic_zoo._evaluation.comparison import against
+from lic_zoo._evaluation.curves import Curve, rate_of
+from lic_zoo._evaluation.means import mean
+from lic_zoo._evaluation.metrics import set_value, value_of
 from lic_zoo._study.runs import Outcome
 from lic_zoo._study.spec import Job
 from lic_zoo.errors import LicError
@@ -23,18 +26,14 @@ class Line:
     error: str = ""
     curves: list[Curve] = field(default_factory=list)
     """One for each seed whose runs all succeeded."""
+    notes: list[str] = field(default_factory=list)
 
-    def mean_curve(self) -> Curve:
-        points = [
-            {key: _mean([point[key] for point in same]) for key in ("bpp", "psnr", "ms_ssim")}
-            for same in zip(*(curve.points for curve in self.curves), strict=True)
-        ]
+    def mean_curve(self, metric: str) -> Curve:
+        points = []
+        for same in zip(*(curve.points for curve in self.curves), strict=True):
+            points.append({"bpp": mean([rate_of(point, metric) for point in same])})
+            set_value(points[-1], metric, mean([value_of(point, metric) for point in same]))
         return Curve(self.label, points)
-
-
-def _mean(values: list[float | None]) -> float | None:
-    known = [value for value in values if value is not None]
-    return statistics.fmean(known) if known else None
 
 
 def _line(label: str, outcomes: dict[Job, Outcome]) -> Line:
@@ -52,7 +51,7 @@ def _line(label: str, outcomes: dict[Job, Outcome]) -> Line:
     if whole:
         line.parameters = whole[0][0]["parameters"]
         line.macs = whole[0][0]["macs"]
-        line.decode_seconds = _mean([run["decode_seconds"] for runs in whole for run in runs])
+        line.decode_seconds = mean([run["decode_seconds"] for runs in whole for run in runs])
     return line
 
 
@@ -69,8 +68,8 @@ def summarise(outcomes: dict[Job, Outcome], metric: str) -> list[Line]:
             )
             continue
         try:
-            reference = anchor.mean_curve().in_db(metric)
-            rates = [bd_rate(reference, curve.in_db(metric)).percent for curve in line.curves]
+            reference = anchor.mean_curve(metric)
+            rates = [against(reference, c, metric, line.notes).percent for c in line.curves]
         except LicError as error:
             line.error = line.error or str(error)
             continue

@@ -1,7 +1,18 @@
-"""Pieces of error messages."""
+"""Pieces of messages, and users' text in a form that is safe to show."""
 
 import difflib
+import re
 from collections.abc import Iterable, Sequence
+
+# Controls, line separators, changes of writing direction, surrogates, and what XML forbids.
+_UNPRINTABLE = re.compile(
+    r"[\x00-\x1f\x7f-\x9f\u2028-\u202e\u2066-\u2069\ud800-\udfff\ufffe\uffff]"
+)
+
+
+def printable(text: str) -> str:
+    """Return text on one line, with control characters and undecodable bytes as escapes."""
+    return _UNPRINTABLE.sub(lambda match: ascii(match[0])[1:-1].replace("udc", "x"), text)
 
 
 def suggest(name: str, valid: Iterable[str]) -> str:

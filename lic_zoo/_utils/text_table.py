@@ -2,11 +2,11 @@
 
 from collections.abc import Sequence
 
+from lic_zoo._utils.text import printable
+
 
 def text_table(header: Sequence[str], rows: Sequence[Sequence[str]]) -> str:
-    widths = [max(map(len, column)) for column in zip(header, *rows, strict=True)]
-    lines = (
-        "  ".join(cell.ljust(width) for cell, width in zip(row, widths, strict=True)).rstrip()
-        for row in (header, *rows)
-    )
-    return "\n".join(lines)
+    from tabulate import tabulate  # Most commands print no table.
+
+    cells = [[printable(cell) for cell in row] for row in (header, *rows)]
+    return tabulate(cells, tablefmt="plain", disable_numparse=True)

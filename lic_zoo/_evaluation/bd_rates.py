@@ -1,0 +1,100 @@
+"""The BD-rate between two lists of points."""
+
+import warnings
+from collections.abc import Iterable, Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from lic_zoo.errors import LicWarning, UsageError
+
+Points = Iterable[Sequence[float]]
+
+
+class BdRate(NamedTuple):
+    percent: float
+    low_db: float
+    high_db: float
+
+
+def frontier(points: Points, name: str, notes: list[str]) -> np.ndarray:
+    """Return the points that no other point dominates, and add a note about the rest.
+
+    A point is dominated if another has at least its quality for at most its rate.
+    """
+    try:
+        curve = np.array([tuple(point) for point in points], float)
+    except (TypeError, ValueError):
+        curve = np.empty(0)
+    if curve.shape[1:] != (2,):
+        raise UsageError(f"A BD-rate needs (bpp, dB) points, and {name} has none.")
+    if not np.isfinite(curve).all() or curve[:, 0].min() <= 0:
+        raise UsageError(f"A BD-rate needs positive rates and finite qualities, unlike {name}.")
+    curve = curve[np.lexsort((-curve[:, 1], curve[:, 0]))]
+    kept = np.diff(np.maximum.accumulate(curve[:, 1]), prepend=-np.inf) > 0
+    if kept.sum() == 1 and len(np.unique(curve, axis=0)) > 1:
+        raise UsageError(f"A BD-rate needs quality that is rising with the rate, unlike {name}.")
+    if not kept.all():
+        dropped = "; ".join(f"{bpp:.4g} bpp at {db:.2f} dB" for bpp, db in curve[~kept])
+        notes.append(f"Dominated points of {name} are left out of the BD-rate: {dropped}.")
+    return curve[kept]
+
+
+def _span(curve: np.ndarray) -> str:
+    low, high = curve[0, 1], curve[-1, 1]
+    return f"is at {low:.2f} dB" if len(curve) == 1 else f"spans {low:.2f} to {high:.2f} dB"
+
+
+def _overlap(first: np.ndarray, second: np.ndarray) -> tuple[float, float]:
+    if len(first) == len(second) == 1:
+        raise UsageError("A BD-rate needs at least two points on one of the curves.")
+    low, high = max(first[0, 1], second[0, 1]), min(first[-1, 1], second[-1, 1])
+    if low > high or (low == high and min(len(first), len(second)) > 1):
+        raise UsageError(
+            f"The curves do not overlap: the anchor {_span(first)}, and the test {_span(second)}."
+        )
+    return float(low), float(high)
+
+
+def _log_rates(curve: np.ndarray, qualities: np.ndarray) -> np.ndarray:
+    from scipy.interpolate import pchip_interpolate
+
+    if len(curve) == 1:
+        return np.full_like(qualities, np.log(curve[0, 0]))
+    return pchip_interpolate(curve[:, 1], np.log(curve[:, 0]), qualities)
+
+
+def extra_bits(anchor: Points, test: Points) -> tuple[np.ndarray, np.ndarray]:
+    """Return qualities that both curves cover, and how many percent more bits `test` needs."""
+    first, second = frontier(anchor, "the anchor", []), frontier(test, "the test curve", [])
+    qualities = np.linspace(*_overlap(first, second))
+    return qualities, 100 * np.expm1(_log_rates(second, qualities) - _log_rates(first, qualities))
+
+
+def between_frontiers(anchor: np.ndarray, test: np.ndarray) -> BdRate:
+    import bjontegaard
+
+    low, high = _overlap(anchor, test)
+    if low == high:
+        return BdRate(float(extra_bits(anchor, test)[1][0]), low, high)
+    percent = bjontegaard.bd_rate(
+        *anchor.T, *test.T, "pchip", require_matching_points=False, min_overlap=0
+    )
+    return BdRate(float(percent), low, high)
+
+
+def bd_rate(anchor: Points, test: Points) -> BdRate:
+    """Return how many more bits `test` needs than `anchor` at equal quality. Below 0 is better.
+
+    Each curve is a list of (bpp, dB). The logarithm of the rate is interpolated with PCHIP, and
+    averaged over the range of quality that both cover. The result is a named triple: `percent`,
+    and that range as `low_db` and `high_db`. Curves that do not overlap are an error.
+
+    If one curve is a single point, the rates are compared at that point's quality. A point that
+    has no more quality than one with a lower rate is dropped, with a warning.
+    """
+    notes: list[str] = []
+    curves = frontier(anchor, "the anchor", notes), frontier(test, "the test curve", notes)
+    for note in notes:
+        warnings.warn(note, LicWarning, stacklevel=2)
+    return between_frontiers(*curves)

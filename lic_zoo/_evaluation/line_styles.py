@@ -1,0 +1,37 @@
+"""A colour and a marker for each curve, which tell curves apart in colour and in greyscale."""
+
+import colorsys
+from collections.abc import Iterable
+from typing import Any
+
+import numpy as np
+
+Style = dict[str, Any]
+
+_MARKERS = "os^DvPX*<>hp"
+_FILLS = ("full", "none", "left")
+_HUES = (0.99, 0.62, 0.10, 0.38, 0.53, 0.80, 0.06, 0.92)
+_GREYS = (0.38, 0.20, 0.66, 0.47, 0.57, 0.29, 0.11, 0.74)
+"""The grey level that each colour prints as. They are evenly spaced, and all show on white."""
+_LUMA = np.array([0.299, 0.587, 0.114])
+
+
+def _colour(number: int) -> tuple[float, ...]:
+    """Return a hue, mixed with black or white to reach its grey level."""
+    turn, place = divmod(number, len(_HUES))
+    pure = np.array(colorsys.hsv_to_rgb((_HUES[place] + 0.382 * turn) % 1, 0.9, 1))
+    grey, own = _GREYS[place], pure @ _LUMA
+    mixed = pure * grey / own if grey < own else 1 - (1 - pure) * (1 - grey) / (1 - own)
+    return tuple(mixed.tolist())
+
+
+def line_styles(names: Iterable[str]) -> dict[str, Style]:
+    """Return Matplotlib's properties for each name. The first 36 markers all differ."""
+    return {
+        name: {
+            "color": _colour(number),
+            "marker": _MARKERS[number % len(_MARKERS)],
+            "fillstyle": _FILLS[number // len(_MARKERS) % len(_FILLS)],
+        }
+        for number, name in enumerate(dict.fromkeys(names))
+    }

@@ -1,0 +1,104 @@
+"""The results of an evaluation, and the tables that show them."""
+
+from dataclasses import dataclass, field
+from typing import Any
+
+from lic_zoo._evaluation.curves import Point
+from lic_zoo._evaluation.metrics import MS_SSIM_DB, metric_title, value_of
+from lic_zoo._utils.text import printable
+from lic_zoo._utils.text_table import text_table
+
+_COLUMNS = {
+    "BPP": ("bpp", ".4f"),
+    "ESTIMATE": ("estimated_bpp", ".4f"),
+    "PSNR": ("psnr", ".2f"),
+    "MS-SSIM": ("ms_ssim", ".4f"),
+    "ENCODE s": ("encode_seconds", ".2f"),
+    "DECODE s": ("decode_seconds", ".2f"),
+}
+
+
+def shown(value: float | None, layout: str, unit: float = 1) -> str:
+    return "-" if value is None else format(value / unit, layout)
+
+
+@dataclass(frozen=True, repr=False)
+class Results:
+    """What `evaluate` found, as plain data. Printing it gives the tables.
+
+    Attributes:
+        rows: The figures of each image at each setting. The JSON file calls them `images`.
+        curves: Each curve's `name` and its mean `points`. A model has `parameters` and
+            `macs_per_pixel`, and a curve that was not measured here has a `source`.
+        bd_rates: Each curve against the anchor: `percent`, `low_db` and `high_db`, or an `error`.
+        left_out: The images that are in no mean, each with the reason.
+        notes: Anything else that a reader should know.
+        failures: The `curve`, `setting`, `image` and `error` of each measurement that failed.
+        test_set: The `name` of the images in the means, and hashes that identify them.
+        metrics: The metrics that were asked for.
+    """
+
+    rows: list[dict[str, Any]]
+    curves: list[dict[str, Any]]
+    bd_rates: list[dict[str, Any]]
+    left_out: dict[str, str] = field(default_factory=dict)
+    notes: list[str] = field(default_factory=list)
+    failures: list[dict[str, str]] = field(default_factory=list)
+    test_set: dict[str, Any] = field(default_factory=dict)
+    metrics: list[str] = field(default_factory=list)
+
+    def __repr__(self) -> str:
+        omitted = [f"Left out of the means: {name}: {why}" for name, why in self.left_out.items()]
+        remarks = [*failed_measurements(self), *failed_comparisons(self), *omitted, *self.notes]
+        return "\n".join([self.tables(), *map(printable, remarks)])
+
+    def tables(self) -> str:
+        measured = [curve for curve in self.curves if not curve["source"]]
+        parts = [self._means(measured)]
+        if models := [curve for curve in measured if curve.get("parameters")]:
+            rows = [
+                [c["name"], f"{c['parameters']:,}", shown(c["macs_per_pixel"], ",.1f", 1e3)]
+                for c in models
+            ]
+            parts.append("\n" + text_table(["CURVE", "PARAMETERS", "kMAC/PIXEL"], rows))
+        found = [result for result in self.bd_rates if "error" not in result]
+        for metric, anchor in dict.fromkeys((r["metric"], r["anchor"]) for r in found):
+            title = f"BD-rate against {printable(anchor)}, on {metric_title(metric)}"
+            rows = [
+                [r["curve"], f"{r['percent']:+.2f}%", quality_range(r)]
+                for r in found
+                if r["metric"] == metric
+            ]
+            parts.append(f"\n{title}, with PCHIP over the shared range:")
+            parts.append(text_table(["CURVE", "BD-RATE", "RANGE"], rows))
+        parts += [printable(f"{c['name']}: {c['source']}") for c in self.curves if c["source"]]
+        return "\n".join(parts)
+
+    def _means(self, measured: list[dict[str, Any]]) -> str:
+        further = [m for m in self.metrics if m == MS_SSIM_DB or m.upper() not in _COLUMNS]
+
+        def cells(point: Point) -> list[str]:
+            return [
+                point["setting"],
+                *(shown(point[key], layout) for key, layout in _COLUMNS.values()),
+                *(shown(value_of(point, metric), "#.4g") for metric in further),
+                ", ".join(point["refiners"]) or "-",
+            ]
+
+        header = ["CURVE", "SETTING", *_COLUMNS, *map(str.upper, further), "REFINERS"]
+        return text_table(header, [[c["name"], *cells(p)] for c in measured for p in c["points"]])
+
+
+def quality_range(result: dict[str, Any]) -> str:
+    low, high = result["low_db"], result["high_db"]
+    return f"one point, at {low:.2f} dB" if low == high else f"{low:.2f} to {high:.2f} dB"
+
+
+def failed_comparisons(results: Results) -> list[str]:
+    failed = (result for result in results.bd_rates if "error" in result)
+    return [f"{r['curve']} against {r['anchor']}: {r['error']}" for r in failed]
+
+
+def failed_measurements(results: Results) -> list[str]:
+    lines = (f"{f['curve']} failed on {f['image']}: {f['error']}" for f in results.failures)
+    return list(dict.fromkeys(lines))
