@@ -14,9 +14,11 @@ if _typing.TYPE_CHECKING:
     from lic_zoo._checkpoints.records import Weights, list_weights
     from lic_zoo._codec.codec import decode, encode
     from lic_zoo._evaluation.api import evaluate
-    from lic_zoo._evaluation.comparison import Results
-    from lic_zoo._evaluation.curves import bd_rate
+    from lic_zoo._evaluation.bd_rates import bd_rate
+    from lic_zoo._evaluation.crops import Crops, compare
     from lic_zoo._evaluation.gap import amortization_gap
+    from lic_zoo._evaluation.reports import Report, report
+    from lic_zoo._evaluation.results import Results
     from lic_zoo._inspection.trace import Trace
     from lic_zoo._model.build import build_model, load_model
     from lic_zoo._model.model import Model
@@ -26,8 +28,10 @@ if _typing.TYPE_CHECKING:
 __version__ = "0.2.0"
 
 __all__ = [
+    "Crops",
     "LicError",
     "Model",
+    "Report",
     "Results",
     "Trace",
     "Weights",
@@ -35,6 +39,7 @@ __all__ = [
     "amortization_gap",
     "bd_rate",
     "build_model",
+    "compare",
     "decode",
     "encode",
     "evaluate",
@@ -44,24 +49,29 @@ __all__ = [
     "list_weights",
     "load_model",
     "register",
+    "report",
     "train",
 ]
 
 # Most of these import torch, which `lic-zoo --help`, `list` and `info` do without.
 _LAZY = {
+    "Crops": "_evaluation.crops",
     "Model": "_model.model",
-    "Results": "_evaluation.comparison",
+    "Report": "_evaluation.reports",
+    "Results": "_evaluation.results",
     "Trace": "_inspection.trace",
     "Weights": "_checkpoints.records",
     "amortization_gap": "_evaluation.gap",
-    "bd_rate": "_evaluation.curves",
+    "bd_rate": "_evaluation.bd_rates",
     "build_model": "_model.build",
+    "compare": "_evaluation.crops",
     "decode": "_codec.codec",
     "encode": "_codec.codec",
     "evaluate": "_evaluation.api",
     "list_recipes": "_recipe.catalog",
     "list_weights": "_checkpoints.records",
     "load_model": "_model.build",
+    "report": "_evaluation.reports",
     "train": "_training.api",
 }
 _MODULES = ("components", "interfaces", "layers", "options", "portable", "testing")
