@@ -5,12 +5,14 @@ import sys
 from collections.abc import Callable, Iterator
 from typing import Any
 
+from lic_zoo._utils.text import printable
+
 Progress = Callable[[str, int, int], None]
 """Is told what is being done, how many units are done, and how many there are."""
 
 
 def say(message: str) -> None:
-    print(message, file=sys.stderr)
+    print(*map(printable, message.split("\n")), sep="\n", file=sys.stderr)
 
 
 def in_notebook() -> bool:
