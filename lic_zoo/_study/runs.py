@@ -11,7 +11,9 @@ from typing import Any
 
 import torch
 
-from lic_zoo._evaluation.api import evaluate, readable_pictures
+from lic_zoo._evaluation.api import evaluate
+from lic_zoo._evaluation.inputs import read_images
+from lic_zoo._evaluation.results import failed_measurements
 from lic_zoo._images.reading import picture_size
 from lic_zoo._inspection.cost import costs
 from lic_zoo._model.build import Overrides, load_model
@@ -25,6 +27,7 @@ from lic_zoo._utils.progress import say
 from lic_zoo.errors import LicError, LicWarning, UsageError
 
 _RESULT = "result.json"
+_MEASURING = 2  # The version of what `points` hold. A run with older ones is measured again.
 _PATIENCE = timedelta(days=30)  # A process that is done waits for the others' whole runs.
 
 Outcome = dict[str, Any]
@@ -72,11 +75,13 @@ def _train(study: Study, job: Job, arguments: Arguments) -> None:
 def _measure(study: Study, folder: Path, paths: list[Path], arguments: Arguments) -> Outcome:
     model = load_model(folder)
     files = [[path.name, path.stat().st_size] for path in paths]
-    key = [model.identity().hex(), model.recipe, files, study.qualities]
+    key = [model.identity().hex(), model.recipe, files, study.qualities, _MEASURING]
     with contextlib.suppress(OSError, ValueError, KeyError, TypeError):
         if (stored := json.loads((folder / _RESULT).read_text(encoding="utf-8")))["key"] == key:
             return stored
     results = evaluate(paths, model, qualities=study.qualities or None, device=arguments.device)
+    if results.failures:  # Its means would be over other images than those of the other runs.
+        raise UsageError(failed_measurements(results)[0])
     width, height = picture_size(paths[0])
     total = costs(model.resolved, (height, width))["total"]
     outcome = {
@@ -117,7 +122,7 @@ def run_study(study: Study, arguments: Arguments) -> dict[Job, Outcome] | None:
     """Return each run's outcome. Under torchrun the runs are shared, and rank 0 gets them all."""
     _check_points(study)
     unreadable: dict[str, str] = {}
-    paths = readable_pictures(arguments.test, unreadable, [])
+    paths = [image.path for image in read_images(arguments.test, unreadable, [])]
     for name, reason in unreadable.items():
         warnings.warn(f"{name} is left out. {reason}", LicWarning, stacklevel=2)
     group = joined(arguments.device, _PATIENCE)

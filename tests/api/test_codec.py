@@ -57,7 +57,7 @@ def test_the_payload_is_within_one_percent_of_the_estimate(quality):
 @needs_data
 @pytest.mark.filterwarnings("ignore::lic_zoo.errors.LicWarning")
 def test_lite_beats_webp_on_kodak_by_ten_percent():
-    from lic_zoo._evaluation.curves import published
+    from lic_zoo._evaluation.published import published
 
     paths, curve = sorted((DATA / "kodak").glob("*.png")), []
     for quality in (15, 35, 55, 75):
