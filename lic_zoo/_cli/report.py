@@ -13,9 +13,9 @@ from lic_zoo.errors import UsageError
 
 def _assignments(texts: list[str] | None, option: str, form: str) -> dict[str, str]:
     for text in texts or []:
-        if not all(text.rpartition("=")):
+        if not all(text.partition("=")):
             raise UsageError(f"{option} takes {form}, but got '{text}'.")
-    return {key: value for key, _, value in (text.rpartition("=") for text in texts or [])}
+    return {key: value for key, _, value in (text.partition("=") for text in texts or [])}
 
 
 def _numbers(text: str, separator: str, option: str, form: str) -> tuple[float, ...]:

@@ -3,6 +3,7 @@
 import csv
 import io
 import re
+import unicodedata
 from collections.abc import Collection, Iterator
 
 from lic_zoo._evaluation.curves import Point
@@ -30,6 +31,7 @@ _HEADINGS = {
 _QUALITIES = (*STANDARD, _DB_OF_MEAN, _UNCLEAR_DB)
 _HIGHEST = {"bpp": 100, PSNR: 200, MS_SSIM: 1, MS_SSIM_DB: 200, _DB_OF_MEAN: 200}
 _NUMBER = re.compile(r"([-+]?(?:\d+[.,]?\d*|[.,]\d+)(?:e[-+]?\d+)?)\s*(?:db|bpp)?", re.IGNORECASE)
+_COMMENT = re.compile(r"#(?![A-Z/0]+[!?]$|N/A$)")  # A spreadsheet's errors start with # too.
 _MISSING = ("", "-", "–", "—", "na", "n/a", "#n/a", "nan", "none", "null")
 _SUMMARY = re.compile(r"(grand |sub)?totals?:?|sum:?|mean:?|average:?|avg\.?:?", re.IGNORECASE)
 _TWO_MEANS = (
@@ -57,7 +59,7 @@ def _lines(text: str, separator: str) -> Iterator[Line]:
     reader = csv.reader(io.StringIO(text, newline=None), delimiter=separator, skipinitialspace=True)
     for cells in reader:
         cells = [cell.strip() for cell in cells]
-        if any(cells) and not re.match("#(?!n/a)", cells[0], re.IGNORECASE):
+        if any(cells) and not _COMMENT.match(cells[0]):
             yield f"line {reader.line_num}", cells
 
 
@@ -128,6 +130,20 @@ def _point(cells: dict[str, str], place: str) -> Point | None:
     return point
 
 
+def _check_spelling(name: str, earlier: Collection[str], place: str) -> None:
+    """Refuse a name that is probably a mistyped earlier one, which would split a curve in two."""
+
+    def plain(text: str) -> str:
+        return " ".join(unicodedata.normalize("NFKC", text).casefold().rstrip(".").split())
+
+    for other in earlier:
+        if other != name and plain(other) == plain(name):
+            raise UsageError(
+                f"{place}: the name '{name}' is nearly '{other}'. Spell them alike if they are "
+                "one curve, and tell them further apart if they are two."
+            )
+
+
 def table_curves(lines: list[Line], metrics: Collection[str]) -> dict[str, list[Point]]:
     """Return the points of each curve, under "" if the table does not name it.
 
@@ -156,6 +172,7 @@ def table_curves(lines: list[Line], metrics: Collection[str]) -> dict[str, list[
                 "file holds the means over one test set, with one row for each point."
             )
         if point := _point(cells, place):
+            _check_spelling(name, curves, place)
             curves.setdefault(name, []).append(point)
     if not curves:
         raise UsageError("it has no points.")

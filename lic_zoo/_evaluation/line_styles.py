@@ -1,7 +1,8 @@
 """A colour and a marker for each curve, which tell curves apart in colour and in greyscale."""
 
 import colorsys
-from collections.abc import Iterable
+import itertools
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -25,13 +26,20 @@ def _colour(number: int) -> tuple[float, ...]:
     return tuple(mixed.tolist())
 
 
-def line_styles(names: Iterable[str]) -> dict[str, Style]:
-    """Return Matplotlib's properties for each name. The first 36 markers all differ."""
+def line_styles(*figures: Sequence[str]) -> dict[str, Style]:
+    """Return Matplotlib's properties for each name, given the names in each figure.
+
+    A name has one style in all the figures. Within a figure, the first 36 markers all differ.
+    """
+    numbers: dict[str, int] = {}
+    for name in dict.fromkeys(itertools.chain(*figures)):
+        taken = {numbers.get(other) for names in figures if name in names for other in names}
+        numbers[name] = next(number for number in itertools.count() if number not in taken)
     return {
         name: {
             "color": _colour(number),
             "marker": _MARKERS[number % len(_MARKERS)],
             "fillstyle": _FILLS[number // len(_MARKERS) % len(_FILLS)],
         }
-        for number, name in enumerate(dict.fromkeys(names))
+        for name, number in numbers.items()
     }

@@ -41,7 +41,7 @@ def default_metrics(benchmarks: Sequence[Benchmark], choice: Choice) -> list[str
     metrics = [PSNR, MS_SSIM]
     for benchmark in benchmarks:
         metrics += [metric for results in benchmark.saved for metric in results.metrics]
-        named = specific([*choice.published, *choice.only])
+        named = [name for name in (*choice.published, *choice.only) if name.lower() != "usual"]
         curves = benchmark.curves + available(
             named, benchmark.images.standard, [MS_SSIM, MS_SSIM_DB]
         )

@@ -24,7 +24,7 @@ _USUAL = {
 
 @functools.cache
 def catalogue() -> dict[str, dict[str, dict[str, Any]]]:
-    """Return every entry, by test set, metric and name."""
+    """Return every entry, by test set, metric and name. The best curves come first."""
     return json.loads(Path(__file__).with_name("published.json").read_text(encoding="utf-8"))
 
 

@@ -69,15 +69,11 @@ def _cost_columns(panels: Sequence[Panel]) -> list[_Column]:
     return [column for column in columns if column.values]
 
 
-def curve_names(panels: Sequence[Panel]) -> list[str]:
-    return list(dict.fromkeys(curve.name for panel in panels for curve in panel.curves))
-
-
 def report_tables(panels: Sequence[Panel], bd_rates: Sequence[Mapping[str, Any]]) -> dict[str, str]:
     """Return the table in each format, by suffix."""
     columns = [_bd_column(p, p.anchor.name, bd_rates) for p in panels if p.anchor]
     columns += _cost_columns(panels)
-    names = curve_names(panels)
+    names = list(dict.fromkeys(curve.name for panel in panels for curve in panel.curves))
     rows = [[name, *(column.cell(name) for column in columns)] for name in names]
     rows.append(["BD-rate against", *(column.anchor for column in columns)])
     header = ["Method", *(column.title for column in columns)]

@@ -16,7 +16,7 @@ from lic_zoo._evaluation.metrics import checked_metrics, metric_title
 from lic_zoo._evaluation.outputs import as_path, check_outputs, file_names
 from lic_zoo._evaluation.panels import Choice, Panel, build_panels, default_metrics
 from lic_zoo._evaluation.rd_figure import COLUMN, rd_figure
-from lic_zoo._evaluation.report_table import curve_names, report_tables
+from lic_zoo._evaluation.report_table import report_tables
 from lic_zoo._evaluation.results import quality_range
 from lic_zoo._registry.registry import list_components
 from lic_zoo._utils.figures import PRINT_DPI, save_figure
@@ -146,7 +146,7 @@ def report(
         f"No curve has {metric_title(m)}." for m in asked if all(p.metric != m for p in panels)
     ]
     limits = checked_ranges(ranges or {}, panels)
-    styles = line_styles(curve_names(panels))
+    styles = line_styles(*([curve.name for curve in panel.curves] for panel in panels))
     names = file_names(f"{panel.test_set} {panel.metric}" for panel in panels)
     figures = {
         names[f"{panel.test_set} {panel.metric}"]: rd_figure(

@@ -20,6 +20,7 @@ class _Point(BaseModel):
     model_config = ConfigDict(extra="allow")
 
     bpp: _Rate
+    estimated_bpp: FiniteFloat | None = None
     psnr: FiniteFloat | None = None
     ms_ssim: FiniteFloat | None = None
     ms_ssim_db: FiniteFloat | None = None
@@ -78,7 +79,10 @@ def _completed(results: Results, name: str) -> Results:
     rows = [row for row in results.rows if row["image"] not in results.left_out and row["bpp"]]
     if not rows:
         raise UsageError(f"{name} has no rows under 'images', so its test set is not known.")
+    names = {curve["name"] for curve in results.curves}
     for row in rows:
+        if row["curve"] not in names:
+            raise UsageError(f"{name} has rows of a curve '{row['curve']}' that 'curves' lacks.")
         row["ms_ssim_db"] = None if row["ms_ssim"] is None else to_db(row["ms_ssim"], MS_SSIM)
     # That release added published curves to Kodak, and to no other images.
     known = [curve | {"origin": "published"} for curve in results.curves if curve["source"]]

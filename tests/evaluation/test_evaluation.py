@@ -4,16 +4,18 @@ from pathlib import Path
 
 import numpy as np
 import pytest
+import torch
 from helpers import DATA, as_batch, lively, narrow, needs_compressai, needs_data, photograph, psnr
 from PIL import Image
 
 import lic_zoo
-from lic_zoo._evaluation.curves import extra_bits, published
-from lic_zoo._evaluation.measure import is_kodak
+from lic_zoo._evaluation.bd_rates import extra_bits
+from lic_zoo._evaluation.image_sets import image_facts, recognise
+from lic_zoo._evaluation.published import published
 from lic_zoo._evaluation.settings import classic_setting
 from lic_zoo._images.picture import Picture
 from lic_zoo._images.reading import plain_picture
-from lic_zoo.errors import UsageError
+from lic_zoo.errors import LicWarning, UsageError
 
 
 def test_dcae_against_vtm_gives_the_papers_figure():
@@ -24,11 +26,29 @@ def test_dcae_against_vtm_gives_the_papers_figure():
 
 @pytest.mark.parametrize(
     ("test", "message"),
-    [([(3, 40), (4, 42)], "do not overlap"), ([(1, 31)], "two"), ([(1, 33), (2, 31)], "rising")],
+    [
+        ([(3, 40), (4, 42)], "do not overlap"),
+        ([(1, 36)], "is at 36.00 dB"),
+        ([(1, 33), (2, 31)], "rising"),
+    ],
 )
 def test_curves_without_a_bd_rate_are_an_error(test, message):
     with pytest.raises(UsageError, match=message):
         lic_zoo.bd_rate([(1, 30), (2, 35)], test)
+
+
+def test_one_point_is_compared_with_the_curve_at_its_quality():
+    curve = [(2 ** (db / 3 - 11), db) for db in (28, 31, 34, 37)]
+    assert lic_zoo.bd_rate(curve, [(0.8, 33)]) == pytest.approx((-20, 33, 33))
+    assert lic_zoo.bd_rate([(0.8, 33)], curve).percent == pytest.approx(25)
+
+
+@pytest.mark.parametrize("dominated", [(0.6, 32), (0.6, 31.5), (0.5, 31), (0.5, 32)])
+def test_a_tie_or_a_dip_is_dropped_with_a_warning(dominated):
+    anchor, test = [(0.3, 29), (1.2, 36)], [(0.25, 29), (0.5, 32), (1, 36)]
+    with pytest.warns(LicWarning, match=f"{dominated[0]} bpp at {dominated[1]}"):
+        result = lic_zoo.bd_rate(anchor, [*test, dominated])
+    assert result == lic_zoo.bd_rate(anchor, test)
 
 
 def test_eval_reports_real_files(cli):
@@ -49,6 +69,7 @@ def test_eval_reports_real_files(cli):
     assert 0.9 < large["ms_ssim"] < 1
     assert small["ms_ssim"] is None
     assert results["bd_rates"][0]["percent"] < 0 < results["bd_rates"][1]["percent"]
+    assert results["curves"][0]["parameters"] == pytest.approx(3.46e6, rel=0.01)
     assert "<svg" in Path("r.svg").read_text()
     assert Image.open("bits.jpg").width > 1000
 
@@ -79,9 +100,9 @@ def test_published_curves_are_refused_for_other_pictures(cli):
 
 @needs_data
 def test_kodak_is_recognised_by_its_pixels():
-    pictures = [plain_picture(path) for path in (DATA / "kodak").glob("*.png")]
-    assert is_kodak(pictures)
-    assert not is_kodak(pictures[1:])
+    images = [image_facts(p, plain_picture(p).rgb) for p in (DATA / "kodak").glob("*.png")]
+    assert recognise(images) == "kodak"
+    assert recognise([images[1], *images[1:]]) is None
 
 
 def test_evaluate_returns_what_the_json_holds(lite, folder, tmp_path):
@@ -145,6 +166,18 @@ def test_compressais_models_are_measured_from_their_strings(folder):
 
 
 @needs_compressai
+def test_compressais_model_has_the_size_of_the_same_weights_as_a_recipe(folder, tmp_path):
+    from compressai.models import ScaleHyperprior
+
+    theirs = ScaleHyperprior(8, 12)
+    torch.save(theirs.state_dict(), tmp_path / "theirs.pth")
+    models = {"theirs": theirs, "ours": tmp_path / "theirs.pth"}
+    first, second = lic_zoo.evaluate(folder / "0.png", models, crop=64).curves
+    assert first["parameters"] == second["parameters"]
+    assert first["macs_per_pixel"] == pytest.approx(second["macs_per_pixel"], rel=0.01)
+
+
+@needs_compressai
 def test_a_family_of_compressais_is_one_curve(cli, monkeypatch):
     from compressai.models import FactorizedPrior
     from compressai.zoo import image_models
@@ -158,7 +191,7 @@ def test_a_family_of_compressais_is_one_curve(cli, monkeypatch):
     monkeypatch.setitem(image_models, "cheng2020-anchor", without_a_download)
     out = cli("eval", ".", "--model", "compressai:cheng2020-anchor", "--codecs", "none").out
     assert asked == [(quality, "mse", True) for quality in range(1, 7)]
-    assert out.count("compressai:cheng2020-anchor") == 6
+    assert out.count("compressai:cheng2020-anchor  quality") == 6
     assert "Did you mean" in cli("eval", ".", "--model", "compressai:cheng2020", code=1).err
 
 

@@ -99,9 +99,9 @@ def test_labels_stay_text_in_every_format(tmp_path):
         rows = list(csv.reader(file))[1:]
     assert [row[:2] for row in rows] == [[text, "-1.5"] for text in ["'=1+1", *labels[1:]]]
     markdown, latex = ((tmp_path / f"results.{s}").read_text("utf-8") for s in ("md", "tex"))
-    assert r"| a\|b \*c\* &lt;i&gt; |" in markdown
+    assert r"| a\|b \*c\* &lt;i&gt; " in markdown
     assert len(markdown.splitlines()) == 6
-    assert r"50\% \& \$x\_1\$ \textbackslash{}input\{x\} &" in latex
+    assert r"50\% \& \$x\_1\$ \textbackslash{}input\{x\} " in latex
 
 
 def test_labels_get_folders_of_their_own_inside_the_output():

@@ -1,0 +1,248 @@
+"""What `evaluate` measures, keeps and refuses."""
+
+import io
+import json
+import math
+import os
+import sys
+from pathlib import Path
+from xml.etree import ElementTree
+
+import numpy as np
+import pytest
+import torch
+from helpers import photograph, psnr
+from PIL import Image
+from toy_codec import Quantizer, quantizers
+
+import lic_zoo
+from lic_zoo._evaluation import campaign, image_sets
+from lic_zoo._evaluation.image_sets import ImageFacts, recognise
+from lic_zoo.errors import LicWarning, UsageError
+from lic_zoo.interfaces import Metric
+
+
+@pytest.fixture
+def images(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.setenv("TORCH_HOME", str(tmp_path / "cache"))
+    Path("images").mkdir()
+    Image.fromarray(photograph(64, 64)).save("images/a.png")
+    Image.fromarray(photograph(64, 128)).save("images/b.png")
+    return Path("images")
+
+
+@pytest.fixture
+def measured(monkeypatch):
+    """List each measurement's setting, and interrupt the fifth."""
+    calls, measure = [], campaign.measure
+
+    def counting(setting, *arguments):
+        calls.append(setting.name)
+        if len(calls) == 5:
+            raise KeyboardInterrupt
+        return measure(setting, *arguments)
+
+    monkeypatch.setattr(campaign, "measure", counting)
+    return calls
+
+
+def points(results, number=0):
+    return [(point["bpp"], point["psnr"]) for point in results.curves[number]["points"]]
+
+
+@pytest.mark.parametrize("base", [object, torch.nn.Module])
+def test_an_object_without_parameters_is_measured(images, base):
+    codec = type("Codec", (Quantizer, base), {"__init__": base.__init__, "step": 9, "padding": 0})
+    (row,) = lic_zoo.evaluate(images / "a.png", codec()).rows
+    assert row["psnr"] == pytest.approx(10 * math.log10(255**2 * 12 / 80), abs=0.3)
+
+
+def test_one_point_gets_a_figure_against_a_curve(images):
+    results = lic_zoo.evaluate(images / "a.png", {"curve": quantizers(), "one": Quantizer(20, 500)})
+    (result,) = results.bd_rates
+    assert result["percent"] == pytest.approx(100 * 500 / results.rows[1]["bytes"])
+    assert "one point, at" in str(results)
+
+
+def test_images_too_small_for_ms_ssim_count_in_neither_mean(images):
+    Image.fromarray(photograph(168, 168)).save("images/large.png")
+    models = {"a": quantizers()[1:], "b": quantizers(300)[1:]}
+    (alone,) = lic_zoo.evaluate(images / "large.png", models, metric="ms-ssim").bd_rates
+    with pytest.warns(LicWarning, match="[ab].png is left out of the means. It is too small"):
+        assert lic_zoo.evaluate(images, models, metric="ms-ssim").bd_rates == [alone]
+    by_psnr = lic_zoo.evaluate(images, models, json="r.json")
+    assert "a.png" in by_psnr.notes[0]
+    (later,) = lic_zoo.report("r.json", metric="ms-ssim").bd_rates
+    assert later["percent"] == pytest.approx(alone["percent"])
+    assert by_psnr.bd_rates[0]["percent"] > 2 * alone["percent"]
+
+
+def test_the_two_means_of_ms_ssim_differ(images):
+    Image.fromarray(photograph(168, 168)).save("sharp.png")
+    Image.fromarray(photograph(168, 168) // 4).save("dim.png")
+    results = lic_zoo.evaluate(["sharp.png", "dim.png"], Quantizer(20), metric="ms-ssim-db")
+    plain = np.array([row["ms_ssim"] for row in results.rows])
+    (point,) = results.curves[0]["points"]
+    assert point["ms_ssim"] == pytest.approx(plain.mean())
+    assert point["ms_ssim_db"] == pytest.approx(-10 * np.log10(1 - plain).mean())
+
+
+def test_a_grey_image_is_coded_as_grey(images):
+    grey = Image.fromarray(photograph(64, 64)).convert("L")
+    grey.save("grey.png")
+    rows = lic_zoo.evaluate("grey.png", qualities=50, codecs="jpeg").rows
+    grey.save(jpeg := io.BytesIO(), "JPEG", quality=10)
+    assert rows[1]["bytes"] == len(jpeg.getvalue())
+    decoded = lic_zoo.decode(lic_zoo.encode(grey, quality=50))
+    assert rows[0]["psnr"] == pytest.approx(psnr(decoded, grey), abs=1e-3)
+
+
+def test_any_registered_metric_is_measured_compared_and_reported(images):
+    @lic_zoo.register("metric", "absolute")
+    class Absolute(Metric):
+        def forward(self, x_hat, x):
+            return 255 * (x_hat - x).abs().mean((1, 2, 3))
+
+    models = {"a": quantizers(), "b": quantizers(100)}
+    results = lic_zoo.evaluate(images, models, metric=["psnr", "absolute"], json="r.json")
+    assert results.rows[1]["metrics"]["absolute"] == pytest.approx(20 / 4, rel=0.1)
+    by_psnr, by_own = results.bd_rates
+    assert by_own["percent"] == pytest.approx(by_psnr["percent"], abs=0.2)
+    assert "ABSOLUTE" in str(results).splitlines()[0]
+    assert list(lic_zoo.report("r.json").figures) == ["images-psnr", "images-absolute"]
+
+
+def test_a_codec_that_fails_on_one_image_is_reported_and_the_rest_is_kept(cli):
+    Image.fromarray(photograph(2, 16_400)).save("wide.png")
+    result = cli("eval", ".", "--quality", 30, "--codecs", "webp,jpeg", "--json", "r.json", code=1)
+    assert result.err.count("error: WebP failed on wide.png") == 1
+    saved = json.loads(Path("r.json").read_text())
+    assert {row["curve"] for row in saved["images"] if row["image"] == "wide.png"} == {
+        "lite",
+        "JPEG",
+    }
+    own = [row["bpp"] for row in saved["images"] if row["image"] == "photo.png"]
+    assert [point["bpp"] for curve in saved["curves"] for point in curve["points"]] == own
+
+
+def test_beside_a_curve_file_a_failure_costs_only_its_own_points(images):
+    class Narrow(Quantizer):
+        def compress(self, x):
+            assert x.shape[3] <= 64
+            return super().compress(x)
+
+    Path("other.csv").write_text("bpp,psnr\n1,20\n9,45\n")
+    models = {"sound": quantizers(), "narrow": Narrow(20)}
+    with pytest.warns(LicWarning, match="narrow failed on .*b.png: AssertionError"):
+        results = lic_zoo.evaluate(images, models, curves="other.csv")
+    assert [curve["name"] for curve in results.curves] == ["sound", "other"]
+    assert points(results) == points(lic_zoo.evaluate(images, {"sound": quantizers()}))
+
+
+@pytest.mark.parametrize("outputs", [{}, {"json": "r.json", "save_images": "decoded"}])
+def test_an_interrupted_evaluation_goes_on(images, measured, outputs):
+    with pytest.raises(KeyboardInterrupt):
+        lic_zoo.evaluate(images, {"q": quantizers()}, **outputs)
+    results = lic_zoo.evaluate(images, {"q": quantizers()}, **outputs)
+    assert len(measured) == 5 + 2
+    assert not [*Path().rglob("*.row"), *Path().rglob("*.partial")]
+    assert points(results) == points(lic_zoo.evaluate(images, {"q": quantizers()}))
+
+
+def test_a_changed_image_or_codec_is_measured_again(images, measured):
+    with pytest.raises(KeyboardInterrupt):
+        lic_zoo.evaluate(images, {"q": quantizers()})
+    Image.fromarray(photograph(64, 128)[::-1]).save("images/b.png")
+    lic_zoo.evaluate(images, {"q": [*quantizers()[:2], Quantizer(50)]})
+    assert len(measured) == 5 + 1 + 3
+
+
+@pytest.mark.parametrize(("changed", "again"), [(False, 1), (True, 5)])
+def test_our_models_go_on_only_with_the_same_weights(images, measured, changed, again):
+    model = lic_zoo.build_model("lite", pretrained=True)
+    arguments = {"pictures": images / "a.png", "qualities": [10, 20, 30, 40, 50]}
+    with pytest.raises(KeyboardInterrupt):
+        lic_zoo.evaluate(models=model, **arguments)
+    with torch.no_grad():
+        next(model.parameters()).add_(1e-3 * changed)
+    lic_zoo.evaluate(models=model, **arguments)
+    assert len(measured) == 5 + again
+
+
+def test_decoded_images_are_saved_apart_and_never_measured(images):
+    Image.fromarray(photograph(64, 64)[::-1]).save("images/a.bmp")
+    models, folder = {"../x": Quantizer(20), "X": Quantizer(40)}, images / "decoded"
+    rows = lic_zoo.evaluate(images, models, save_images=folder).rows
+    assert len(list(folder.rglob("*.png"))) == len(rows) == 6
+    for row in rows:
+        found = psnr(Image.open(row["decoded"]), Image.open(row["image"]))
+        assert found == pytest.approx(row["psnr"], abs=1e-3)
+    with pytest.raises(UsageError, match="exists already"):
+        lic_zoo.evaluate(images, models, save_images=folder)
+    assert len(lic_zoo.evaluate(images, models, save_images=folder, force=True).rows) == 6
+
+
+@pytest.mark.parametrize(
+    ("outputs", "message"),
+    [
+        ({"plot": "images/../images/a.png"}, "an input too"),
+        ({"plot_bits": "link.png"}, "an input too"),
+        ({"json": "other.csv", "curves": "other.csv"}, "an input too"),
+        ({"json": "other.csv", "weights": "other.csv"}, "an input too"),
+        ({"json": "out.png", "plot": "./out.png"}, "Two outputs"),
+        ({"json": "out", "plot": "out/plot.png"}, "Two outputs"),
+        ({"json": "out", "save_images": "out"}, "Two outputs"),
+        ({"json": "other.csv/out.json"}, "Cannot write"),
+        ({"json": "new/" + 300 * "x"}, "Cannot write"),
+        ({"save_images": "other.csv"}, "Cannot write"),
+        ({"save_images": "."}, "holds the originals"),
+    ],
+)
+def test_harmful_outputs_are_refused_before_any_work(images, measured, outputs, message):
+    os.link("images/a.png", "link.png")
+    Path("other.csv").write_text("bpp,psnr\n1,20\n9,45\n")
+    with pytest.raises(UsageError, match=message):
+        lic_zoo.evaluate(images, Quantizer(20), force=True, **outputs)
+    assert not measured
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="needs file names of any bytes")
+def test_odd_names_and_labels_stay_text(cli):
+    folder = Path(os.fsdecode(b"caf\xe9\x1b[2J"))
+    folder.mkdir()
+    Path("photo.png").rename(folder / "photo.png")
+    Image.new("RGB", (32, 32)).save(folder / os.fsdecode(b"\xff\x07.png"))
+    options = "--quality", 30, "--codecs", "jpeg", "--plot", "r.svg", "--json", "r.json"
+    first = cli("eval", folder, "--model", "_$\\x\x1b[31m\x00$=lite", *options)
+    second = cli("report", "r.json", "--out", "paper")
+    texts = [first.out, first.err, second.out, *map(Path.read_text, Path("paper").glob("*.[tmc]*"))]
+    assert all(line.isprintable() for text in texts for line in text.splitlines())
+    assert r"caf\xe9\x1b[2J/\xff\x07.png is left out" in first.err
+    assert r"_$\x\x1b[31m\x00$" in Path("r.svg").read_text()
+    ElementTree.parse("r.svg")
+
+
+def facts(sizes, **changes):
+    plain = {"checksum": 0, "digest": "", "grey": False, "flat": False, "cropped": False}
+    return [ImageFacts(Path(), size, **plain | changes) for size in sizes]
+
+
+def test_tecnick_and_clic_are_recognised_only_whole():
+    tecnick, clic = [(1200, 1200)] * 100, [(2048, 1100)] * 40 + [(1_339_931, 1)]
+    assert (recognise(facts(tecnick)), recognise(facts(clic))) == ("tecnick", "clic")
+    others = [facts(tecnick[:40]), facts(tecnick, cropped=True), facts(tecnick, grey=True)]
+    others += [facts([*tecnick[1:], (1200, 800)]), facts(clic[:1] * 41), facts([(768, 512)] * 24)]
+    assert not any(map(recognise, others))
+
+
+def test_a_recognised_set_gets_its_own_curves_and_no_others(images, monkeypatch):
+    monkeypatch.setattr(image_sets, "recognise", lambda facts: "clic" if len(facts) == 2 else None)
+    results = lic_zoo.evaluate(images, {"q": quantizers()}, published="DCAE", anchor="vtm")
+    assert [c["name"] for c in results.curves[1:]] == ["DCAE (published)", "VTM-17.0 (published)"]
+    assert results.bd_rates[-1]["percent"] == pytest.approx(-15.8, abs=0.1)
+    with pytest.raises(UsageError, match="no published curve 'AV1' on CLIC"):
+        lic_zoo.evaluate(images, Quantizer(20), published="AV1")
+    Image.fromarray(photograph(64, 64) // 20 * 20).save("images/a.png")
+    with pytest.warns(LicWarning, match="codes it exactly"):
+        assert len(lic_zoo.evaluate(images, Quantizer(20), published="DCAE").curves) == 1
