@@ -2,11 +2,12 @@
 
 import io
 import textwrap
+from dataclasses import replace
 
-from matplotlib.figure import Figure
 from tables import table
 
-from lic_zoo._evaluation.curves import published
+from lic_zoo._evaluation.published import SUFFIX, published
+from lic_zoo._evaluation.rd_figure import rd_figure
 from lic_zoo._inspection.cost import costs
 from lic_zoo._inspection.diagram import diagram
 from lic_zoo._recipe.schema import resolve
@@ -41,14 +42,8 @@ def model(names: list[str], pictures: dict[str, bytes]) -> str:
 
 def curves(names: list[str], pictures: dict[str, bytes]) -> str:
     """Draw published curves, small enough for their text to be read on a phone."""
-    figure = Figure((4.6, 3.6), layout="constrained")
-    axes = figure.subplots()
-    for name, curve in zip([*names, *_ANCHORS], published([*names, *_ANCHORS]), strict=True):
-        style = "o-" if name in names else "--"
-        axes.plot(*zip(*curve.in_db("psnr"), strict=True), style, label=name, markersize=3)
-    axes.set(xlim=(0, 1.1), ylim=(26, 39), xlabel="bits per pixel", ylabel="PSNR on Kodak (dB)")
-    axes.grid(alpha=0.3)
-    axes.legend(loc="lower right")
+    known = [replace(c, name=c.name.removesuffix(SUFFIX)) for c in published([*names, *_ANCHORS])]
+    figure = rd_figure(known, "psnr", "Kodak", width=3.6, rates=(0, 1.1), qualities=(26, 39))
     figure.savefig(buffer := io.BytesIO(), format="svg")
     pictures[path := f"images/{names[0]}-curves.svg"] = buffer.getvalue()
     sources = "[their sources](../guides/evaluation.md#published-curves)"

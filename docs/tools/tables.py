@@ -1,13 +1,15 @@
 """Reference tables, from the code."""
 
 import json
+import textwrap
 from collections.abc import Iterable
 from typing import Any
 
 import typer
 
 from lic_zoo._cli.main import app
-from lic_zoo._evaluation.curves import published
+from lic_zoo._evaluation.image_sets import STANDARD_SETS
+from lic_zoo._evaluation.published import catalogue
 from lic_zoo._recipe.catalog import documents
 from lic_zoo._recipe.fields import Fields
 from lic_zoo._recipe.schema import EntropyRecipe, Recipe
@@ -65,6 +67,19 @@ def commands() -> str:
     return "\n\n".join(parts)
 
 
+def published() -> str:
+    parts = []
+    for standard, by_metric in catalogue().items():
+        for metric, curves in by_metric.items():
+            rows = (
+                [name, f"`{c['source']}` {c.get('note', '')}", c["licence"]]
+                for name, c in curves.items()
+            )
+            title = f'??? note "{STANDARD_SETS[standard]}, `{metric}`: {len(curves)} curves"'
+            parts += [title, textwrap.indent(table("Curve|Source|Licence", rows), "    ")]
+    return "\n\n".join(parts)
+
+
 TABLES = {
     "schedules": lambda: catalog("schedule"),
     "entropy models": lambda: catalog("entropy model"),
@@ -75,7 +90,5 @@ TABLES = {
     "stage fields": lambda: fields(Stage),
     "augment fields": lambda: fields(Augment),
     "study fields": lambda: fields(Study),
-    "published": lambda: table(
-        "Curve|Source", ([c.name.removesuffix(" (published)"), c.source] for c in published())
-    ),
+    "published": published,
 }

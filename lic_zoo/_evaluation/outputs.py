@@ -1,5 +1,6 @@
 """Checking, before any work, that every output can be written and replaces no input."""
 
+import contextlib
 import os
 import re
 import tempfile
@@ -46,7 +47,8 @@ def _check_writable(path: Path, force: bool, tried: set[Path]) -> None:
         target = path.resolve()
         folder = next(parent for parent in target.parents if parent.exists())
         for part in target.relative_to(folder).parts:
-            (folder / part).exists()  # This raises if the name is too long.
+            with contextlib.suppress(FileNotFoundError):
+                os.lstat(folder / part)  # This fails in another way if the name is too long.
         if folder not in tried:
             tempfile.TemporaryFile(dir=folder).close()
             tried.add(folder)

@@ -6,7 +6,7 @@ from typing import Any
 
 from matplotlib.figure import Figure
 
-from lic_zoo._evaluation.benchmarks import Collected, Source
+from lic_zoo._evaluation.benchmarks import Benchmark, Collected, Source
 from lic_zoo._evaluation.comparison import compare_curves
 from lic_zoo._evaluation.curve_files import CurveFiles
 from lic_zoo._evaluation.figure_options import checked_ranges, checked_size, range_of
@@ -21,7 +21,7 @@ from lic_zoo._evaluation.results import quality_range
 from lic_zoo._registry.registry import list_components
 from lic_zoo._utils.figures import PRINT_DPI, save_figure
 from lic_zoo._utils.files import PathLike, write_file
-from lic_zoo._utils.text import printable
+from lic_zoo._utils.text import printable, some
 
 
 @dataclass(frozen=True, repr=False)
@@ -51,6 +51,15 @@ def _listed(value: Any) -> list[Any]:
     if value is None:
         return []
     return list(value) if isinstance(value, list | tuple) else [value]
+
+
+def _omissions(benchmarks: Sequence[Benchmark]) -> list[str]:
+    """Return a note for each test set whose means leave out some of its images."""
+    notes = []
+    for benchmark in benchmarks:
+        if names := sorted({name for results in benchmark.saved for name in results.left_out}):
+            notes.append(f"{benchmark.images.name}: the means leave out {some(names)}.")
+    return notes
 
 
 def _bd_rates(panels: Sequence[Panel], notes: list[str]) -> list[dict[str, Any]]:
@@ -140,7 +149,7 @@ def report(
             m for b in benchmarks for c in b.curves for p in c.points for m in p.get("metrics", {})
         }
         metrics = checked_metrics(asked, [*own, *list_components("metric")])
-    notes: list[str] = []
+    notes = _omissions(benchmarks)
     panels = build_panels(benchmarks, metrics, choice, notes)
     notes += [
         f"No curve has {metric_title(m)}." for m in asked if all(p.metric != m for p in panels)

@@ -23,8 +23,7 @@ _LATEX = {
     "|": r"\textbar{}",
     "`": r"\textasciigrave{}",
     '"': r"\texttt{\char34}",
-    "[": "{[}",  # At the start of a row, these three would be arguments of the command before.
-    "(": "{(}",
+    "[": "{[}",  # At the start of a row, these two would be arguments of the line break.
     "*": "{*}",
     "−": "$-$",
     "±": r"$\pm$",
@@ -60,9 +59,7 @@ def as_markdown(header: Sequence[str], rows: Rows) -> str:
 
 def _latex_text(text: str) -> str:
     text = unicodedata.normalize("NFC", printable(text))
-    escaped = "".join(
-        sign if sign == "(" and at else _LATEX.get(sign, sign) for at, sign in enumerate(text)
-    )
+    escaped = "".join(_LATEX.get(sign, sign) for sign in text)
     return re.sub(r"([-'])(?=\1)", r"\1{}", escaped)  # Doubled, these would be ligatures.
 
 

@@ -124,6 +124,7 @@ def test_a_codec_that_fails_on_one_image_is_reported_and_the_rest_is_kept(cli):
     }
     own = [row["bpp"] for row in saved["images"] if row["image"] == "photo.png"]
     assert [point["bpp"] for curve in saved["curves"] for point in curve["points"]] == own
+    assert "the means leave out wide.png" in cli("report", "r.json").err
 
 
 def test_beside_a_curve_file_a_failure_costs_only_its_own_points(images):
