@@ -13,7 +13,7 @@ from examples import PLUGIN_GUIDE, ROOT, examples, prepare, shortened
 from helpers import built_in, narrow
 
 import lic_zoo
-from lic_zoo._evaluation import api, curves
+from lic_zoo._evaluation import image_sets
 from lic_zoo._recipe.compose import parse_assignments
 from lic_zoo._registry.registry import KINDS
 
@@ -44,6 +44,11 @@ def test_examples_run(page, cli, tmp_path):
         large.unlink()
 
 
+def _by_folder(images):
+    """Let one small photograph stand for Kodak."""
+    return "kodak" if images[0].path.parent.name == "kodak" else None
+
+
 @pytest.mark.parametrize("script", SCRIPTS, ids=lambda script: script.stem)
 def test_a_worked_examples_notebook_runs_and_prints_where_its_page_does(
     script, tmp_path, monkeypatch, capsys
@@ -51,7 +56,7 @@ def test_a_worked_examples_notebook_runs_and_prints_where_its_page_does(
     if script.stem == "baselines":
         pytest.importorskip("compressai", reason="needs the extra 'compressai'")
     monkeypatch.chdir(tmp_path)
-    monkeypatch.setattr(api, "_published", lambda names, is_kodak: curves.published(names))
+    monkeypatch.setattr(image_sets, "recognise", _by_folder)
     prepare(tmp_path)
     Path("kodak").mkdir()
     Path("photo.png").rename("kodak/photo.png")
