@@ -42,6 +42,7 @@ nav:
       - Subclass a built-in: examples/subclass.md
       - Write a distribution: examples/distribution.md
       - Compare with CompressAI: examples/baselines.md
+      - From results to a paper: examples/paper.md
       - Look inside a model: examples/inside.md
   - Guides:
       - Swaps, grafts and studies: guides/swap.md
@@ -49,6 +50,7 @@ nav:
       - Write a plugin: guides/plugins.md
       - Train: guides/training.md
       - Evaluate: guides/evaluation.md
+      - Figures and tables: guides/report.md
       - Load published checkpoints: guides/published.md
       - Come over from CompressAI: guides/compressai.md
       - Pictures and files: guides/pictures.md
