@@ -164,7 +164,8 @@ def table_curves(lines: list[Line], metrics: Collection[str]) -> dict[str, list[
         if summary := next(filter(_SUMMARY.fullmatch, row), None):
             raise UsageError(f"{place} is a summary ('{summary}') and not a point. Delete it.")
         cells = {key: row[at] if at < len(row) else "" for key, at in columns.items()}
-        name = cells.pop("name", "") or name  # A merged cell is saved in its first row only.
+        # A merged cell is saved in its first row only.
+        name = unicodedata.normalize("NFC", cells.pop("name", "")) or name
         images.add(cells.pop("image", ""))
         if len(images - {""}) > 1:
             raise UsageError(

@@ -43,8 +43,10 @@ def test_the_usual_variants_give_the_same_curve(tmp_path, content):
 
 
 def test_a_column_of_names_gives_several_curves(tmp_path):
-    curves = read(tmp_path, "Codec,bpp,psnr,ms-ssim-db\nA,1,30,\n,2,33,15\nB,1,31,-\n")
-    assert [(c.name, len(c.values("psnr"))) for c in curves] == [("A", 2), ("B", 1)]
+    curves = read(
+        tmp_path, "Codec,bpp,psnr,ms-ssim-db\né,1,30,\n,2,33,15\ne\u0301,3,35,\nB,1,31,-\n"
+    )
+    assert [(c.name, len(c.values("psnr"))) for c in curves] == [("é", 3), ("B", 1)]
     assert (curves[0].in_db("ms-ssim-db"), curves[0].in_db("ms-ssim")) == ([(2, 15)], [])
 
 
