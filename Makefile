@@ -4,13 +4,16 @@ BIN := .venv/bin
 READY := .venv/ready
 PARALLEL := -n auto --maxprocesses 4 --dist worksteal
 
-.PHONY: demo test lint docs browser plugins newest bench fuzz
+.PHONY: demo test slow lint docs browser plugins newest bench fuzz
 
 demo: $(READY)
 	$(BIN)/lic-zoo demo --force
 
 test: $(READY)
-	OMP_NUM_THREADS=1 $(BIN)/pytest $(PARALLEL)
+	OMP_NUM_THREADS=1 $(BIN)/pytest $(PARALLEL) -m "not slow"
+
+slow: $(READY)
+	OMP_NUM_THREADS=1 $(BIN)/pytest $(PARALLEL) -m slow
 
 lint: $(READY)
 	$(BIN)/ruff check .

@@ -54,7 +54,7 @@ nav:
       - Load published checkpoints: guides/published.md
       - Come over from CompressAI: guides/compressai.md
       - Pictures and files: guides/pictures.md
-      - Refiners and size targets: guides/refiners.md
+      - Refiners, the trellis and size targets: guides/refiners.md
   - Models:
       - lite: models/lite.md
       - mlicv2-small: models/mlicv2-small.md
@@ -66,12 +66,14 @@ nav:
   - Kinds:
       - transform: kinds/transform.md
       - hyperprior: kinds/hyperprior.md
+      - prior: kinds/prior.md
       - order: kinds/order.md
       - embedding: kinds/embedding.md
       - context: kinds/context.md
       - wrapper: kinds/wrapper.md
       - parameters: kinds/parameters.md
       - distribution: kinds/distribution.md
+      - quantizer: kinds/quantizer.md
       - residual: kinds/residual.md
       - skip: kinds/skip.md
       - metric: kinds/metric.md
@@ -84,5 +86,6 @@ nav:
       - The .lic format: reference/format.md
       - Limits and promises: reference/limits.md
       - Speed and memory: reference/speed.md
+      - Changelog: changelog.md
       - Architecture: architecture.md
       - Contributing: contributing.md

@@ -9,7 +9,8 @@ import torch
 from PIL import Image, features
 
 from lic_zoo._bitstream.container import Container
-from lic_zoo._codec.codec import Encoder, decode_container, latent_refiners
+from lic_zoo._codec.codec import Encoder, decode_container
+from lic_zoo._compression.refiners import latent_refiners
 from lic_zoo._evaluation.journal import code_fingerprint, fingerprint
 from lic_zoo._evaluation.model_costs import ModelCost, own_cost
 from lic_zoo._images.picture import Picture
@@ -94,7 +95,8 @@ def model_setting(
 
     def identity() -> str:
         nodes = [*model.resolved.refiners, *latent_refiners(model, refine)]
-        classes = [*map(type, model.modules()), *(component_class("refiner", n) for n in nodes)]
+        parts = *model.modules(), model.entropy_model.quantizer
+        classes = [*map(type, parts), *(component_class("refiner", n) for n in nodes)]
         options = {key: value for key, value in settings.items() if key != "progress"}
         weights = model.identity(), model.recipe, model.any_weight().device
         return fingerprint(weights, code_fingerprint(classes), quality, bpp, refine, options)

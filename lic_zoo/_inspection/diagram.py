@@ -67,6 +67,10 @@ class _Column:
         self.top = end
 
 
+def _refines_latents(node: Node) -> bool:
+    return issubclass(component_class("refiner", node), LatentRefiner)
+
+
 def _pass_steps(column: _Column, recipe: Recipe) -> None:
     entropy = recipe.entropy_model
     if entropy.embedding:
@@ -89,7 +93,12 @@ def _pass_steps(column: _Column, recipe: Recipe) -> None:
     if entropy.parameters:
         column.box("distribution", *_described("distribution", entropy.distribution_node), "coding")
     else:
-        column.box("factorised prior", "", "a learned distribution for each channel", "coding")
+        column.box("prior", *_described("prior", entropy.prior_node), "coding")
+    column.top += 4
+    column.box("quantizer", *_described("quantizer", entropy.quantizer_node), "coding")
+    if refits := [node["type"] for node in recipe.refiners if not _refines_latents(node)]:
+        column.top += 4
+        column.box("refiners of the coding tables", "", ", ".join(refits), "coding")
     if entropy.residual:
         column.arrow("decoded values")
         column.box("residual", *_described("residual", entropy.residual), "entropy")
@@ -121,10 +130,7 @@ def diagram(recipe: Recipe) -> str:
     column.arrow("picture")
     column.box("analysis", *_described("transform", recipe.transform), "transform")
     column.arrow("latent y")
-    searching = [
-        n for n in recipe.refiners if issubclass(component_class("refiner", n), LatentRefiner)
-    ]
-    for node in searching:
+    for node in filter(_refines_latents, recipe.refiners):
         column.box("refiner, in the encoder", *_described("refiner", node), "coding")
         column.arrow("a better y")
     if hyperprior := recipe.entropy_model.hyperprior:
@@ -134,9 +140,6 @@ def diagram(recipe: Recipe) -> str:
     column.arrow("decoded latent ŷ")
     column.box("synthesis", recipe.transform["type"], "", "transform")
     column.arrow("decoded picture")
-    if refits := [node["type"] for node in recipe.refiners if node not in searching]:
-        column.top += _MARGIN
-        column.box("refiners of the coding tables", "", ", ".join(refits), "coding")
     height = column.top + _MARGIN
     return "\n".join(
         [

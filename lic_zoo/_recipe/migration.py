@@ -54,6 +54,7 @@ def upgraded(stored: Tree, version: int, plugins: Iterable[str]) -> Tree:
         entropy = _mapping(tree.get("entropy_model"))
         entropy.setdefault("spread", "ranked")
         entropy["legacy"] = sorted(p for p in plugins if p.partition(":")[0] in _CHANGED_KINDS)
+        entropy["quantizer"] = {"type": "rounding"}
         fold_rate_weight(entropy)
         refiners = tree.get("refiners")
         for node in map(_mapping, refiners if isinstance(refiners, list) else []):

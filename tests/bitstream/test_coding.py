@@ -9,13 +9,15 @@ import torch
 from helpers import scale_tables
 from hypothesis import given
 from hypothesis import strategies as st
-from lic_zoo._network.priors import FactorizedPrior
 
 from lic_zoo import get_component, portable
 from lic_zoo._bitstream.container import Container
 from lic_zoo._bitstream.payload import Payload
 from lic_zoo._bitstream.stream import MAX_SYMBOL, Reader, Writer
 from lic_zoo._bitstream.table import TOTAL
+from lic_zoo._bitstream.trellis import Trellis
+from lic_zoo._network.coding_tables import prior_tables
+from lic_zoo.components import FactorizedPrior
 from lic_zoo.errors import FormatError
 
 EXTRAS = ("alpha", "icc", "gAMA", "cHRM", "sRGB", "cICP", "exif", "xmp")
@@ -66,12 +68,13 @@ def test_scale_tables_are_pinned_and_match_the_likelihood(distribution, checksum
 
 @torch.no_grad()
 @pytest.mark.parametrize("spread", [0.01, 1.0, 100.0, 1e5])
-def test_channel_tables_match_the_likelihood(spread):
+def test_channel_tables_match_the_likelihood(spread, monkeypatch):
     torch.manual_seed(0)
-    prior = FactorizedPrior(3, spread)
+    monkeypatch.setattr("lic_zoo.components.priors._STARTING_SPREAD", spread)
+    prior = FactorizedPrior(3)
     for parameter in prior.parameters():
         parameter += torch.randn_like(parameter) / 10
-    for channel, table in enumerate(prior.tables()):
+    for channel, table in enumerate(prior_tables(prior)):
         expected = prior.likelihood(torch.tensor(table.symbols).float().expand(1, 3, 1, -1))
         np.testing.assert_allclose(
             table.counts[:-1] / TOTAL, expected[0, channel, 0], atol=1e-5, rtol=1e-3
@@ -113,8 +116,10 @@ def test_any_cut_or_changed_byte_is_noticed(container, data):
     st.none() | st.integers(8, 256),
     st.lists(st.tuples(st.from_regex(r"[a-z_]{1,20}", fullmatch=True), st.binary()), max_size=3),
     st.binary(),
+    st.none() | st.just(Trellis(0.57, 0.29, 0.07)),
+    st.none() | st.just({"type": "mine", "size": 0.1}),
 )
-def test_payload_round_trips(quality, tile, sections, stream):
+def test_payload_round_trips(quality, tile, sections, stream, trellis, quantizer):
     payload = Payload(quality, tile, tuple(sections), b"abc", stream)
     assert Payload.unpack(payload.pack()) == payload
 
@@ -123,21 +128,15 @@ def sealed(body):
     return body + zlib.crc32(body).to_bytes(4, "little")
 
 
-@given(containers)
-def test_version_1_is_written_whenever_it_suffices(container):
-    is_new = container.identity is None or {"cICP", "exif", "xmp"} & container.extras.keys()
-    assert container.pack()[4] == (2 if is_new else 1)
-
-
 def test_each_cause_is_named():
     good = Container(b"1234", 8, 8, b"payload").pack()
     for data, message in [
         (b"", "empty"),
         (b"\x89PNG\r\n\x1a\n", "not a .lic file"),
-        (good[:4] + b"\x03" + good[5:], "format version 3.*Upgrade lic_zoo"),
-        (sealed(good[:5] + b"\x40" + good[6:-4]), "does not know. Upgrade lic_zoo"),
+        (good[:4] + b"\x04" + good[5:], "format version 4.*Upgrade lic_zoo"),
+        (sealed(good[:4] + b"\x01\x40" + good[6:-4]), "does not know. Upgrade lic_zoo"),
         (sealed(good[:4] + b"\x02\x80\x08" + good[6:-4]), "does not know. Upgrade lic_zoo"),
-        (good[:5] + b"\x40" + good[6:], "damaged"),
+        (good[:4] + b"\x01\x40" + good[6:], "damaged"),
         (good[:-6] + b"x" + good[-5:], "checksum does not match"),
         (good + b"\n", "follow its end"),
         (Container(b"1234", 60_000, 60_000, b"").pack(), "more than the limit of 250,000,000"),

@@ -1,5 +1,6 @@
 """The contract checks pass sound components, and each catches the fault that it is for."""
 
+import contextlib
 import runpy
 from pathlib import Path
 
@@ -11,9 +12,16 @@ from torch import nn
 import lic_zoo
 from lic_zoo import testing
 from lic_zoo._registry import registry
-from lic_zoo.components import CheckerboardOrder, Logistic, MagnitudeHyperprior, MeanSquaredError
+from lic_zoo.components import (
+    CheckerboardOrder,
+    FactorizedPrior,
+    GDNTransform,
+    Logistic,
+    MagnitudeHyperprior,
+    MeanSquaredError,
+)
 from lic_zoo.errors import ComponentError
-from lic_zoo.interfaces import Context, Imported, Importer
+from lic_zoo.interfaces import Context, Imported, Importer, Quantizer, Residual
 
 _NARROW = {
     "transform:residual": {"transform": {"channels": 8, "latent_channels": 20}},
@@ -90,6 +98,27 @@ class Raises(Sound):
         return x.view(7, -1, 13)
 
 
+class OnlyAnchors(Context):
+    def __init__(self, layout):
+        super().__init__()
+        self.layers = nn.ModuleList(nn.Conv2d(width, 4, 3, padding=1) for width in layout.slices)
+
+    def width(self, index):
+        return 4
+
+    def forward(self, view):
+        return self.layers[view.index](view.anchors)
+
+
+class RunsOnce(OnlyAnchors):
+    shared = True
+
+
+class MasksTheAnchors(OnlyAnchors):
+    def forward(self, view):
+        return self.layers[view.index](view.anchors * view.mask)
+
+
 class Smuggles(MagnitudeHyperprior):
     secret = 0
 
@@ -111,6 +140,8 @@ class Smuggles(MagnitudeHyperprior):
         (Random, "state", "random numbers"),
         (Detaches, "gradients", "layer.weight"),
         (ForgetsABuffer, "saving", "registered buffer"),
+        (RunsOnce, "effect", "only in pass 0.*shared = True"),
+        (MasksTheAnchors, "effect", "do not multiply the anchors by view.mask"),
         (Smuggles, "round_trip", "what the decoder has"),
     ],
 )
@@ -161,6 +192,16 @@ class HigherIsBetter(MeanSquaredError):
         return -super().forward(x_hat, x)
 
 
+class ShiftsItsTables(FactorizedPrior):
+    def cdf(self, x, channels):
+        return super().cdf(x + 0.5, channels)
+
+
+class RoundsWithoutGradient(Quantizer):
+    def relax(self, offsets):
+        return offsets.round()
+
+
 class TakesAnything(Importer):
     def convert(self, tensors):
         return Imported({"extends": "lite"}, tensors)
@@ -174,6 +215,8 @@ class TakesAnything(Importer):
         ("distribution", Disagrees, "tables", "disagree with its likelihood"),
         ("distribution", NotPortable, "tables", "lic_zoo.portable"),
         ("distribution", CutsItsTails, "tables", "beyond reach"),
+        ("prior", ShiftsItsTables, "tables", "disagree with its likelihood"),
+        ("quantizer", RoundsWithoutGradient, "quantizer", "relax must return"),
         ("metric", HasNoGradient, "metric", "no usable gradient"),
         ("metric", HigherIsBetter, "metric", "Lower must be better"),
         ("importer", TakesAnything, "importing", "not its own"),
@@ -184,6 +227,32 @@ def test_the_error_for_a_broken_kind_names_the_plugin_and_the_rule(kind, cls, ru
     provider = f"{kind} 'broken' from test_checks.{cls.__name__}"
     with pytest.raises(ComponentError, match=f"^{rule}: .*{provider}.*{advice}"):
         testing.check("broken")
+
+
+def test_a_residual_that_ignores_the_image_fails():
+    @lic_zoo.register("residual", "earlier")
+    class Earlier(Residual):
+        def __init__(self, layout, widths):
+            super().__init__()
+
+        def forward(self, view, features, values):
+            return view.anchor_symbols * view.known
+
+    with pytest.raises(ComponentError, match=r"Earlier.forward \(residual\) has no effect"):
+        testing.check("earlier", rules=["effect"])
+
+
+@pytest.mark.parametrize(("halo", "sound"), [(16, False), (32, True), (None, True)])
+def test_the_halo_must_cover_the_reach(halo, sound):
+    lic_zoo.register("transform", "tiled")(type("Tiled", (GDNTransform,), {"halo": halo}))
+    refusal = pytest.raises(ComponentError, match="more than 16 pixels, but its halo is 16")
+    with contextlib.nullcontext() if sound else refusal:
+        testing.check("tiled", _NARROW["transform:gdn"], rules=["halo"])
+
+
+def test_the_halo_of_dcae_covers_its_twelve_layers():
+    changes = {"transform": {"channels": [8, 16, 32], "latent_channels": 20}}
+    assert testing.check("transform:window_attention", changes, rules=["halo"]) is None
 
 
 def test_the_command_reports_every_rule(cli):

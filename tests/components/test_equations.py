@@ -42,7 +42,10 @@ def second_pass(index):
     mask = only(torch.ones(1, 1, HEIGHT, WIDTH), OTHERS)
     symbols = tuple(values.round() for values in slices)
     hyper, rate = random_map(LAYOUT.hyper_channels), torch.zeros(1)
-    return View(index, 1, hyper, slices, symbols, anchors, anchors.round(), mask, rate, {})
+    known = 1 - mask
+    places = [each.flatten().nonzero()[:, 0] for each in (mask, known)]
+    so_far = anchors, anchors.round()
+    return View(index, 1, hyper, slices, symbols, *so_far, mask, rate, {}, known, *places, known)
 
 
 def shaken(module):

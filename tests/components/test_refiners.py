@@ -4,12 +4,12 @@ import torch
 from helpers import as_batch, lively, narrow, photograph, scale_tables
 from hypothesis import given
 from hypothesis import strategies as st
-from lic_zoo._network.priors import FactorizedPrior
 
 import lic_zoo
-from lic_zoo._codec.codec import latent_refiners
+from lic_zoo._compression.refiners import latent_refiners
+from lic_zoo._network.coding_tables import prior_tables
 from lic_zoo._recipe.schema import create
-from lic_zoo.components import MeanSquaredError
+from lic_zoo.components import FactorizedPrior, MeanSquaredError
 from lic_zoo.errors import FormatError, UsageError
 from lic_zoo.interfaces import LatentRefiner, Latents
 
@@ -98,7 +98,7 @@ def test_each_table_refiner_closes_part_of_a_wide_gap(name):
 def test_a_table_that_fits_is_kept_and_bad_sections_are_refused(name):
     refiner, tables = (
         create("refiner", {"type": name}),
-        [*FactorizedPrior(2).tables(), *scale_tables("gaussian")],
+        [*prior_tables(FactorizedPrior(2)), *scale_tables("gaussian")],
     )
     section = refiner.fit(tables, [(table.counts + 50) // 100 for table in tables])
     assert not any(section)
@@ -126,18 +126,37 @@ def test_skipped_elements_are_zero_free_and_the_same_in_the_decoder():
     )
 
 
-def test_refine_keeps_the_options_that_the_user_set():
-    def options(recipe, changes, steps):
-        model = lic_zoo.build_model(narrow(recipe), changes)
-        (node,) = latent_refiners(model, steps)
-        return node
+def annealing(model, steps):
+    (node,) = latent_refiners(model, steps)
+    return create("refiner", node).values
 
-    own = options("lite", {"refiners.sga.softness": 2.5}, 7)
-    assert (own["steps"], own["softness"]) == (7, 2.5)
-    short = options("mlicv2+", {"refiners.sga.hold": 0.5}, 7)
-    assert short["hold"] == 0.5
-    assert "learning_rate" not in short, "the paper's rate would do nothing in a short run"
-    assert options("mlicv2+", {}, 3000)["learning_rate"] == 1e-3
+
+def test_refine_keeps_the_options_that_the_user_set():
+    assert (
+        annealing(lic_zoo.build_model(narrow("lite"), {"refiners.sga.softness": 2.5}), 7).softness
+        == 2.5
+    )
+    short = annealing(lic_zoo.build_model(narrow("mlicv2+"), {"refiners.sga.hold": 0.5}), 7)
+    assert short.hold == 0.5
+    assert short.learning_rate == 0.08, "the paper's rate would do nothing in a short run"
+
+
+def test_the_papers_schedule_changes_smoothly_with_the_steps():
+    model = lic_zoo.build_model(narrow("mlicv2+"))
+    assert annealing(model, None) == (1e-3, 0, 1, 0.5, 0.231, 0.05, 1, 0)
+    for steps in (1000, 2999):
+        assert annealing(model, steps) == pytest.approx(annealing(model, steps + 1), 0.02, 0.01)
+
+
+def test_compress_refines_as_encode_does():
+    model = lic_zoo.build_model("lite", pretrained=True, refiners=[{"type": "sga", "steps": 10}])
+    picture = photograph(64, 64)
+    strings = {
+        n: model.compress(as_batch(picture), refine=n)["strings"][0][0] for n in (None, 0, 5)
+    }
+    assert len(set(strings.values())) == 3
+    for steps, payload in strings.items():
+        assert payload in lic_zoo.encode(picture, model=model, refine=steps)
 
 
 def test_refinement_follows_the_recipes_metric():

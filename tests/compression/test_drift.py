@@ -17,12 +17,11 @@ from helpers import (
 )
 from hypothesis import given
 from hypothesis import strategies as st
-from lic_zoo._compression.tables import axes
 
 import lic_zoo
 from lic_zoo._bitstream import guard
 from lic_zoo._bitstream.stream import Reader, Writer
-from lic_zoo._network.conditional import SCALE_STEP
+from lic_zoo._bitstream.table_choice import SCALE_STEP, axes
 from lic_zoo.errors import FormatError
 from lic_zoo.interfaces import MIN_SCALE
 
@@ -56,10 +55,13 @@ def drifting(module, size):
     return module.register_forward_hook(hook)
 
 
-@pytest.mark.parametrize("skipping", ["lossy", "lossless"])
+@pytest.mark.parametrize(
+    ("skipping", "quantizer"), [("lossy", "rounding"), ("lossless", "trellis")]
+)
 @pytest.mark.parametrize("part", ["head", "skip"])
-def test_injected_drift_is_repaired_or_refused(part, skipping, monkeypatch):
-    model = lite_with(skip="threshold", skipping=skipping, drift=1e-3)
+def test_injected_drift_is_repaired_or_refused(part, skipping, quantizer, monkeypatch):
+    skip = {"type": "threshold", "threshold": 0.3}
+    model = lite_with(skip=skip, skipping=skipping, quantizer=quantizer, drift=1e-3)
     data = lic_zoo.encode(photograph(384, 384), model=model, quality=80)
     expected, repairs, solve = lic_zoo.decode(data, model=model), [], guard._solve
     monkeypatch.setattr(guard, "_solve", lambda *a: repairs.append(a) or solve(*a))
@@ -106,7 +108,7 @@ def test_files_of_the_shipped_weights_decode_on_other_machines(name, tmp_path):
 
 @pytest.mark.parametrize("name", ["mlicv2", "factorized"])
 def test_skipping_and_refitted_tables_decode_on_another_machine(name, tmp_path):
-    model = lively(narrow(name))
+    model = lively(narrow(name), refiners=["mixture", "center_bin", "zero_mean"])
     model.save(tmp_path / "model")
     data = lic_zoo.encode(photograph(512, 512), model=model)
     assert b"mixture" in data

@@ -14,7 +14,6 @@ from safetensors.torch import load_file
 
 import lic_zoo
 from lic_zoo._checkpoints import foreign
-from lic_zoo._network.estimate import RoundingMode
 
 FOLDER = Path(__file__).parent
 PARAMETERS = {"mlicpp-2024": 83_501_408, "mlicpp-2023": 116_716_928, "dcae": 119_400_351}
@@ -55,14 +54,14 @@ def test_outputs_match_the_authors(published):
     name, _, model = published
     golden, found = load_file(FOLDER / f"{name}.safetensors"), {}
     hooks = record_inner_tensors(model, found)
-    arguments = golden["x"] / 255, torch.zeros(1), RoundingMode.STRAIGHT, True
+    arguments = golden["x"] / 255, torch.zeros(1)
     with torch.no_grad():
         # The golden contexts cover every position, and ours only those that the head reads.
         with mock.patch.object(model.entropy_model.head, "reads_neighbours", True):
             model.run(*arguments)
         for hook in hooks:
             hook.remove()
-        x_hat, estimate = model.run(*arguments)
+        x_hat, _, estimate = model.run(*arguments)
         output = model(golden["x"] / 255)
     found["y"] = estimate._latents.y
     found["z"] = estimate._latents.z

@@ -1,4 +1,4 @@
-"""Every order with every context and every distribution."""
+"""Every order with every context, every quantizer and every distribution."""
 
 import copy
 import itertools
@@ -20,13 +20,17 @@ from helpers import (
 from torch import nn
 
 import lic_zoo
+from lic_zoo._bitstream.payload import Payload
+from lic_zoo._compression.compressor import Compressor
+from lic_zoo._network import walk
+from lic_zoo._network.elements import to_map
 from lic_zoo._network.metrics import bits
-from lic_zoo._network.walk import EntropyModel
+from lic_zoo._network.passes import plan_passes
 from lic_zoo._utils.patterns import pictures
 from lic_zoo.errors import RecipeError
 from lic_zoo.interfaces import Context, Latents
 
-COMBINATIONS = list(itertools.product(built_in("order"), built_in("distribution")))
+COMBINATIONS = list(itertools.product(*map(built_in, ["order", "quantizer", "distribution"])))
 
 
 def _looks_ahead(model):
@@ -53,21 +57,24 @@ def _looks_ahead(model):
 def test_no_context_sees_undecoded_values(context, order, monkeypatch):
     entropy = {"extends": "hyperprior", "slices": 3, "order": order, "wrapper": "reweighting"}
     recipe = narrow("lite", entropy_model={**entropy, "contexts": {"only": context}})
-    if order == "single" and 0 not in lic_zoo.get_component("context", context).passes:
-        with pytest.raises(RecipeError, match="has one pass"):
+    cls = lic_zoo.get_component("context", context)
+    if (order == "single" and 0 not in cls.passes) or (
+        order == "four_step" and not cls.supports_channel_groups
+    ):
+        with pytest.raises(RecipeError, match=r"has one pass|decodes them in 4 groups"):
             lively(recipe)
         return
     model = lively(recipe)
     assert not _looks_ahead(model)
-    honest = EntropyModel._contexts
+    honest = walk._context_features
 
-    def leaking(self, view, earlier, anchors, watch):
+    def leaking(self, state, current, view, watch):
         start = self.layout.before(view.index)
         ahead = self.source[:, start : start + view.anchors.shape[1]]
         slices = tuple(part + ahead.mean() for part in view.slices)
-        return honest(self, replace(view, anchors=ahead, slices=slices), slices, ahead, watch)
+        return honest(self, state, current, replace(view, anchors=ahead, slices=slices), watch)
 
-    monkeypatch.setattr(EntropyModel, "_contexts", leaking)
+    monkeypatch.setattr(walk, "_context_features", leaking)
     assert _looks_ahead(model)
 
 
@@ -84,8 +91,9 @@ def test_an_embedding_is_zero_where_nothing_is_decoded(order):
     assert all(((view.anchors != 0) == (view.known > 0)).all() for view in views)
 
 
-def combined(order, distribution):
-    changes = {"entropy_model.order": order, "entropy_model.distribution": distribution}
+def combined(order, quantizer, distribution):
+    changes = {"order": order, "quantizer": quantizer, "distribution": distribution}
+    changes = {f"entropy_model.{field}": name for field, name in changes.items()}
     model = lively(narrow("lite", **changes, refiners=["mixture", "center_bin", "zero_mean"]))
     if extra := model.entropy_model.extra:
         for slope in extra.slopes:
@@ -93,27 +101,50 @@ def combined(order, distribution):
     return model
 
 
-@pytest.mark.parametrize(("order", "distribution"), COMBINATIONS)
-def test_real_bytes_give_the_picture_of_forward(order, distribution):
-    model = combined(order, distribution)
+@pytest.mark.parametrize(("order", "quantizer", "distribution"), COMBINATIONS)
+def test_real_bytes_give_the_picture_of_forward(order, quantizer, distribution, monkeypatch):
+    model = combined(order, quantizer, distribution)
+    assert not _looks_ahead(model)
     for shape in ((1, 1, 1), (1, 17, 95), (2, 65, 63)):
         x = pictures(*shape)
         with torch.no_grad():
             expected = model(x, 80)["x_hat"].clamp(0, 1)
         decoded = copy.deepcopy(model).decompress(**model.compress(x, 80))["x_hat"]
         torch.testing.assert_close(decoded, expected, atol=1e-3, rtol=0)
-    picture = photograph(49, 67)
+    monkeypatch.setattr("lic_zoo._compression.compressor.ENTROPY_TILE", 8)
+    tiles = []
+    compressor = Compressor(model, observe=lambda box, estimate: tiles.append(estimate.symbols()))
+    data = compressor.compress(pictures(1, 33, 290), 80)
+    assert (Payload.unpack(data).trellis is not None) == (quantizer == "trellis")
+    read = []
+    monkeypatch.setattr(
+        "lic_zoo._compression.compressor.to_map", lambda *a: read.append(to_map(*a)) or read[-1]
+    )
+    compressor.decompress(data, (33, 290), torch.float32)
+    assert len(tiles) == 3
+    total = sum(tile.abs().sum() for tile in tiles)
+    assert sum(part.abs().sum() for part in read if part.shape[2] == 4) == pytest.approx(total)
+
+
+@pytest.mark.parametrize("order", built_in("order"))
+def test_refinement_previews_and_traces_work_under_every_order(order):
+    model, picture = combined(order, "rounding", "logistic"), photograph(49, 67)
     plain, refined = (lic_zoo.encode(picture, model=model, refine=steps) for steps in (0, 4))
     assert plain != refined
-    assert lic_zoo.decode(refined, model=model).size == (67, 49)
+    whole = lic_zoo.decode(refined, model=model)
+    assert lic_zoo.decode(refined, model=model, slices=3) == whole
+    assert lic_zoo.decode(refined, model=model, slices=1) != whole
+    trace = model.inspect(as_batch(picture), at=(20, 20))
+    torch.testing.assert_close(trace.y_hat, trace.means + trace.symbols)
 
 
+@pytest.mark.slow
 def test_every_combination_decodes_on_other_machines(tmp_path):
     files = []
-    for order, distribution in COMBINATIONS:
-        model, weights = combined(order, distribution), tmp_path / f"{order}-{distribution}"
+    for combination in COMBINATIONS:
+        model, weights = combined(*combination), tmp_path / "-".join(combination)
         model.save(weights)
-        files.append((lic_zoo.encode(photograph(197, 259), model=model, refine=2), weights))
+        files.append((lic_zoo.encode(photograph(197, 259), model=model), weights))
     assert decode_elsewhere(files, MACHINES, tmp_path) <= 1
 
 
@@ -154,21 +185,12 @@ class ForTwoPasses(Context):
     def __init__(self, layout):
         super().__init__()
         self.layers = nn.ModuleList(nn.Conv2d(layout.hyper_channels, 2, 1) for _ in range(2))
-        self.shared = False
 
     def width(self, index):
         return 2
 
     def forward(self, view):
         return self.layers[view.pass_index](view.hyper)
-
-
-def test_a_context_for_two_passes_is_refused_with_the_reason_under_more():
-    lic_zoo.register("context", "two")(ForTwoPasses)
-    recipe, x = narrow("lite", **{"entropy_model.contexts.old": "two"}), pictures(1, 32, 32)
-    assert lic_zoo.build_model(recipe)(x)["x_hat"].shape == x.shape
-    with pytest.raises(RecipeError, match=r"contexts\.old seems to be written for two passes"):
-        lic_zoo.build_model(recipe, {"entropy_model.order": "quadtree"})(x)
 
 
 def test_passes_that_the_order_lacks_are_an_error():
@@ -188,3 +210,89 @@ def test_work_is_saved_only_at_positions_that_nothing_reads():
     sparse = model(x)["likelihoods"]["y"]
     model.entropy_model.head.reads_neighbours = True
     torch.testing.assert_close(model(x)["likelihoods"]["y"], sparse, atol=1e-4, rtol=0)
+
+
+def test_four_steps_code_one_group_at_every_position_in_every_pass():
+    masks = lic_zoo.get_component("order", "four_step")().masks(2, 2)
+    assert masks.int().argmax(0).flatten(1).tolist() == [
+        [0, 3, 2, 1],
+        [3, 0, 1, 2],
+        [2, 1, 0, 3],
+        [1, 2, 3, 0],
+    ]
+
+
+@pytest.mark.parametrize(
+    "changes",
+    [
+        {"extends": "four-step-small", "skip": "guided", "residual": "convolutional"},
+        {"extends": "four-step-small", "skip": "threshold", "skipping": "lossless"},
+        {"extends": "four-step-small", "parameters": "convolutional", "wrapper": "reweighting"},
+        {"extends": "factorized", "order": "four_step", "slices": 2, "quantizer": "trellis"},
+    ],
+)
+@torch.no_grad()
+def test_other_parts_work_with_channel_groups(changes):
+    model, x = lively(narrow("lite", entropy_model=changes)), pictures(2, 65, 63)
+    assert not model.entropy_model.head or not _looks_ahead(model)
+    decoded = model.decompress(**model.compress(x, 80))["x_hat"]
+    torch.testing.assert_close(decoded, model(x, 80)["x_hat"].clamp(0, 1), atol=1e-3, rtol=0)
+
+
+@torch.no_grad()
+def test_predicting_and_absorbing_leave_their_state_unchanged():
+    network = lively(narrow("lite"))
+    model, rate = network.entropy_model, torch.zeros(1)
+    state = walk.start(model, torch.randn(1, 4, 2, 2), (4, 4), rate)
+    for current in plan_passes(model.order, model.layout, (4, 4), rate):
+        first = walk.predict(model, state, current)
+        symbols = (3 * torch.randn_like(first.mean)).round() * current.mask
+        walk.absorb(model, state, current, first, 2 * symbols, model.quantizer)
+        assert torch.equal(walk.predict(model, state, current).mean, first.mean)
+        state = walk.absorb(model, state, current, first, symbols, model.quantizer)
+
+
+class Neighbours(Context):
+    """A context as a newcomer writes it, with neither `passes` nor `shared`."""
+
+    def __init__(self, layout):
+        super().__init__()
+        self.layers = nn.ModuleList(nn.Conv2d(width, 2, 3, padding=1) for width in layout.slices)
+
+    def width(self, index):
+        return 2
+
+    def forward(self, view):
+        return self.layers[view.index](view.anchor_symbols)
+
+
+@torch.no_grad()
+@pytest.mark.parametrize("embedding", [None, "magnitude"])
+def test_a_context_runs_in_every_pass_and_reads_true_symbols(embedding):
+    lic_zoo.register("context", "neighbours")(Neighbours)
+    changes = {"entropy_model.contexts.new": "neighbours", "entropy_model.embedding": embedding}
+    model, views = lively(narrow("lite", **changes)), []
+    context = model.entropy_model.contexts["new_"].context
+    context.register_forward_pre_hook(lambda _, inputs: views.append(inputs[0]))
+    symbols = model.inspect(pictures(1, 64, 64)).symbols.split([5, 7, 12], dim=1)
+    assert [(v.index, v.pass_index) for v in views] == model.entropy_model.layout.places()
+    for view in views[1::2]:
+        assert view.anchor_symbols.any()
+        assert torch.equal(view.anchor_symbols, symbols[view.index] * view.known)
+
+
+@torch.no_grad()
+def test_a_residual_sees_the_symbols_means_and_scales_of_its_pass():
+    model, views = lively(narrow("mlic")), []
+    model.entropy_model.residual.register_forward_pre_hook(
+        lambda _, inputs: views.append(inputs[0])
+    )
+    trace = model.inspect(pictures(1, 64, 64))
+    for view in views[:2]:
+        assert (view.anchor_symbols * view.mask).any()
+        pairs = (
+            (view.anchor_symbols, trace.symbols),
+            (view.mean, trace.means),
+            (view.scale, trace.scales),
+        )
+        assert all(torch.equal(seen * view.mask, whole[:, :5] * view.mask) for seen, whole in pairs)

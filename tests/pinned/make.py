@@ -13,8 +13,7 @@ from PIL import ExifTags, Image, ImageCms
 
 import lic_zoo
 from lic_zoo._recipe.compose import compose
-from lic_zoo._recipe.schema import options_schema
-from lic_zoo._registry.registry import CORE, entries
+from lic_zoo._recipe.frozen import FROZEN
 
 HERE = Path(__file__).parent
 sys.path.append(str(HERE.parent))
@@ -38,13 +37,12 @@ def layout(recipe):
 
 
 def layouts():
-    """Return a checksum of each recipe's tensor names and shapes, and of every option's default."""
+    """Return a checksum of each recipe's tensor names and shapes, and every frozen value."""
     found = {}
     for name in RECIPES:
         found[name] = layout(narrow(name))
-    for entry in (entry for entry in entries() if entry.provider == CORE):
-        for option, field in options_schema(entry).model_fields.items():
-            found[f"{entry.kind}:{entry.name}.{option}"] = field.default
+    for component, options in FROZEN.items():
+        found |= {f"{component}.{option}": value for option, value in options.items()}
     return json.loads(json.dumps(found))
 
 
@@ -79,11 +77,25 @@ def pin_components():
         pin(name, photograph(96, 128), compose(recipe, two.items()))
 
 
+def pin_trellis():
+    """With skipping, across tiles, under channel groups and with a factorized prior."""
+    small = lic_zoo.load_model("mlicv2-small@v1")
+    pin("mlicv2-small-v1-trellis", photograph(70, 90), model=small, quality=80)
+    lite = lic_zoo.load_model("lite@v1", {"entropy_model.quantizer": "trellis"})
+    with mock.patch("lic_zoo._compression.compressor.ENTROPY_TILE", 8):
+        pin("trellis-tiled", photograph(20, 300), model=lite, quality=70)
+    tiny = [("transform", {"type": "gdn", "channels": 4, "latent_channels": 12})]
+    for name in ("four-step-small", "factorized"):
+        recipe = narrow("lite", entropy_model={"extends": name, "quantizer": "trellis"})
+        pin(f"trellis-{name}", photograph(64, 96), compose(recipe, tiny))
+
+
 def main():
+    pin_trellis()
     pin_version_2()
     pin_components()
     pin_mlicv2_small()
-    path = HERE / "layouts-0.2.json"
+    path = HERE / "layouts-0.3.json"
     pinned = json.loads(path.read_text()) if path.exists() else {}
     lines = (f"  {json.dumps(k)}: {json.dumps(v)}" for k, v in (layouts() | pinned).items())
     path.write_text("{\n" + ",\n".join(lines) + "\n}\n")

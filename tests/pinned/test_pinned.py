@@ -8,16 +8,23 @@ import shutil
 from pathlib import Path
 
 import pytest
+import torch
 from helpers import largest_difference, narrow
 from PIL import Image
+from pinned import old_plugins
 from pinned.make import HERE, layout, layouts
 from runs import log
 
 import lic_zoo
 from lic_zoo._bitstream.container import Container
-from lic_zoo._checkpoints import records
+from lic_zoo._checkpoints import native, records
+from lic_zoo._recipe.frozen import FROZEN
+from lic_zoo._recipe.schema import option_defaults
+from lic_zoo._registry.registry import CORE, entries
+from lic_zoo.components import PointwiseParameters
 
 FILES = sorted(HERE.glob("*.lic"))
+OLD = HERE / "plugins-0.2"
 
 
 @pytest.mark.parametrize("path", FILES, ids=lambda path: path.stem)
@@ -38,7 +45,7 @@ def test_every_version_of_the_shipped_weights_has_a_pinned_file():
     assert used >= {bytes.fromhex(record.identity) for record in shipped}
 
 
-def test_tensor_names_and_defaults_stay_as_checkpoints_know_them():
+def test_tensor_names_and_frozen_values_stay_as_checkpoints_know_them():
     current = layouts()
     ungated = {
         f"entropy_model.contexts.{c}.feed_forward": "mlp" for c in ("local", "intra", "inter")
@@ -46,9 +53,53 @@ def test_tensor_names_and_defaults_stay_as_checkpoints_know_them():
     first_release = current | dict.fromkeys(
         ["mlicv2", "mlicv2+"], layout(narrow("mlicv2", **ungated))
     )
-    for name, found in (("layouts.json", first_release), ("layouts-0.2.json", current)):
-        pinned = json.loads((HERE / name).read_text())
+    for path in HERE.glob("layouts*.json"):
+        found = first_release if path.name == "layouts.json" else current
+        pinned = json.loads(path.read_text())
+        pinned = {key: value for key, value in pinned.items() if not key.startswith("refiner:")}
         assert {key: found.get(key, "gone") for key in pinned} == pinned
+
+
+def test_every_option_that_weights_depend_on_has_a_frozen_value():
+    for entry in entries():
+        if entry.provider == CORE and entry.kind not in ("refiner", "metric", "quantizer"):
+            assert (
+                FROZEN.get(f"{entry.kind}:{entry.name}", {}).keys() == option_defaults(entry).keys()
+            )
+
+
+def test_plugins_of_version_2_compute_what_they_did(tmp_path):
+    old_plugins.register()
+    stored = lic_zoo.load_model(OLD / "model.safetensors")
+    stored.save(tmp_path / "again")
+    named = lic_zoo.build_model(
+        old_plugins.RECIPE, old_plugins.WITH_PLUGINS, weights=OLD / "model.safetensors"
+    )
+    for model in (stored, named, lic_zoo.load_model(tmp_path / "again")):
+        decoded = lic_zoo.decode(OLD / "image.lic", model=model)
+        assert largest_difference(decoded, Image.open(OLD / "image.png")) <= 1
+    assert stored.recipe["refiners"][1]["schedule"] == "paper"
+    assert PointwiseParameters.__init__.__kwdefaults__["relative"]
+
+
+def test_a_recipe_that_relied_on_earlier_defaults_still_takes_its_weights(tmp_path):
+    own = lic_zoo.load_model(OLD / "run/last.safetensors")
+    torch.save(own.state_dict(), tmp_path / "bare.pth")
+    for weights in (OLD / "run/last.safetensors", tmp_path / "bare.pth"):
+        model = lic_zoo.build_model(old_plugins.RECIPE, weights=weights)
+        assert model.recipe["entropy_model"] == own.recipe["entropy_model"]
+    assert lic_zoo.build_model(old_plugins.RECIPE).recipe["entropy_model"]["parameters"]["relative"]
+
+
+def test_a_run_of_version_2_resumes_with_its_own_defaults(folder, tmp_path):
+    shutil.copytree(OLD / "run", run := tmp_path / "run")
+    options = {"data": folder, "out": run, "steps": 6, "crop": 64, "batch_size": 1, "resume": True}
+    with pytest.raises(lic_zoo.LicError, match="another recipe"):
+        lic_zoo.train(old_plugins.RECIPE, {"entropy_model.slices": 1}, **options)
+    for _ in range(2):  # The second time it is stored in today's format.
+        model = lic_zoo.train(old_plugins.RECIPE, **options)
+    assert not model.recipe["entropy_model"]["parameters"]["relative"]
+    assert native.read_header(run / "last.safetensors").training["position"]["step"] == 6
 
 
 @pytest.mark.parametrize("name", ["mlicv2", "mlicv2+"])
@@ -71,7 +122,7 @@ def test_a_run_of_the_first_release_resumes(cli, folder):
 def test_the_first_releases_names_and_arguments_are_still_there():
     for name, arguments in json.loads((HERE / "interface.json").read_text()).items():
         found = pkgutil.resolve_name(name)
-        if arguments is not None:
+        if arguments is not None and not name.endswith("View"):  # Only the coding loop makes one.
             now = list(inspect.signature(found).parameters.values())
             assert set(arguments) <= {p.name for p in now}, name
             assert all(p.name in arguments or p.default is not p.empty for p in now), name

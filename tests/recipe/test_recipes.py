@@ -189,3 +189,9 @@ def test_a_pairing_that_does_not_learn_names_the_one_that_does(entropy):
         warnings.simplefilter("error", LicWarning)
         lic_zoo.build_model(narrow("lite", entropy_model=f"{entropy}-small"))
         lic_zoo.build_model(narrow("mlic++", entropy_model=entropy))
+
+
+def test_rate_weight_is_short_for_the_quantizers_option():
+    changes = [("entropy_model.quantizer", "trellis"), ("entropy_model.rate_weight", 0.2)]
+    quantizer = resolve("lite", changes).entropy_model.quantizer
+    assert (quantizer["type"], quantizer["rate_weight"]) == ("trellis", 0.2)

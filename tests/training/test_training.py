@@ -17,8 +17,8 @@ from runs import TORCHRUN, assert_same_weights, log, terminate_at, weights
 
 import lic_zoo
 from lic_zoo._checkpoints import native
-from lic_zoo._network.estimate import RoundingMode
 from lic_zoo._network.metrics import bits
+from lic_zoo._network.relaxed import TrainingEstimate
 from lic_zoo._recipe.schema import resolve
 from lic_zoo._training.schedule import read_schedule
 from lic_zoo.components import LappedTransform, MeanSquaredError
@@ -205,11 +205,12 @@ def test_more_draws_of_noise_keep_the_mean_rate_and_steady_its_gradient(draws):
     model = lic_zoo.build_model("lite", pretrained=True).train()
     rate = model.rate_settings(50)
     y = model.analyze(as_batch(photograph(64, 64)), rate)
-    _, estimate = model.quantize(model.to_latents(y, rate), rate, RoundingMode.NOISE, skip=False)
     torch.manual_seed(0)
 
     def rates(draws, count):
-        return [bits(estimate.likelihoods(draws)) for _ in range(count)]
+        relaxed = functools.partial(TrainingEstimate, noise_draws=draws)
+        _, estimate = model.quantize(model.to_latents(y, rate), rate, relaxed, skip=False)
+        return [bits(estimate.likelihoods()) for _ in range(count)]
 
     def unsteadiness(draws):
         found = [torch.autograd.grad(one, y, retain_graph=True)[0] for one in rates(draws, 3)]
