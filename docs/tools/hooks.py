@@ -30,6 +30,8 @@ def _generated(request: str, pictures: dict[str, bytes]) -> str:
     name, *arguments = request.split()
     if name == "readme":
         return _readme()
+    if name == "changelog":
+        return (ROOT / "CHANGELOG.md").read_text(encoding="utf-8").replace("](docs/", "](")
     if name in ("model", "curves"):
         return getattr(model_pages, name)(arguments, pictures)
     return TABLES[request]()

@@ -1,15 +1,19 @@
 """The options of a training run."""
 
+import os
 from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Annotated, Any
 
+import torch
 from pydantic import Field, field_validator
 
 from lic_zoo._recipe.fields import Fields, validate
 from lic_zoo._training.schedule import BatchSize, Count, Side
 from lic_zoo.errors import RecipeError, UsageError
 from lic_zoo.options import Positive
+
+_GPU_WORKERS = 4
 
 
 class Options(Fields):
@@ -44,3 +48,10 @@ class Options(Fields):
             return validate(cls, given, "train")
         except RecipeError as cause:
             raise UsageError(str(cause)) from None
+
+    def workers_for(self, device: torch.device) -> int:
+        """A GPU would wait for images. On a CPU, workers would only take cores from the model."""
+        if self.workers is not None:
+            return self.workers
+        spare = (os.cpu_count() or 1) // int(os.environ.get("LOCAL_WORLD_SIZE", 1)) - 1
+        return 0 if device.type == "cpu" else max(min(_GPU_WORKERS, spare), 0)

@@ -6,7 +6,6 @@ the optimisers' state and its position.
 
 import contextlib
 import math
-import os
 import time
 from collections.abc import Callable, Generator
 from typing import Any
@@ -30,7 +29,6 @@ from lic_zoo._training.stage import StageRun
 from lic_zoo._utils.devices import to_device
 
 _SECONDS_BETWEEN_SAVES = 300
-_GPU_WORKERS = 4
 
 Show = Callable[[float, dict[str, Any]], None]
 """Is told the share of the run that is done, and the last step's figures."""
@@ -166,24 +164,18 @@ class Trainer:
 
     def _batches(self, places: range) -> Generator[Tensor, None, None]:
         plan, device = self._plan, self._group.device
+        workers = self._options.workers_for(device)
         while True:
             crop = self._stage.crop_at(self._fraction)
             crops = Crops(self._corpus, crop, plan.schedule.augment, plan.seed, places)
             pinned = device.type == "cuda"
-            with batches(crops, self.position.step, self._workers(), pinned) as loader:
+            with batches(crops, self.position.step, workers, pinned) as loader:
                 while self._stage.crop_at(self._fraction) == crop:
                     x, broken = next(loader)
                     for path in sorted(set(broken) - self.broken):
                         self.broken.add(path)
                         self._log("unreadable", path=path)
                     yield to_device(x, device) / 255
-
-    def _workers(self) -> int:
-        """A GPU would wait for images. On a CPU, workers would only take cores from the model."""
-        if self._options.workers is not None:
-            return self._options.workers
-        spare = (os.cpu_count() or 1) // int(os.environ.get("LOCAL_WORLD_SIZE", 1)) - 1
-        return 0 if self._group.device.type == "cpu" else max(min(_GPU_WORKERS, spare), 0)
 
     def _validate(self, run: StageRun) -> None:
         if self._records is None:

@@ -10,10 +10,10 @@ from PIL import Image
 
 _ROUND_TRIP = """
 import json, re, sys, time, lic_zoo
-from lic_zoo._network.walk import EntropyModel
+from lic_zoo._network import network
 
 picture, weights = sys.argv[1:]
-model, walk, walking = lic_zoo.load_model(weights), EntropyModel.walk, []
+model, walk, walking = lic_zoo.load_model(weights), network.walk, []
 
 def timed(*arguments):
     began = time.perf_counter()
@@ -21,7 +21,7 @@ def timed(*arguments):
     walking.append(time.perf_counter() - began)
     return y_hat
 
-EntropyModel.walk = timed
+network.walk = timed
 began = time.perf_counter()
 data = lic_zoo.encode(picture, model=model)
 encoded, entropy = time.perf_counter(), sum(walking)

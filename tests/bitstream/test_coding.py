@@ -120,7 +120,7 @@ def test_any_cut_or_changed_byte_is_noticed(container, data):
     st.none() | st.just({"type": "mine", "size": 0.1}),
 )
 def test_payload_round_trips(quality, tile, sections, stream, trellis, quantizer):
-    payload = Payload(quality, tile, tuple(sections), b"abc", stream)
+    payload = Payload(quality, tile, tuple(sections), b"abc", stream, trellis, quantizer)
     assert Payload.unpack(payload.pack()) == payload
 
 

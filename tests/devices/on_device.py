@@ -13,7 +13,7 @@ from helpers import as_batch, largest_difference, lively, narrow, photograph
 from runs import log, terminate_at, weights
 
 import lic_zoo
-from lic_zoo._network.walk import EntropyModel
+from lic_zoo._network import network
 
 DEVICE = os.environ["LIC_ZOO_TEST_DEVICE"]
 if DEVICE == "guest":
@@ -80,7 +80,7 @@ def test_a_default_device_gets_every_tensor(family):
 @pytest.mark.skipif(DEVICE != "guest", reason="only the guest counts")
 @each_family
 def test_the_host_never_waits_inside_the_walk(family, monkeypatch):
-    walk, waits = EntropyModel.walk, []
+    walk, waits = network.walk, []
 
     def counted(*arguments):
         guest.WAITS.clear()
@@ -89,7 +89,7 @@ def test_the_host_never_waits_inside_the_walk(family, monkeypatch):
         return y_hat
 
     model = lic_zoo.build_model(FAMILIES[family])
-    monkeypatch.setattr(EntropyModel, "walk", counted)
+    monkeypatch.setattr(network, "walk", counted)
     with using_it():
         x = as_batch(photograph(64, 64)).to(DEVICE)
         model.to(DEVICE)(x)

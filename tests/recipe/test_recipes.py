@@ -1,6 +1,5 @@
 import codecs
 import re
-import warnings
 from unittest import mock
 
 import pytest
@@ -9,7 +8,7 @@ from helpers import RECIPES, narrow
 import lic_zoo
 from lic_zoo._recipe.compose import parse_assignments
 from lic_zoo._recipe.schema import resolve
-from lic_zoo.errors import LicWarning, RecipeError
+from lic_zoo.errors import RecipeError
 
 CLEAN = """\
 extends: mlicv2+
@@ -58,15 +57,17 @@ def test_options_stay_with_their_type():
 
 def test_set_takes_yaml_and_reaches_refiners_by_type():
     changes = ["entropy_model.slices=[1, 2]", "refiners.sga.steps=7", "refiners.mixture=null"]
+    changes = ["refiners.mixture={}", "refiners.zero_mean={}", *changes]
     recipe = resolve("mlicv2+", parse_assignments(changes))
     assert recipe.entropy_model.slices == [1, 2]
-    assert [node["type"] for node in recipe.refiners] == ["sga", "center_bin", "zero_mean"]
-    assert (recipe.refiners[0]["steps"], recipe.refiners[0]["learning_rate"]) == (7, 1e-3)
+    assert [node["type"] for node in recipe.refiners] == ["sga", "zero_mean"]
+    assert (recipe.refiners[0]["steps"], recipe.refiners[0]["schedule"]) == (7, "paper")
 
 
-def test_an_override_keeps_the_default_refiners():
+def test_only_the_refiners_that_were_asked_for_are_listed():
     refiners = resolve("dcae", [("refiners.SGA.steps", 5), ("refiners.sga.hold", 0.1)]).refiners
-    assert [node["type"] for node in refiners] == ["mixture", "center_bin", "zero_mean", "sga"]
+    assert [node["type"] for node in refiners] == ["sga"]
+    assert [name for name in RECIPES if resolve(name).refiners] == ["mlicv2+", "mlicv2-small+"]
 
 
 def test_a_path_in_extends_is_relative_to_its_file(saved):
@@ -144,7 +145,7 @@ def test_faults_are_explained(saved, content, message):
 
 @pytest.mark.parametrize("recipe", ["mlic++", "mlicv2", "lite"])
 def test_a_huge_recipe_is_refused_before_any_memory_is_taken(recipe, monkeypatch):
-    from lic_zoo._model import construction as _build
+    from lic_zoo._model import build as _build
 
     devices, model = [], _build.Model
 
@@ -183,12 +184,24 @@ def test_checkerboard_is_short_for_an_order():
 
 @pytest.mark.parametrize("entropy", ["mlic", "mlic+", "mlic++", "mlicv2", "dcae", "hyperprior"])
 def test_a_pairing_that_does_not_learn_names_the_one_that_does(entropy):
-    with pytest.warns(LicWarning, match=re.escape(f"entropy_model={entropy}-small learns")):
+    with pytest.raises(
+        RecipeError, match=re.escape(f"entropy_model={entropy}-small, which learns")
+    ):
         lic_zoo.build_model(narrow("lite", entropy_model=entropy))
-    with warnings.catch_warnings():
-        warnings.simplefilter("error", LicWarning)
-        lic_zoo.build_model(narrow("lite", entropy_model=f"{entropy}-small"))
-        lic_zoo.build_model(narrow("mlic++", entropy_model=entropy))
+    lic_zoo.build_model(narrow("lite", entropy_model=f"{entropy}-small"))
+    lic_zoo.build_model(narrow("mlic++", entropy_model=entropy))
+
+
+def test_a_new_recipe_gets_the_defaults_that_learn():
+    entropy = {"hyperprior": "strided", "parameters": "pointwise", "skip": "guided"}
+    model = lic_zoo.build_model(narrow("bmshj2018-factorized"), entropy_model=entropy)
+    resolved = model.recipe["entropy_model"]
+    assert resolved["parameters"]["relative"]
+    assert (resolved["skip"]["threshold"], resolved["skip"]["correction"]) == (0.15, "rescue")
+    measured = "entropy_model.spread.mean"
+    assert measured in model.state_dict()
+    assert measured in lic_zoo.build_model(narrow("lite", transform="gdn")).state_dict()
+    assert measured not in lic_zoo.build_model(narrow("lite")).state_dict()
 
 
 def test_rate_weight_is_short_for_the_quantizers_option():

@@ -2,13 +2,14 @@
 
 import os
 import re
+import sys
 
 import pytest
 import torch
 from helpers import lively, narrow, photograph, run_python
 
 import lic_zoo
-from lic_zoo._registry import registry
+from lic_zoo._registry import discovery, registry
 from lic_zoo.errors import CheckpointError, ComponentError
 from lic_zoo.interfaces import Context
 
@@ -166,3 +167,9 @@ print(lic_zoo.build_model("lite", pretrained=True).recipe["transform"]["type"])
     assert re.search(
         r"mlic@v1 +offer +installed +CC0", run_python("-m", "lic_zoo", "list", **options).stdout
     )
+
+
+def test_a_path_object_in_sys_path_does_no_harm(monkeypatch, tmp_path):
+    expected = discovery.entry_points()
+    monkeypatch.setattr(sys, "path", [tmp_path, *sys.path])
+    assert discovery.entry_points.__wrapped__() == expected

@@ -11,7 +11,6 @@ from PIL import Image
 from lic_zoo._training import run
 from lic_zoo._training.crops import Crops
 from lic_zoo._training.data import Corpus, parse_sources
-from lic_zoo._training.processes import Group
 from lic_zoo._training.schedule import Augment
 from lic_zoo.errors import UsageError
 
@@ -81,4 +80,4 @@ def test_augmentation_makes_crops_that_the_picture_does_not_hold(tmp_path, chang
 def test_a_gpu_gets_workers_by_default(monkeypatch):
     monkeypatch.setattr("os.cpu_count", lambda: 16)
     options = run.Options(out=Path())
-    assert [run._workers(options, Group(torch.device(d))) for d in ("cpu", "cuda")] == [0, 4]
+    assert [options.workers_for(torch.device(d)) for d in ("cpu", "cuda")] == [0, 4]
