@@ -72,7 +72,7 @@ def test_a_named_model_eval_and_compress_give_the_models_own_figures(lite, cli):
 def test_photographs_are_not_even_tried(monkeypatch):
     monkeypatch.setattr(lossless, "_webp", lambda *_, **__: pytest.fail("It was tried."))
     for pixels in (photograph(256, 256), photograph(256, 256)[..., 1]):
-        assert lic_zoo.encode(pixels, quality=75)[4] == 1
+        assert Container.unpack(lic_zoo.encode(pixels, quality=75), 10**9).identity
 
 
 def test_a_lossless_part_that_does_not_fit_is_refused():

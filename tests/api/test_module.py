@@ -21,7 +21,10 @@ X = as_batch(photograph(64, 64))
 def test_a_context_that_is_assigned_runs_and_is_saved(whole_slot, tmp_path):
     model, donor = lively(narrow("mlic")), lively(narrow("mlic"), seed=1)
     before, slot = model(X)["x_hat"], donor.entropy_model.contexts["channel_"]
-    model.entropy_model.contexts["channel_"] = slot if whole_slot else slot.context
+    if whole_slot:
+        model.entropy_model.contexts["channel_"] = slot
+    else:
+        model.entropy_model.contexts["channel_"].context = slot.context
     assert not torch.equal(model(X)["x_hat"], before)
     model.save(tmp_path / "model")
     assert torch.equal(lic_zoo.load_model(tmp_path / "model")(X)["x_hat"], model(X)["x_hat"])

@@ -29,7 +29,7 @@ Pictures = list[np.ndarray]
 
 
 def load(options: argparse.Namespace, **changes: Any) -> lic_zoo.Model:
-    return lic_zoo.load_model(options.model, changes)
+    return lic_zoo.load_model(options.model, {"entropy_model.quantizer": "rounding", **changes})
 
 
 def point(

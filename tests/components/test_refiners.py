@@ -152,7 +152,7 @@ def test_compress_refines_as_encode_does():
     model = lic_zoo.build_model("lite", pretrained=True, refiners=[{"type": "sga", "steps": 10}])
     picture = photograph(64, 64)
     strings = {
-        n: model.compress(as_batch(picture), refine=n)["strings"][0][0] for n in (None, 0, 5)
+        n: model.compress(as_batch(picture), refine=n)["strings"][0][0] for n in (None, 0, 14)
     }
     assert len(set(strings.values())) == 3
     for steps, payload in strings.items():

@@ -27,6 +27,7 @@ FAMILIES = {
     "dcae": narrow("dcae"),
     "compressai": narrow("mbt2018-mean"),
     "small": narrow("lite", entropy_model=NEW_KINDS, schedule="entropy"),
+    "trellis": narrow("lite", entropy_model={"extends": "four-step-small", "quantizer": "trellis"}),
 }
 for recipe in FAMILIES.values():
     recipe["lmbda"] = [0.005, 0.02]
