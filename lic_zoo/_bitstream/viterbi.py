@@ -58,22 +58,23 @@ def _best_branches(costs: np.ndarray) -> np.ndarray:
     steps = divide_up(count, lanes)
     padded = np.zeros((4, steps * lanes), np.float32)
     padded[:, :count] = costs
-    padded = padded.reshape(4, steps, lanes)
+    # (steps, entry, state, lanes). The loop turns each cost into the total up to that step.
+    paths = padded.reshape(4, steps, lanes).transpose(1, 0, 2).take(_BRANCHES, 1)
     totals = np.full((len(NEXT_STATE), lanes), np.inf, np.float32)
     totals[0] = 0
-    second_wins = np.empty((steps, *totals.shape), bool)
-    for step in range(steps):
-        first, second = totals[_SOURCES] + padded[_BRANCHES, step]
-        np.less(second, first, out=second_wins[step])
-        totals = np.minimum(first, second)
-    states = totals.argmin(0)
+    for entries in paths:
+        entries += totals.take(_SOURCES, 0)
+        np.minimum(entries[0], entries[1], out=totals)
+    second_wins = (paths[:, 1] < paths[:, 0]).reshape(steps, -1)
+    # A place is state · lanes + lane, and an entry is a place in the first or the second half.
     each_lane = np.arange(lanes)
-    branches = np.empty((steps, lanes), int)
+    earlier = (_SOURCES[:, :, None] * lanes + each_lane).ravel()
+    places = totals.argmin(0) * lanes + each_lane
+    taken = np.empty((steps, lanes), int)
     for step in reversed(range(steps)):
-        entry = second_wins[step][states, each_lane].view(np.uint8), states
-        branches[step] = _BRANCHES[entry]
-        states = _SOURCES[entry]
-    return branches.ravel()[:count]
+        taken[step] = entries = places + totals.size * second_wins[step].take(places)
+        places = earlier.take(entries)
+    return _BRANCHES.take(taken.ravel()[:count] // lanes)
 
 
 def search(
