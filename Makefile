@@ -1,10 +1,11 @@
 PYTHON ?= python3
+DEVICE ?= cuda
 PARTS ?= ratios shipped
 BIN := .venv/bin
 READY := .venv/ready
 PARALLEL := -n auto --maxprocesses 4 --dist worksteal
 
-.PHONY: demo test slow lint docs browser plugins newest bench fuzz
+.PHONY: demo test slow lint docs browser plugins newest bench gpu fuzz
 
 demo: $(READY)
 	$(BIN)/lic-zoo demo --force
@@ -34,6 +35,9 @@ newest:
 
 bench: $(READY)
 	for part in $(PARTS); do PYTHONPATH=tests $(BIN)/python -m benchmarks $$part || exit; done
+
+gpu: $(READY)
+	PYTHONPATH=tests $(BIN)/python -m devices.check --device $(DEVICE) --out build/gpu
 
 fuzz: $(READY)
 	$(BIN)/pip install atheris

@@ -99,13 +99,18 @@ def _evaluating(network: nn.Module) -> Undo:
     return undo
 
 
+def exact_arithmetic() -> contextlib.AbstractContextManager[None]:
+    """Return a context in which a GPU computes in full float32, and the same on every call."""
+    return _held("arithmetic", _exact_arithmetic)
+
+
 @contextlib.contextmanager
 def coding_mode(network: Network) -> Iterator[None]:
     """Evaluate without gradients in full float32, and then put every setting back."""
     if any(p.dtype != torch.float32 for p in network.entropy_model.parameters()):
         raise UsageError("Coding needs float32 weights. For speed, pass precision='bfloat16'.")
     with (
-        _held("arithmetic", _exact_arithmetic),
+        exact_arithmetic(),
         _held(network, lambda: _evaluating(network)),
         # A latent refiner turns gradients on again, which inference mode would not allow.
         torch.inference_mode(False),

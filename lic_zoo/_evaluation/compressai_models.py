@@ -17,6 +17,7 @@ from PIL import Image
 from torch import Tensor, nn
 
 from lic_zoo._codec.codec import as_tensor
+from lic_zoo._compression.mode import exact_arithmetic
 from lic_zoo._evaluation.journal import code_fingerprint, fingerprint
 from lic_zoo._evaluation.model_costs import ModelCost, foreign_cost
 from lic_zoo._evaluation.settings import Setting
@@ -112,7 +113,8 @@ class _Codec:
     @torch.no_grad()
     def encode(self, picture: Picture) -> bytes:
         self._grey = picture.grey
-        self._packed = self._model.compress(self._padded(picture))
+        with exact_arithmetic():  # Without it, a GPU's decoder may compute other scales.
+            self._packed = self._model.compress(self._padded(picture))
         if not isinstance(self._packed, Mapping) or {"strings", "shape"} - self._packed.keys():
             raise UsageError("Its compress must return a mapping with 'strings' and 'shape'.")
         return b"".join(_strings(self._packed["strings"]))
@@ -120,7 +122,8 @@ class _Codec:
     @torch.no_grad()
     def decode(self, data: bytes) -> Image.Image:
         """CompressAI has no file, so the strings' lengths and the shape go uncounted."""
-        x_hat = self._model.decompress(self._packed["strings"], self._packed["shape"])["x_hat"]
+        with exact_arithmetic():
+            x_hat = self._model.decompress(self._packed["strings"], self._packed["shape"])["x_hat"]
         if not x_hat.isfinite().all():
             raise UsageError("Its decompress gave values that are not finite.")
         x_hat = F.pad(x_hat, [-margin for margin in self._margins])

@@ -7,11 +7,19 @@ import torch
 
 from lic_zoo.errors import UsageError
 
+ASYNCHRONOUS = {"cuda"}
+"""The devices that keep a copy's source alive until they have read it. MPS does not."""
+
+
+def _mps_is_usable() -> bool:
+    """Before PyTorch 2.8, MPS lacks `erfc` and `index_copy`."""
+    return torch.__version__ >= "2.8"
+
 
 def _best_available() -> str:
     if torch.cuda.is_available():
         return "cuda"
-    return "mps" if torch.backends.mps.is_available() else "cpu"
+    return "mps" if torch.backends.mps.is_available() and _mps_is_usable() else "cpu"
 
 
 def choose_device(name: str | torch.device | None) -> torch.device:
@@ -24,6 +32,8 @@ def choose_device(name: str | torch.device | None) -> torch.device:
     except (RuntimeError, AssertionError, ImportError, TypeError) as cause:
         reason = str(cause).splitlines()[0]
         raise UsageError(f"The device '{name}' cannot be used: {reason}") from cause
+    if device.type == "mps" and not _mps_is_usable():
+        raise UsageError(f"MPS needs PyTorch 2.8 or later, but this is {torch.__version__}.")
     return device
 
 
@@ -45,5 +55,5 @@ def autocast(device: torch.device, enabled: bool) -> contextlib.AbstractContextM
 
 
 def to_device(tensor: torch.Tensor, device: torch.device) -> torch.Tensor:
-    """Copy a tensor from the CPU. Only CUDA can safely do that without waiting for the copy."""
-    return tensor.to(device, non_blocking=device.type == "cuda")
+    """Copy a tensor from the CPU. The host does not wait for the copy where that is safe."""
+    return tensor.to(device, non_blocking=device.type in ASYNCHRONOUS)

@@ -91,7 +91,7 @@ def _tail(t: Tensor, shape: Tensor) -> Tensor:
     corner = (top * _TAIL_COLUMNS + left).long()
 
     def along_row(start: int) -> Tensor:
-        first, second = (table[start + step :].take(corner).to(t.dtype) for step in (0, 1))
+        first, second = (table[start + step :][corner].to(t.dtype) for step in (0, 1))
         return torch.lerp(first, second, column - left)
 
     return (-t * torch.lerp(along_row(0), along_row(_TAIL_COLUMNS), row - top).exp()).exp()

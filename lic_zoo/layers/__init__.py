@@ -4,7 +4,7 @@ Every layer takes and returns (batch, channels, height, width), and is quickest 
 last in memory, which is how a model keeps them.
 """
 
-from lic_zoo.layers._attention import GlobalAttention, LinearAttention, QuadraticAttention
+from lic_zoo.layers._attention import GlobalAttention, LinearAttention, QuadraticAttention, attend
 from lic_zoo.layers._blocks import Blocks, GatedBlock, inverted_bottleneck, stack, zeroed
 from lic_zoo.layers._convolutions import conv, depthwise, subpixel, transposed
 from lic_zoo.layers._gates import ConvolutionalGLU, Gate, LayerNorm2d, Shortcut
@@ -34,6 +34,7 @@ __all__ = [
     "Shortcut",
     "TokenMixingBlock",
     "WindowStage",
+    "attend",
     "conv",
     "depthwise",
     "full_precision",

@@ -12,6 +12,19 @@ from lic_zoo.layers._convolutions import conv, depthwise
 from lic_zoo.layers._maps import put, take
 
 _MASK_ELEMENTS = 1 << 22  # Queries go in chunks, so that no mask is larger than 4 MB.
+_LARGEST_BATCH = 65_535  # CUDA's fused kernels give each item of the batch one row of their grid.
+
+
+def attend(query: Tensor, key: Tensor, value: Tensor, bias: Tensor) -> Tensor:
+    """Return softmax(Q Kᵀ / √d + bias) V, for a batch of any size, such as one of windows.
+
+    Q, K and V are (B, heads, N, d). The first axis of the bias has the size B or 1.
+    """
+    if len(query) <= _LARGEST_BATCH:
+        return F.scaled_dot_product_attention(query, key, value, bias)
+    whole = query, key, value, bias.expand(len(query), -1, -1, -1)
+    parts = zip(*(tensor.split(_LARGEST_BATCH) for tensor in whole), strict=True)
+    return torch.cat([F.scaled_dot_product_attention(*part) for part in parts])
 
 
 class LinearAttention:

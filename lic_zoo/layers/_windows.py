@@ -1,10 +1,10 @@
 """Shifted-window attention, as DCAE's transform and hyperprior use it."""
 
 import torch
-import torch.nn.functional as F
 from torch import Tensor, nn
 
 from lic_zoo.errors import RecipeError
+from lic_zoo.layers._attention import attend
 from lic_zoo.layers._blocks import Blocks
 from lic_zoo.layers._convolutions import conv
 from lic_zoo.layers._cpu.large_maps import add_, in_strips
@@ -14,7 +14,7 @@ from lic_zoo.layers._gates import ConvolutionalGLU, LayerNorm2d, Shortcut
 
 def _attention(query: Tensor, key: Tensor, value: Tensor, bias: Tensor) -> Tensor:
     if not (bias.requires_grad and fast_paths(query)):
-        return F.scaled_dot_product_attention(query, key, value, bias)
+        return attend(query, key, value, bias)
     # The CPU's fused kernel has no gradient for a bias, and torch's stand-in makes more passes.
     logits = (query * query.shape[3] ** -0.5) @ key.transpose(2, 3)
     return (logits + bias).softmax(3) @ value

@@ -12,6 +12,9 @@ from torch.utils import _pytree as pytree
 from torch.utils import backend_registration
 from torch.utils._python_dispatch import TorchDispatchMode
 
+from lic_zoo._utils import devices
+
+devices.ASYNCHRONOUS.add("guest")
 backend_registration._setup_privateuseone_for_python_backend("guest")
 torch.guest.get_amp_supported_dtype = lambda: [torch.bfloat16]
 

@@ -1,11 +1,15 @@
+import json
 from pathlib import Path
+from unittest import mock
 
 import pytest
 import torch
-from helpers import run_python
+import torch.nn.functional as F
+from helpers import as_batch, lively, narrow, photograph, run_python
 from torch.utils import backend_registration
 
-from lic_zoo._utils.devices import choose_device
+import lic_zoo
+from lic_zoo._utils.devices import choose_device, to_device
 
 PRESENT = {
     "guest": hasattr(backend_registration, "_setup_privateuseone_for_python_backend"),
@@ -29,3 +33,62 @@ def test_mps_is_chosen_where_there_is_no_cuda(monkeypatch):
     monkeypatch.setattr(torch.backends.mps, "is_available", lambda: True)
     monkeypatch.setattr(torch, "zeros", lambda *_, **__: torch.ones(1))
     assert choose_device(None).type == "mps"
+
+
+def test_an_old_torch_does_not_use_mps(monkeypatch):
+    monkeypatch.setattr(torch.cuda, "is_available", lambda: False)
+    monkeypatch.setattr(torch.backends.mps, "is_available", lambda: True)
+    monkeypatch.setattr(torch, "zeros", lambda *_, **__: torch.ones(1))
+    monkeypatch.setattr(torch, "__version__", type(torch.__version__)("2.7.1"))
+    assert choose_device(None).type == "cpu"
+    with pytest.raises(lic_zoo.LicError, match=r"needs PyTorch 2\.8"):
+        choose_device("mps")
+
+
+@pytest.mark.parametrize(("device", "asynchronous"), [("cuda", True), ("mps", False)])
+def test_only_cuda_copies_without_waiting(device, asynchronous):
+    to_device(tensor := mock.Mock(), torch.device(device))
+    assert tensor.to.call_args.kwargs["non_blocking"] == asynchronous
+
+
+@torch.no_grad()
+@pytest.mark.parametrize("name", ["mlic++", "dcae"])
+def test_attention_splits_a_batch_that_cuda_could_not_take(name, monkeypatch):
+    model, x = lively(narrow(name)), as_batch(photograph(64, 128))
+    expected, batches, fused = model(x)["x_hat"], [], F.scaled_dot_product_attention
+    monkeypatch.setattr("lic_zoo.layers._attention._LARGEST_BATCH", 3)
+    monkeypatch.setattr(
+        F,
+        "scaled_dot_product_attention",
+        lambda q, *a, **k: batches.append(len(q)) or fused(q, *a, **k),
+    )
+    torch.testing.assert_close(model(x)["x_hat"], expected, atol=1e-3, rtol=0)
+    assert max(batches) == 3
+
+
+def test_foreign_codecs_run_with_deterministic_convolutions(folder):
+    seen = []
+
+    class Watching:
+        def compress(self, x):
+            seen.append(torch.backends.cudnn.deterministic)
+            return {"strings": [[b"x"]], "shape": x.shape}
+
+        def decompress(self, strings, shape):
+            seen.append(torch.backends.cudnn.deterministic)
+            return {"x_hat": torch.zeros(shape)}
+
+    lic_zoo.evaluate(folder / "0.png", {"watching": Watching()}, codecs="none")
+    assert set(seen) == {True}
+    assert not torch.backends.cudnn.deterministic
+
+
+@pytest.mark.slow
+def test_the_device_check_runs_on_the_cpu(tmp_path):
+    tests = Path(__file__).parents[1]
+    command = "-m", "devices.check", "--device", "cpu", "--out", tmp_path
+    result = run_python(*command, cwd=tests)
+    assert result.returncode == 0, result.stdout + result.stderr
+    parts = json.loads((tmp_path / "results.json").read_text())["parts"]
+    assert parts["files"]["figures"]["mlicv2-small@v1"]["largest_pixel_difference"] == 0
+    assert parts["throughput"]["figures"]["lite"]["images_per_second"] > 0

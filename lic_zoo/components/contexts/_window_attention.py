@@ -10,7 +10,7 @@ from torch import Tensor, nn
 
 from lic_zoo.components.contexts._per_slice import AttentionContext, FeedForward
 from lic_zoo.interfaces import Layout, View
-from lic_zoo.layers import Gate, LayerNorm2d, conv, no_autocast, put, stack
+from lic_zoo.layers import Gate, LayerNorm2d, attend, conv, no_autocast, put, stack
 
 _MASKED = -100.0  # Finite, as in the published model.
 _ROPE_BASE = 10000
@@ -35,7 +35,7 @@ def _weights(query: Tensor, key: Tensor, bias: Tensor) -> Tensor:
 
 def _attention(query: Tensor, key: Tensor, value: Tensor, bias: Tensor) -> Tensor:
     if not (query.is_cpu and query.dtype == torch.bfloat16):
-        return F.scaled_dot_product_attention(query, key, value, bias)
+        return attend(query, key, value, bias)
     # In bfloat16 the CPU's fused kernel is very slow to differentiate such small windows.
     with no_autocast(query):
         found = _weights(query.float(), key.float(), bias) @ value.float()
