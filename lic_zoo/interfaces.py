@@ -15,6 +15,7 @@ from typing import Any, Protocol
 import numpy as np
 from torch import Tensor, nn
 
+from lic_zoo._bitstream.enhancement.layer import DctLayer
 from lic_zoo._bitstream.table import Table
 from lic_zoo._bitstream.table_choice import MIN_SCALE, Grid
 from lic_zoo._bitstream.trellis import Trellis
@@ -25,10 +26,12 @@ __all__ = [
     "Component",
     "Context",
     "ContextWidths",
+    "DctLayer",
     "Distribution",
     "Embedding",
     "Grid",
     "Hyperprior",
+    "ImageRefiner",
     "Imported",
     "Importer",
     "LatentRefiner",
@@ -522,8 +525,11 @@ class Importer(ABC):
         return None
 
 
-class Refiner(ABC):  # noqa: B024 - each of its two subclasses has its own abstract methods
-    """Work for one image. Subclass `LatentRefiner` or `TableRefiner`. It takes options only."""
+class Refiner(ABC):  # noqa: B024 - each of its subclasses has its own abstract methods
+    """Work for one image. It takes options only.
+
+    Subclass `LatentRefiner`, `TableRefiner` or `ImageRefiner`.
+    """
 
     def __init__(self) -> None:  # noqa: B027 - a refiner without options inherits this signature
         pass
@@ -596,4 +602,28 @@ class TableRefiner(Refiner):
         """Return the tables to code with, which must be the same integers on every machine.
 
         Raise `FormatError` for a section that makes no sense.
+        """
+
+
+class ImageRefiner(Refiner):
+    """Improves the decoded image, through a named section of the file.
+
+    Images are read-only float32 arrays of shape (H, W, C), from 0 to 1. C is 1 for a grey file. The
+    decoder builds the refiner with its default options, so the section must say all that `apply`
+    needs.
+    """
+
+    @abstractmethod
+    def fit(self, original: np.ndarray, decoded: np.ndarray, lmbda: float) -> bytes:
+        """Return the section, or no bytes if there is nothing to send.
+
+        The encoder keeps the section only if it lowers bpp + λ · distortion, by the model's metric.
+        """
+
+    @abstractmethod
+    def apply(self, decoded: np.ndarray, section: bytes) -> np.ndarray:
+        """Return the new image, which is then clamped. Raise `FormatError` for a damaged section.
+
+        `decoded` differs slightly between machines. The result must be continuous in it, and the
+        parsing of the section must not depend on it.
         """

@@ -1,8 +1,8 @@
 """Importing this module teaches Pillow to open and save `.lic` files.
 
-`Image.save` takes `model`, `quality`, `bpp`, `refine` and `metadata`, as `lic_zoo.encode` does.
-`Image.open` decodes files of installed weights. A file that cannot be read raises an error that is
-both a `LicError` and, as Pillow's callers expect, an `OSError`.
+`Image.save` takes `model`, `quality`, `bpp`, `refine`, `enhance`, `metadata` and `discard`, as
+`lic_zoo.encode` does. `Image.open` decodes files of installed weights. A file that cannot be read
+raises an error that is both a `LicError` and, as Pillow's callers expect, an `OSError`.
 """
 
 import contextlib as _contextlib
@@ -23,7 +23,7 @@ from lic_zoo._utils.limits import MAX_PIXELS as _MAX_PIXELS
 __all__: list[str] = []
 
 
-_SAVE_OPTIONS = ("model", "quality", "bpp", "refine", "metadata")
+_SAVE_OPTIONS = ("model", "quality", "bpp", "refine", "enhance", "metadata", "discard")
 
 
 class _BadFile(_errors.FormatError, OSError):

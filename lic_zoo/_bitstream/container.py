@@ -22,10 +22,11 @@ _EXTRA_FLAGS = {
     "cICP": 1 << 7,
     "exif": 1 << 8,
     "xmp": 1 << 9,
+    "depth": 1 << 10,
 }
 """The optional parts, in the order of their data."""
 
-_FLAG_LIMITS = {1: 1 << 6, 2: 1 << 10, 3: 1 << 10}
+_FLAG_LIMITS = {1: 1 << 6, 2: 1 << 10, 3: 1 << 11}
 """The lowest flag that each version does not have."""
 
 
@@ -49,7 +50,9 @@ class Container:
     def mode(self) -> str:
         """The decoded picture's mode in Pillow."""
         base = "L" if self.grey else "RGB"
-        return f"{base}A" if "alpha" in self.extras else base
+        if "alpha" in self.extras:
+            return f"{base}A"
+        return "I;16" if self.grey and "depth" in self.extras else base
 
     @property
     def _flags(self) -> int:

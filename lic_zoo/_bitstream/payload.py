@@ -11,10 +11,18 @@ from lic_zoo.errors import ComponentError, FormatError
 CHECK_BYTES = 3
 MAX_TILE = 256
 _MIN_TILE = 8
-_MAX_SECTIONS = 16
+MAX_SECTIONS = 16
 _MAX_OPTION_BYTES = 512
 _HAS_CONTENTS, _TILED = 0x4000, 0x8000
-_HAS_TRELLIS, _HAS_QUANTIZER = 0x20, 0x40
+_HAS_TRELLIS, _HAS_QUANTIZER, _HAS_IMAGE_SECTIONS = 0x20, 0x40, 0x80
+
+Sections = tuple[tuple[str, bytes], ...]
+"""The name and the data of each refiner, in the order of use."""
+
+
+def image_section_limit(samples: int) -> int:
+    """Return the most bytes that one image refiner may send for an image."""
+    return 4 * samples + (1 << 16)
 
 
 @dataclass(frozen=True)
@@ -24,23 +32,25 @@ class Payload:
     Attributes:
         quality: To a hundredth, or None for a fixed-rate model.
         tile: The largest side of the tiles that the latent is coded in, or None for one tile.
-        sections: The name and the data of each table refiner, in the order of use.
+        sections: What the table refiners send.
         check: A checksum of the symbols.
         stream: The range coder's output.
         trellis: The settings of the trellis, if any tile uses it.
         quantizer: The `type` and options of a quantizer that has its own reconstruction.
+        image_sections: What the image refiners send.
     """
 
     quality: float | None
     tile: int | None
-    sections: tuple[tuple[str, bytes], ...]
+    sections: Sections
     check: bytes
     stream: bytes
     trellis: Trellis | None = None
     quantizer: dict[str, Any] | None = None
+    image_sections: Sections = ()
 
     def pack(self) -> bytes:
-        contents = len(self.sections)
+        contents = len(self.sections) | _HAS_IMAGE_SECTIONS * bool(self.image_sections)
         contents |= _HAS_TRELLIS * bool(self.trellis) | _HAS_QUANTIZER * bool(self.quantizer)
         head = round((self.quality or 0) * 100)
         head |= _HAS_CONTENTS * bool(contents) | _TILED * bool(self.tile)
@@ -52,7 +62,9 @@ class Payload:
             parts.append(bytes(round(100 * value) for value in stored))
         if self.quantizer:
             parts.append(_pack_quantizer(self.quantizer))
-        parts += [sized(name.encode()) + sized(data) for name, data in self.sections]
+        parts.append(_pack_sections(self.sections))
+        if self.image_sections:
+            parts += [bytes([len(self.image_sections)]), _pack_sections(self.image_sections)]
         return b"".join([*parts, self.check, self.stream])
 
     @classmethod
@@ -62,21 +74,30 @@ class Payload:
         quality = (head & _HAS_CONTENTS - 1) / 100 or None
         tile = cursor.varint("the tile size") if head & _TILED else None
         contents = cursor.take(1, "the sections")[0] if head & _HAS_CONTENTS else 0
-        count = contents & ~(_HAS_TRELLIS | _HAS_QUANTIZER)
         if quality is not None and not 1 <= quality <= 100:
             raise FormatError(f"The data is damaged: its quality is {quality}.")
         if tile is not None and not _MIN_TILE <= tile <= MAX_TILE:
             raise FormatError(f"The data is damaged: its tiles have a side of {tile}.")
-        if count > _MAX_SECTIONS:
-            raise FormatError(f"The data is damaged: it claims {count} sections.")
         trellis = _read_trellis(cursor) if contents & _HAS_TRELLIS else None
         quantizer = _read_quantizer(cursor) if contents & _HAS_QUANTIZER else None
-        sections = tuple(
-            (_read_name(cursor, "a section's name"), cursor.sized("a section"))
-            for _ in range(count)
-        )
+        sections = _read_sections(cursor, contents & _HAS_TRELLIS - 1)
+        count = cursor.take(1, "the sections")[0] if contents & _HAS_IMAGE_SECTIONS else 0
+        image_sections = _read_sections(cursor, count)
         check = cursor.take(CHECK_BYTES, "the symbols' checksum")
-        return cls(quality, tile, sections, check, data[cursor.position :], trellis, quantizer)
+        stream = data[cursor.position :]
+        return cls(quality, tile, sections, check, stream, trellis, quantizer, image_sections)
+
+
+def _pack_sections(sections: Sections) -> bytes:
+    return b"".join(sized(name.encode()) + sized(data) for name, data in sections)
+
+
+def _read_sections(cursor: Cursor, count: int) -> Sections:
+    if count > MAX_SECTIONS:
+        raise FormatError(f"The data is damaged: it claims {count} sections.")
+    return tuple(
+        (_read_name(cursor, "a section's name"), cursor.sized("a section")) for _ in range(count)
+    )
 
 
 def _read_name(cursor: Cursor, what: str) -> str:

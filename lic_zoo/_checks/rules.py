@@ -10,7 +10,7 @@ from torch import Tensor, nn
 
 from lic_zoo._checks.kinds import Broken
 from lic_zoo._codec.codec import decode, encode
-from lic_zoo._compression.refiners import latent_refiners
+from lic_zoo._compression.refiners import image_refiners, latent_refiners
 from lic_zoo._model.build import load_model
 from lic_zoo._model.model import Model
 from lic_zoo._network.estimate import Estimate
@@ -163,10 +163,12 @@ def round_trip(model: Model) -> None:
     decoder = copy.deepcopy(model)
     has_steps = any("steps" in node for node in latent_refiners(model, None))
     advice = "Read only what the decoder has, and give the same result every time."
+    plain, fitted = copy.deepcopy(model), image_refiners(model, None)  # `forward` has none of them.
+    plain.resolved.refiners = [node for node in model.resolved.refiners if node not in fitted]
     try:
-        packed = model.compress(x, refine=0)
+        packed = plain.compress(x, refine=0)
         x_hat = decoder.decompress(packed["strings"], packed["shape"])["x_hat"]
-        files: list[Any] = [model.compress(x, refine=0)["strings"], packed["strings"]]
+        files: list[Any] = [plain.compress(x, refine=0)["strings"], packed["strings"]]
         if x.shape[1] == 3:
             files = [_file(model, x, 2 if has_steps else None) for _ in range(2)]
             decode(files[0], model=decoder)

@@ -11,6 +11,7 @@ from torch import Tensor, nn
 from lic_zoo._checks import influence
 from lic_zoo._checks import kinds as kind_rules
 from lic_zoo._checks import rules as model_rules
+from lic_zoo._checks.image_refiners import image_sections
 from lic_zoo._checks.kinds import Broken
 from lic_zoo._model.build import Overrides, fresh
 from lic_zoo._model.model import Model
@@ -29,6 +30,7 @@ _ON_MODELS: dict[str, Callable[[Model], None]] = {
         *(kind_rules.masks, kind_rules.tables, kind_rules.quantizer, kind_rules.metric),
         *(model_rules.shapes, model_rules.batch, model_rules.state, model_rules.gradients),
         *(influence.effect, influence.halo, model_rules.saving, model_rules.round_trip),
+        image_sections,
     )
 }
 RULES = (*_ON_MODELS, "importing")

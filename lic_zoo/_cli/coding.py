@@ -57,6 +57,13 @@ def compress(
     model: Recipe = None,
     weights: Weights = None,
     refine: Refine = None,
+    no_enhance: Annotated[
+        bool, typer.Option("--no-enhance", help="Leave out the enhancement layer.")
+    ] = False,
+    discard: Annotated[
+        list[str] | None,
+        typer.Option(help="frames or bands: code a file that has more of them, and lose those."),
+    ] = None,
     metadata: Annotated[
         bool, typer.Option("--metadata", help="Keep EXIF and XMP, which may hold a location.")
     ] = False,
@@ -82,28 +89,36 @@ def compress(
 
     from lic_zoo._bitstream.container import Container
     from lic_zoo._codec.codec import Encoder
+    from lic_zoo._images.hidden import has_hidden_detail
     from lic_zoo._images.picture import Picture
     from lic_zoo._images.reading import read_picture
+    from lic_zoo._images.source import checked_discard
 
+    discarded = checked_discard(discard)
     match_pillows_limit(max_pixels)
     network = named_model(model, weights, overrides(assignments, lmbda), device)
 
     def read(job: Job) -> Picture:
         source = sys.stdin.buffer if job.source == streams.STANDARD else job.source
-        return read_picture(source, max_pixels, metadata, name="Standard input")
+        return read_picture(source, max_pixels, metadata, "Standard input", discarded)
 
-    def write(job: Job, result: tuple[bytes, int]) -> str:
-        data, pixels = result
+    def write(job: Job, result: tuple[bytes, Picture]) -> str:
+        data, picture = result
         streams.write(job.target, data)
-        how = "" if Container.unpack(data, max_pixels).identity else ", lossless"
+        how = ""
+        if Container.unpack(data, max_pixels).identity is None:
+            how = ", lossless where it is visible" if has_hidden_detail(picture) else ", lossless"
+        pixels = picture.rgb.size // 3
         size = f"{len(data):,} bytes, {len(data) * 8 / pixels:.3f} bpp"
         return f"{job.source} -> {job.target}: {size}{how}"
 
     with progress_bars() as report:
         settings = {"precision": precision, "tiled": not no_tiles, "progress": report}
         unnamed = not (model or weights or assignments)
-        encoder = Encoder(network, quality, bpp, refine, unnamed, **settings)
-        run_jobs(jobs, force, read, lambda p: (encoder(p), p.rgb.size // 3), write, report)
+        encoder = Encoder(
+            network, quality, bpp, refine, unnamed, enhance=not no_enhance, **settings
+        )
+        run_jobs(jobs, force, read, lambda p: (encoder(p), p), write, report)
 
 
 def decompress(
@@ -125,8 +140,9 @@ def decompress(
     jobs = plan_jobs(inputs, out, [".lic"], ".png")
 
     from lic_zoo._bitstream.container import Container
-    from lic_zoo._codec.codec import decode_container
-    from lic_zoo._images.writing import format_of, image_bytes
+    from lic_zoo._codec.codec import decode_picture
+    from lic_zoo._images.picture import Picture
+    from lic_zoo._images.writing import format_of, picture_bytes
 
     chosen = model or weights or assignments
     network = named_model(model, weights, overrides(assignments), device) if chosen else None
@@ -138,9 +154,11 @@ def decompress(
         format_for(job)
         return Container.unpack(streams.read(job.source, FormatError), max_pixels)
 
-    def write(job: Job, image: Any) -> str:
-        streams.write(job.target, image_bytes(image, job.target, format_for(job)))
-        return f"{job.source} -> {job.target}: {image.width}×{image.height} {image.mode}"
+    def write(job: Job, picture: Picture) -> str:
+        streams.write(job.target, picture_bytes(picture, job.target, format_for(job)))
+        height, width = picture.rgb.shape[:2]
+        mode = ("L" if picture.grey else "RGB") + ("" if picture.alpha is None else "A")
+        return f"{job.source} -> {job.target}: {width}×{height} {mode}"
 
     with progress_bars() as report:
         settings: dict[str, Any] = {
@@ -152,7 +170,7 @@ def decompress(
             jobs,
             force,
             read,
-            lambda file: decode_container(file, network, device, slices, **settings),
+            lambda file: decode_picture(file, network, device, slices, **settings),
             write,
             report,
         )

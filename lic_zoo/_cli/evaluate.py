@@ -60,6 +60,9 @@ def evaluate(
     no_refiners: Annotated[
         bool, typer.Option("--no-refiners", help="Turn every refiner off, as in the papers.")
     ] = False,
+    enhance: Annotated[
+        bool, typer.Option("--enhance", help="Add the enhancement layer, as compress does.")
+    ] = False,
     no_tiles: NoTiles = False,
     codecs: Codecs = "jpeg,webp,avif",
     curves: Annotated[
@@ -116,6 +119,7 @@ def evaluate(
             qualities=qualities,
             refine=refine,
             refiners=not no_refiners,
+            enhance=enhance or None,
             tiles=not no_tiles,
             codecs=codecs,
             curves=curves or [],

@@ -26,14 +26,20 @@ def _describe_picture(name: str, data: bytes) -> None:
     from lic_zoo._bitstream.container import Container
     from lic_zoo._bitstream.payload import Payload
     from lic_zoo._checkpoints import records
+    from lic_zoo._images.depth import SIGNED_OFFSET
+    from lic_zoo._images.extras import depth_header
 
     try:
         file = Container.unpack(data, sys.maxsize)
         payload = Payload.unpack(file.payload) if file.identity else None
+        depth = depth_header(file.extras["depth"]) if "depth" in file.extras else None
     except FormatError as cause:
         raise FormatError(f"{name}: {cause}") from None
     print(f"format:  .lic version {file.version}")
     print(f"picture: {file.width}×{file.height} {file.mode}")
+    if depth:
+        low, high = (value - SIGNED_OFFSET * depth.signed for value in (depth.low, depth.high))
+        print(f"depth:   {depth.bits} bits, with 16-bit values from {low} to {high}")
     print(f"size:    {len(data):,} bytes, {len(data) * 8 / (file.width * file.height):.4f} bpp")
     parts = {name: len(part) for name, part in file.extras.items() if part}
     if file.identity is None or payload is None:
@@ -45,6 +51,7 @@ def _describe_picture(name: str, data: bytes) -> None:
         print(f"model:   {file.identity.hex()} ({weights.name if weights else 'not shipped'})")
         print(f"quality: {'fixed rate' if payload.quality is None else f'{payload.quality:g}'}")
         parts |= {name: len(section) for name, section in payload.sections}
+        parts |= {name: len(section) for name, section in payload.image_sections}
         parts["symbols"] = len(payload.stream)
     print("parts:")
     for part, size in {"headers and checksums": len(data) - sum(parts.values()), **parts}.items():

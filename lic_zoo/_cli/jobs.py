@@ -74,16 +74,26 @@ def plan_jobs(
         return os.path.abspath(path).casefold()  # Some file systems ignore case.
 
     wishes = Counter(key(place.with_suffix(suffix)) for _, place in places.values())
+    repeats: Counter[str] = Counter()
     jobs, taken = [], set()
     for source, place in places.values():
         stem = place.stem if wishes[key(place.with_suffix(suffix))] == 1 else place.name
-        target, number = place.with_name(stem + suffix), 1
+        target = place.with_name(stem + suffix)
+        wish = key(target)
         while key(target) in taken:
-            number += 1
-            target = place.with_name(f"{stem}-{number}{suffix}")
+            repeats[wish] += 1
+            target = place.with_name(f"{stem}-{repeats[wish] + 1}{suffix}")
         taken.add(key(target))
         jobs.append(Job(source, target))
     return jobs
+
+
+def _reason(error: Exception) -> str:
+    if isinstance(error, LicError):
+        return str(error)
+    if isinstance(error, MemoryError):
+        return "There is not enough memory for it."
+    return f"{type(error).__name__}: {error}"
 
 
 def run_jobs(
@@ -111,15 +121,16 @@ def run_jobs(
         nonlocal failures
         try:
             return action()
-        except LicError as error:
-            named = str(job.source) in str(error) or str(job.target) in str(error)
-            say(f"error: {error}" if named else f"error: {job.source}: {error}")
+        except Exception as error:  # Whatever one file raises, the others are still coded.
+            reason = _reason(error)
+            named = str(job.source) in reason or str(job.target) in reason
+            say(f"error: {reason}" if named else f"error: {job.source}: {reason}")
             failures += 1
             return None
 
     def announce(job: Job, writing: Future[str]) -> None:
         if line := attempt(job, writing.result):
-            print(line, file=sys.stderr if streams.is_output(job.target) else sys.stdout)
+            say(line, sys.stderr if streams.is_output(job.target) else sys.stdout)
 
     with ThreadPoolExecutor(2) as pool:
         reading, written = pool.submit(checked_read, jobs[0]), None

@@ -32,6 +32,7 @@ _USES = {
     "skip": "entropy_model:\n  skip: $name",
     "metric": "metric: $name",
     "refiner": "refiners: [$name]",
+    "image-refiner": "refiners: [$name]",
     "importer": "# The recipe that the importer's checkpoints go into.",
 }
 
@@ -47,6 +48,7 @@ def new_plugin(
     from lic_zoo._recipe.catalog import list_recipes
 
     package = name.replace("-", "_")
+    source, kind = kind, "refiner" if kind == "image-refiner" else kind
     taken = registry.list_components(kind) + list_recipes()
     special = keyword.iskeyword(package) or name in _YAML_WORDS
     if not re.fullmatch(r"[a-z]([a-z0-9_-]{0,50}[a-z0-9])?", name) or special:
@@ -62,7 +64,7 @@ def new_plugin(
     templates = {
         "pyproject.toml": "pyproject",
         "README.md": "readme",
-        f"src/{package}/__init__.py": kind,
+        f"src/{package}/__init__.py": source,
         f"src/{package}/recipes/{name}.yaml": "recipe",
         f"tests/test_{package}.py": "test",
     }

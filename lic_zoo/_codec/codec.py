@@ -5,8 +5,10 @@ import math
 import numbers
 import os
 import warnings
-from typing import IO, Any
+from collections.abc import Iterable
+from typing import IO, Any, Literal, overload
 
+import numpy as np
 import torch
 from PIL import Image
 
@@ -16,9 +18,11 @@ from lic_zoo._checkpoints.loading import described, read_file
 from lic_zoo._checkpoints.references import of_record
 from lic_zoo._codec.size_target import meet_target
 from lic_zoo._compression.compressor import Compressor
-from lic_zoo._compression.refiners import latent_refiners
+from lic_zoo._compression.refiners import image_refiners, latent_refiners
 from lic_zoo._images import lossless
-from lic_zoo._images.extras import pack_alpha, pack_parts, unpack_alpha, unpack_parts
+from lic_zoo._images.deep_files import to_array
+from lic_zoo._images.extras import pack_alpha, pack_parts, unpack_alpha, unpack_depth, unpack_parts
+from lic_zoo._images.hidden import smoothed
 from lic_zoo._images.picture import Picture
 from lic_zoo._images.reading import read_picture
 from lic_zoo._images.writing import to_image
@@ -65,7 +69,7 @@ def _check_usable(model: Model, refines: bool) -> None:
             f"pretrained=True. {records.with_weights()}"
         )
         if refines and model.rates.span is None:
-            raise UsageError(f"{message} To refine latents anyway, give it a λ with lmbda=.")
+            raise UsageError(f"{message} To run its refiners anyway, give it a λ with lmbda=.")
         warnings.warn(message, LicWarning, stacklevel=4)
     if refines:
         model.rates.central_lmbda()
@@ -96,7 +100,10 @@ class Encoder:
         self._bpp = bpp
         self._or_lossless = or_lossless
         self._refiners = [create("refiner", node) for node in latent_refiners(model, refine)]
-        _check_usable(model, bool(self._refiners))
+        fitted = (
+            image_refiners(model, settings.get("enhance")) if settings.get("refit", True) else []
+        )
+        _check_usable(model, bool(self._refiners or fitted))
         self._compressor = Compressor(model, **settings)
         self._identity = model.identity()
 
@@ -104,10 +111,11 @@ class Encoder:
         height, width = picture.rgb.shape[:2]
         parts = pack_parts(picture)
         extras = parts | pack_alpha(picture)
+        pixels = as_tensor(smoothed(picture))
 
         def pack(quality: float | None, refined: bool = True) -> bytes:
             refiners = self._refiners if refined else []
-            payload = self._compressor.compress(as_tensor(picture), quality, refiners)
+            payload = self._compressor.compress(pixels, quality, refiners, picture.grey)
             return Container(self._identity, width, height, payload, picture.grey, extras).pack()
 
         if self._bpp is None:
@@ -155,25 +163,27 @@ def _model_for(identity: bytes, model: Model | None, device: str | None) -> Mode
     return model
 
 
-def decode_container(
+def decode_picture(
     container: Container,
     model: Model | None,
     device: str | None = None,
     slices: int | None = None,
     **settings: Any,
-) -> Image.Image:
-    width, height = container.width, container.height
+) -> Picture:
+    width, height, grey = container.width, container.height, container.grey
     colour, metadata = unpack_parts(container.extras)
+    depth = unpack_depth(container.extras, (height, width, 1 if grey else 3))
     if container.identity is None:
         rgba = lossless.unpack(container.payload, width, height)
-        rgb = rgba[..., :3]
+        rgb = rgba[..., :3] / np.float32(255) if depth else rgba[..., :3]
         alpha = rgba[..., 3] if "alpha" in container.extras else None
     else:
         compressor = Compressor(_model_for(container.identity, model, device), **settings)
         alpha = unpack_alpha(container.extras, width, height)
-        pixels = compressor.decompress(container.payload, (height, width), torch.uint8, slices)
+        dtype = torch.float32 if depth else torch.uint8
+        pixels = compressor.decompress(container.payload, (height, width), dtype, slices, grey)
         rgb = pixels[0].permute(1, 2, 0).cpu().numpy()
-    return to_image(Picture(rgb, container.grey, alpha, colour, metadata))
+    return Picture(rgb, grey, alpha, colour, metadata, depth)
 
 
 def encode(
@@ -183,7 +193,9 @@ def encode(
     quality: float | None = None,
     bpp: float | None = None,
     refine: int | None = None,
+    enhance: bool = True,
     metadata: bool = False,
+    discard: str | Iterable[str] = (),
     precision: str = "float32",
     tiles: bool = True,
     max_pixels: int = MAX_PIXELS,
@@ -199,29 +211,59 @@ def encode(
         bpp: In place of `quality`: the whole file is at most this large, and within 2% of it
             unless it is lossless.
         refine: Steps of latent refinement. 0 turns it off, and by default the recipe decides.
+        enhance: Add the enhancement layer where it is worth its bits. It needs a model that was
+            trained for MSE at a known λ.
         metadata: Keep EXIF and XMP, which may hold a location.
+        discard: What may be lost: `"frames"` for further pages or frames, and `"bands"` for
+            channels beyond colour and alpha. A file that has them is otherwise refused.
         precision: `"bfloat16"` runs the transforms in that type, where the hardware has it.
         tiles: False codes a picture of up to 4096 pixels a side in one piece, as the papers do.
             That needs far more memory.
         max_pixels: A larger picture is refused.
     """
-    picture = read_picture(image, max_pixels, metadata)
+    picture = read_picture(image, max_pixels, metadata, discard=discard)
     with progress_bars() as report:
-        settings = {"precision": precision, "tiled": tiles, "progress": report}
+        settings = {"precision": precision, "tiled": tiles, "enhance": enhance, "progress": report}
         encoder = Encoder(model_or_default(model), quality, bpp, refine, model is None, **settings)
         return encoder(picture)
 
 
+Coded = bytes | files.PathLike | IO[bytes]
+
+
+@overload
 def decode(
-    data: bytes | files.PathLike | IO[bytes],
+    data: Coded,
+    *,
+    as_array: Literal[False] = False,
+    model: Model | None = ...,
+    slices: int | None = ...,
+    precision: str = ...,
+    tiles: bool = ...,
+    max_pixels: int = ...,
+) -> Image.Image: ...
+@overload
+def decode(
+    data: Coded,
+    *,
+    as_array: Literal[True],
+    model: Model | None = ...,
+    slices: int | None = ...,
+    precision: str = ...,
+    tiles: bool = ...,
+    max_pixels: int = ...,
+) -> np.ndarray: ...
+def decode(
+    data: Coded,
     *,
     model: Model | None = None,
     slices: int | None = None,
     precision: str = "float32",
     tiles: bool = True,
     max_pixels: int = MAX_PIXELS,
-) -> Image.Image:
-    """Return the picture in a `.lic` file, in the mode L, LA, RGB or RGBA.
+    as_array: bool = False,
+) -> Image.Image | np.ndarray:
+    """Return the picture in a `.lic` file, in the mode L, LA, RGB, RGBA or, for 16-bit grey, I;16.
 
     Args:
         data: The file's bytes, its path, or the open file.
@@ -230,6 +272,8 @@ def decode(
         precision: As for `encode`. It need not be the one that the file was written with.
         tiles: False runs the synthesis on the whole picture at once.
         max_pixels: A file that claims a larger picture is refused.
+        as_array: Return an array (H, W) or (H, W, C), which has 16 bits if the original had more
+            than 8. A PIL image cannot hold 16-bit colour.
     """
     if isinstance(data, str | os.PathLike):
         data = files.read_file(data, FormatError)
@@ -240,4 +284,13 @@ def decode(
     container = Container.unpack(bytes(data), max_pixels)
     with progress_bars() as report:
         settings: dict[str, Any] = {"precision": precision, "tiled": tiles, "progress": report}
-        return decode_container(container, model, slices=slices, **settings)
+        picture = decode_picture(container, model, slices=slices, **settings)
+    if as_array:
+        return to_array(picture)
+    if picture.depth and container.mode != "I;16":
+        message = (
+            f"The file has 16 bits, and Pillow's mode {container.mode} holds 8. For all of them, "
+            "pass as_array=True, or use lic-zoo decompress."
+        )
+        warnings.warn(message, LicWarning, stacklevel=2)
+    return to_image(picture)

@@ -4,15 +4,19 @@ import numbers
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import AbstractContextManager
 from dataclasses import dataclass
+from typing import NamedTuple
 
+import numpy as np
 import torch
 from torch import Tensor
 
 from lic_zoo._bitstream.coders import StreamDecoder, StreamEncoder
-from lic_zoo._bitstream.payload import MAX_TILE, Payload
+from lic_zoo._bitstream.payload import MAX_TILE, Payload, Sections
 from lic_zoo._bitstream.stream import UNDECODABLE
+from lic_zoo._compression.image_sections import apply_image_sections, fit_image_sections
 from lic_zoo._compression.mode import coding_mode
 from lic_zoo._compression.preview import preview
+from lic_zoo._compression.refiners import image_refiners
 from lic_zoo._compression.search import TileSearch
 from lic_zoo._compression.sections import apply_sections, refitted, write_refined
 from lic_zoo._network.coding_tables import coding_tables
@@ -40,6 +44,23 @@ REFINED_TILE = 64
 """Latent refinement keeps a whole tile's activations, so its tiles are smaller."""
 
 
+class Symbols(NamedTuple):
+    stream: StreamEncoder
+    tile: int | None
+    y_hat: Tensor
+
+
+def _as_array(image: Tensor, grey: bool) -> np.ndarray:
+    """Return (1, C, H, W) as an image refiner sees it."""
+    image = image.detach().cpu()
+    image = image / 255 if image.dtype == torch.uint8 else image.float()
+    return (image.mean(1, keepdim=True) if grey else image)[0].permute(1, 2, 0).numpy()
+
+
+def _as_tensor(image: np.ndarray, device: torch.device) -> Tensor:
+    return torch.tensor(image, device=device).permute(2, 0, 1)[None]
+
+
 @dataclass(frozen=True)
 class Compressor:
     """A network, with the settings of one call."""
@@ -48,7 +69,9 @@ class Compressor:
     precision: str = "float32"
     tiled: bool = True
     refit: bool = True
-    """Whether the recipe's table refiners run."""
+    """Whether the recipe's table refiners and image refiners run."""
+    enhance: bool | None = None
+    """Whether the enhancement layer runs. With None, it does if the recipe lists it."""
     quantization: Quantization = as_coded
     progress: Progress = lambda what, done, total: None
     observe: Callable[[Box, Estimate], None] = lambda box, estimate: None
@@ -60,8 +83,8 @@ class Compressor:
 
     def symbols(
         self, pixels: Tensor, quality: float | None, refiners: Sequence[LatentRefiner] = ()
-    ) -> tuple[StreamEncoder, int | None]:
-        """Return the symbols of one image, (1, C, H, W), and the side of their tiles."""
+    ) -> Symbols:
+        """Return the symbols of one image, (1, C, H, W), the side of their tiles, and ŷ."""
         network, model = self.network, self.network.entropy_model
         size = network.geometry.latent_size(pixels.shape[2:])
         side = REFINED_TILE if refiners else ENTROPY_TILE
@@ -84,13 +107,20 @@ class Compressor:
                 symbols.start_tile(estimate.trellis)
                 for prediction, values in estimate.passes:
                     symbols.add_pass(pass_model(model, prediction), to_elements(values, prediction))
-        return symbols, side if len(boxes) > 1 else None
+        return Symbols(symbols, side if len(boxes) > 1 else None, y)
 
     def compress(
-        self, pixels: Tensor, quality: float | None, refiners: Sequence[LatentRefiner] = ()
+        self,
+        pixels: Tensor,
+        quality: float | None,
+        refiners: Sequence[LatentRefiner] = (),
+        grey: bool = False,
     ) -> bytes:
-        """Return the payload of one image, as uint8 or as floats from 0 to 1."""
-        symbols, side = self.symbols(pixels, quality, refiners)
+        """Return the payload of one image, which is uint8 or floats from 0 to 1.
+
+        With `grey`, only the mean of its channels will be shown.
+        """
+        symbols, side, y_hat = self.symbols(pixels, quality, refiners)
         listed = [
             (node["type"], create("refiner", node)) for node in self.network.resolved.refiners
         ]
@@ -99,12 +129,38 @@ class Compressor:
         model = self.network.entropy_model
         own_reconstruction = type(model.quantizer).reconstruct is not Quantizer.reconstruct
         named = model.recipe.quantizer_node if own_reconstruction else None
+        image_sections = self._image_sections(pixels, y_hat, quality, grey)
         return Payload(
-            quality, side, sections, symbols.check, stream, symbols.trellis, named
+            quality, side, sections, symbols.check, stream, symbols.trellis, named, image_sections
         ).pack()
 
+    def _image_sections(
+        self, pixels: Tensor, y_hat: Tensor, quality: float | None, grey: bool
+    ) -> Sections:
+        network, size = self.network, (pixels.shape[2], pixels.shape[3])
+        nodes = image_refiners(network, self.enhance) if self.refit else []
+        if not nodes or min(size) < (metric := network.new_metric()).min_side:
+            return ()
+        with coding_mode(network):
+            rate = network.rate_settings(quality)
+            lmbda = float(network.rates.lmbda(rate))
+            decoded = _as_array(self._synthesize(y_hat, size, rate, torch.float32), grey)
+            original = _as_array(pixels, grey)
+
+            def distortion(image: np.ndarray) -> float:
+                pair = (_as_tensor(each, self._device) for each in (image, original))
+                return float(metric(*(each.expand_as(pixels) for each in pair)))
+
+            refiners = [(node["type"], create("refiner", node)) for node in nodes]
+            return fit_image_sections(refiners, original, decoded, lmbda, distortion)
+
     def decompress(
-        self, data: bytes, size: tuple[int, int], dtype: torch.dtype, slices: int | None = None
+        self,
+        data: bytes,
+        size: tuple[int, int],
+        dtype: torch.dtype,
+        slices: int | None = None,
+        grey: bool = False,
     ) -> Tensor:
         """Return one image, (1, C, H, W), as uint8 or as floats from 0 to 1."""
         network, model = self.network, self.network.entropy_model
@@ -135,7 +191,13 @@ class Compressor:
                 else:
                     box.of(y_hat).copy_(preview(model, step, quantizer, box.size, rate, slices))
             decoder.verify(payload.check)
-            return self._synthesize(y_hat, size, rate, dtype)
+            # The sections were fitted to the image from all the slices.
+            if not payload.image_sections or slices not in (None, len(model.layout.slices)):
+                return self._synthesize(y_hat, size, rate, dtype)
+            decoded = _as_array(self._synthesize(y_hat, size, rate, torch.float32), grey)
+            image = _as_tensor(apply_image_sections(decoded, payload.image_sections), self._device)
+            image = image.mul_(255).round_().to(dtype) if dtype == torch.uint8 else image
+            return image.expand(-1, network.transform.picture_channels, -1, -1)
 
     def _quantizer_of(self, payload: Payload) -> Quantizer:
         """Return the quantizer that the file names. The recipe's own matters only in encoding."""

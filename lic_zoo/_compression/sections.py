@@ -5,13 +5,12 @@ from collections.abc import Sequence
 import numpy as np
 
 from lic_zoo._bitstream.coders import Refitted, StreamEncoder
+from lic_zoo._bitstream.payload import Sections
 from lic_zoo._bitstream.table import Table
 from lic_zoo._bitstream.wire import sized
 from lic_zoo._recipe.schema import create
 from lic_zoo.errors import FormatError, LicError
 from lic_zoo.interfaces import TableRefiner
-
-Sections = tuple[tuple[str, bytes], ...]
 
 _SURE_BYTES = 24
 """A saving well beyond what the range coder's rounding to words can undo."""

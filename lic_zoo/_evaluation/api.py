@@ -40,7 +40,7 @@ def _check_arguments(crop: Any, refine: Any, refiners: bool, plots: list[Path | 
     if crop is not None and (not isinstance(crop, numbers.Integral) or crop < 1):
         raise UsageError(f"crop is a side in pixels, but is {crop!r}.")
     if refine and not refiners:
-        raise UsageError("Give steps of refinement, or turn the refiners off, not both.")
+        raise UsageError("Ask for refinement or enhancement, or turn the refiners off, not both.")
     for path in filter(None, plots):
         from lic_zoo._utils.figures import plot_format
 
@@ -85,6 +85,7 @@ def evaluate(
     qualities: float | Sequence[float] | None = None,
     refine: int | None = None,
     refiners: bool = True,
+    enhance: bool | None = None,
     tiles: bool = True,
     codecs: str | Sequence[str] = (),
     curves: CurveFiles = (),
@@ -116,6 +117,7 @@ def evaluate(
         qualities: For variable-rate models. By default 15, 35, 55 and 75.
         refine: Steps of latent refinement. 0 turns it off, and by default each recipe decides.
         refiners: False turns every refiner off, as in the papers.
+        enhance: True adds the enhancement layer, as `encode` does. By default each recipe decides.
         tiles: As for `encode`.
         codecs: Pillow's codecs to run too: `"jpeg"`, `"webp"` and `"avif"`.
         curves: Files with more curves for the same images, or a mapping from labels to files. A
@@ -142,7 +144,7 @@ def evaluate(
     json, plot, plot_bits, save_images = (
         None if path is None else as_path(path) for path in (json, plot, plot_bits, save_images)
     )
-    _check_arguments(crop, refine, refiners, [plot, plot_bits])
+    _check_arguments(crop, refine or enhance, refiners, [plot, plot_bits])
     members = labelled(models, weights)
     files = [read_curves(path, label, metrics) for label, path in labelled_paths(curves)]
     left_out: dict[str, str] = {}
@@ -176,7 +178,13 @@ def evaluate(
             qualities=[qualities] if isinstance(qualities, int | float) else _listed(qualities),
             refine=refine if refiners else 0,
             device=device,
-            coding={"precision": precision, "tiled": tiles, "refit": refiners, "progress": report},
+            coding={
+                "precision": precision,
+                "tiled": tiles,
+                "refit": refiners,
+                "enhance": enhance,
+                "progress": report,
+            },
         )
         for label, listed in members.items():
             contenders.add(label, listed)

@@ -26,7 +26,7 @@ def amortization_gap(
     """
     model = model_or_default(model)
     (checked,) = model.rates.qualities(quality, 1)
-    symbols, _ = Compressor(model, quantization=Estimate).symbols(
+    symbols, *_ = Compressor(model, quantization=Estimate).symbols(
         as_tensor(read_picture(image)), checked
     )
     gaps = {"y": Gap(0.0, 0.0)}

@@ -9,10 +9,12 @@ import torch
 from PIL import Image, features
 
 from lic_zoo._bitstream.container import Container
-from lic_zoo._codec.codec import Encoder, decode_container, latent_refiners
+from lic_zoo._codec.codec import Encoder, decode_picture, latent_refiners
+from lic_zoo._compression.refiners import image_refiners
 from lic_zoo._evaluation.journal import code_fingerprint, fingerprint
 from lic_zoo._evaluation.model_costs import ModelCost, own_cost
 from lic_zoo._images.picture import Picture
+from lic_zoo._images.writing import to_image
 from lic_zoo._model.model import Model
 from lic_zoo._network.estimate import Estimate
 from lic_zoo._network.metrics import bits
@@ -79,7 +81,7 @@ def model_setting(
         return encoder(picture)
 
     def decode(data: bytes) -> Image.Image:
-        return decode_container(Container.unpack(data, MAX_PIXELS), model, **settings)
+        return to_image(decode_picture(Container.unpack(data, MAX_PIXELS), model, **settings))
 
     @torch.no_grad()
     def estimate(picture: Picture) -> float:
@@ -91,6 +93,8 @@ def model_setting(
     for node in model.resolved.refiners if settings.get("refit", True) else []:
         if issubclass(component_class("refiner", node), TableRefiner):
             refiners.append(node["type"])
+    if settings.get("refit", True):
+        refiners += [node["type"] for node in image_refiners(model, settings.get("enhance"))]
 
     def identity() -> str:
         nodes = [*model.resolved.refiners, *latent_refiners(model, refine)]

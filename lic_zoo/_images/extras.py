@@ -1,10 +1,14 @@
-"""Alpha, colour information and metadata as parts of a `.lic` file."""
+"""Alpha, depth, colour information and metadata as parts of a `.lic` file."""
 
 import lzma
+import math
+import struct
+from dataclasses import replace
 
 import numpy as np
 
 from lic_zoo._images.colour import CHUNK_SIZES, MAX_PROFILE
+from lic_zoo._images.depth import Depth
 from lic_zoo._images.metadata import LIMITS
 from lic_zoo._images.picture import Picture
 from lic_zoo.errors import FormatError
@@ -16,6 +20,8 @@ _PACKED = {
     "exif": (LIMITS["exif"], "EXIF"),
     "xmp": (LIMITS["xmp"], "XMP"),
 }
+_DEPTH = struct.Struct("<B?HH")
+_WIDE_ALPHA = 4
 
 
 def _deflate(data: bytes) -> bytes:
@@ -34,14 +40,18 @@ def _inflate(data: bytes, limit: int, what: str) -> bytes:
 
 
 def pack_parts(picture: Picture) -> dict[str, bytes]:
-    """Return the colour information and the metadata."""
+    """Return the depth, the colour information and the metadata."""
     parts = picture.colour | picture.metadata
+    if depth := picture.depth:
+        parts["depth"] = _DEPTH.pack(depth.bits, depth.signed, depth.low, depth.high)
+        if depth.outliers is not None:
+            parts["depth"] += _deflate(depth.outliers.astype("<u2").tobytes())
     return {name: _deflate(data) if name in _PACKED else data for name, data in parts.items()}
 
 
 def unpack_parts(extras: dict[str, bytes]) -> tuple[dict[str, bytes], dict[str, bytes]]:
     """Return the colour information, and the metadata."""
-    parts = {name: data for name, data in extras.items() if name != "alpha"}
+    parts = {name: data for name, data in extras.items() if name not in ("alpha", "depth")}
     for name, size in CHUNK_SIZES.items():
         if name in parts and len(parts[name]) != size:
             raise FormatError(f"The file is damaged: its {name} part has the wrong length.")
@@ -52,24 +62,49 @@ def unpack_parts(extras: dict[str, bytes]) -> tuple[dict[str, bytes], dict[str, 
     return parts, metadata
 
 
+def _samples(data: bytes, shape: tuple[int, ...], dtype: str, what: str) -> np.ndarray:
+    size = math.prod(shape) * np.dtype(dtype).itemsize
+    if len(samples := _inflate(data, size, what)) != size:
+        raise FormatError(f"The file is damaged: its {what} does not fit the picture.")
+    return np.frombuffer(samples, dtype).reshape(shape)
+
+
+def depth_header(part: bytes) -> Depth:
+    """Return what a `depth` part says, without its outliers."""
+    if len(part) < _DEPTH.size:
+        raise FormatError("The file is damaged: its depth part is cut short.")
+    bits, signed, low, high = _DEPTH.unpack_from(part)
+    if not 8 < bits <= 16 or low > high:
+        raise FormatError(f"The file is damaged: it claims {bits} bits, from {low} to {high}.")
+    return Depth(bits, low, high, signed)
+
+
+def unpack_depth(extras: dict[str, bytes], shape: tuple[int, int, int]) -> Depth | None:
+    if (part := extras.get("depth")) is None:
+        return None
+    depth, rest = depth_header(part), part[_DEPTH.size :]
+    return replace(depth, outliers=_samples(rest, shape, "<u2", "depth part")) if rest else depth
+
+
 def pack_alpha(picture: Picture) -> dict[str, bytes]:
     if picture.alpha is None:
         return {}
     plane = picture.alpha
     options = []
     for order in range(3):  # Plain, then differences down the columns, then along the rows too.
-        options.append(bytes([order]) + _deflate(plane.tobytes()))
-        plane = np.diff(plane, axis=order % 2, prepend=np.uint8(0))
+        head = bytes([order | _WIDE_ALPHA * (plane.itemsize > 1)])
+        options.append(head + _deflate(plane.astype(f"<u{plane.itemsize}").tobytes()))
+        plane = np.diff(plane, axis=order % 2, prepend=plane.dtype.type(0))
     return {"alpha": min(options, key=len)}
 
 
 def unpack_alpha(extras: dict[str, bytes], width: int, height: int) -> np.ndarray | None:
     if (packed := extras.get("alpha")) is None:
         return None
-    samples = _inflate(packed[1:], width * height, "alpha")
-    if len(samples) != width * height or packed[0] > 2:
+    wide, order = divmod(packed[0], _WIDE_ALPHA) if packed else (0, 0)
+    if order > 2 or wide > ("depth" in extras):
         raise FormatError("The file is damaged: its alpha does not fit the picture.")
-    alpha = np.frombuffer(samples, np.uint8).reshape(height, width)
-    for axis in range(packed[0]):
-        alpha = alpha.cumsum(axis, np.uint8)
+    alpha = _samples(packed[1:], (height, width), "<u2" if wide else "u1", "alpha")
+    for axis in range(order):
+        alpha = alpha.cumsum(axis, alpha.dtype)
     return alpha

@@ -19,7 +19,11 @@ PICTURE_SUFFIXES = tuple(
 
 
 class Found(NamedTuple):
-    """The matching files of a folder, and its other visible ones."""
+    """The matching files of a folder, and its other visible ones.
+
+    `paths` also has each subfolder that cannot be listed. Reading it fails like any bad file, so
+    every caller reports it.
+    """
 
     paths: list[Path]
     others: list[Path]
@@ -34,11 +38,18 @@ class Found(NamedTuple):
 
 def find_files(folder: Path, suffixes: Collection[str]) -> Found:
     """Search at any depth and in any letter case, without hidden files."""
-    if not folder.is_dir():
+    if not os.path.isdir(folder):
         raise UsageError(f"{folder} is not a folder.")
     found: list[Path] = []
+    closed: list[Path] = []
     seen = set()
-    for parent, folders, names in os.walk(folder, followlinks=True):
+
+    def cannot_list(error: OSError) -> None:
+        if Path(error.filename) == folder:
+            raise UsageError(f"Cannot read {folder}: {error.strerror}.")
+        closed.append(Path(error.filename))
+
+    for parent, folders, names in os.walk(folder, onerror=cannot_list, followlinks=True):
         if (real := os.path.realpath(parent)) in seen:  # A link may lead back up.
             folders.clear()
             continue
@@ -47,7 +58,7 @@ def find_files(folder: Path, suffixes: Collection[str]) -> Found:
         found += [Path(parent, name) for name in names if not name.startswith(".")]
     found.sort()
     return Found(
-        [path for path in found if path.suffix.lower() in suffixes],
+        [path for path in found if path.suffix.lower() in suffixes] + closed,
         [path for path in found if path.suffix.lower() not in suffixes],
     )
 

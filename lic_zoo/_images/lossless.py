@@ -3,10 +3,13 @@
 import io
 import struct
 import zlib
+from dataclasses import replace
 
 import numpy as np
 from PIL import Image, features
 
+from lic_zoo._images.depth import to_8_bits
+from lic_zoo._images.hidden import has_hidden_detail
 from lic_zoo._images.picture import Picture
 from lic_zoo.errors import FormatError
 
@@ -20,6 +23,7 @@ _FEW_COLOURS, _FEW_GREYS = 256, 32
 _ZLIB_FACTOR = 3  # zlib on a sample may need this many times WebP's bytes, even without repeats.
 _NEAR = 1.25  # The slowest setting rarely saves more than a fifth.
 _SLOWEST_UP_TO = 1 << 19  # In pixels. It takes seconds for each megapixel.
+_HIDDEN_COST = 1.2  # The colours under alpha 0 may make the stream this many times as long.
 _SIGNATURE = 0x2F
 
 
@@ -51,12 +55,35 @@ def _webp(image: Image.Image, **effort: int) -> bytes:
     return data[20 : 20 + length]
 
 
+def _in_8_bits(picture: Picture) -> Picture | None:
+    """Return a deep picture's scaled samples as uint8, if they give every value back."""
+    depth, alpha = picture.depth, picture.alpha
+    if depth is None:
+        return picture
+    rgb = to_8_bits(picture.rgb)
+    exact = np.array_equal(depth.restore(rgb / np.float32(255)), depth.restore(picture.rgb))
+    return replace(picture, rgb=rgb) if exact and (alpha is None or alpha.itemsize == 1) else None
+
+
 def pack(picture: Picture, size: int) -> bytes | None:
     """Return the pixels and any alpha, or None if they are unlikely to fit in `size` bytes."""
     height, width = picture.rgb.shape[:2]
     fits = max(height, width) <= MAX_SIDE and height * width <= MAX_PIXELS
-    if not fits or not _promising(picture, size) or not features.check("webp"):
+    if not fits or not features.check("webp") or (plain := _in_8_bits(picture)) is None:
         return None
+    whole = _pack(plain, size)
+    if plain.alpha is None or not has_hidden_detail(plain):
+        return whole
+    cleared = _pack(replace(plain, rgb=plain.rgb * (plain.alpha > 0)[..., None]), size)
+    if whole and cleared:
+        return whole if len(whole) <= min(_HIDDEN_COST * len(cleared), size) else cleared
+    return whole or cleared
+
+
+def _pack(picture: Picture, size: int) -> bytes | None:
+    if not _promising(picture, size):
+        return None
+    height, width = picture.rgb.shape[:2]
     image = Image.fromarray(picture.rgb)
     if picture.alpha is not None:
         image.putalpha(Image.fromarray(picture.alpha))

@@ -1,9 +1,10 @@
 """EXIF and XMP: finding them, and making them true of a picture that has been turned upright."""
 
+import io
 import re
 import struct
-import warnings
 from collections.abc import Iterator
+from typing import IO
 
 from PIL import ExifTags, Image
 
@@ -21,15 +22,23 @@ _XMP_ORIENTATION = re.compile(rb"(tiff:Orientation(?:\s*=\s*[\"']|>\s*))[2-8]")
 _SIDES = {_TAG.ExifImageWidth: _TAG.ExifImageHeight, _TAG.ExifImageHeight: _TAG.ExifImageWidth}
 
 
+class _Whole(io.BytesIO):
+    """Raises at the end of the data. Pillow would only warn of a directory that is cut short."""
+
+    def read(self, size: int | None = -1) -> bytes:
+        data = super().read(size)
+        if size is not None and len(data) < size:
+            raise EOFError
+        return data
+
+
 def parsed_exif(image: Image.Image) -> Image.Exif | None:
     """Return the EXIF tags, or None if they are damaged."""
     try:
-        with warnings.catch_warnings():
-            warnings.simplefilter("error", UserWarning)  # It is how Pillow reports a cut directory.
-            if raw := image.info.get("exif"):
-                Image.Exif().load(raw)  # Pillow hides a failure that it met while opening.
-            exif = image.getexif()
-            dict(exif)
+        if raw := image.info.get("exif"):
+            Image.Exif().load_from_fp(_Whole(bytes(raw).removeprefix(EXIF_PREFIX)))
+        exif = image.getexif()
+        dict(exif)
     except Exception:  # Pillow's parser raises errors of many types.
         return None
     return exif
@@ -40,14 +49,34 @@ def described_tags(image: Image.Image, exif: Image.Exif) -> set[int]:
     return tags & set(_DESCRIPTIVE) if image.format == "TIFF" else tags
 
 
+def _rebuilt(exif: Image.Exif) -> bytes:
+    rebuilt = Image.Exif()
+    for tag in set(exif) & {*_DESCRIPTIVE, _TAG.Orientation}:
+        rebuilt[tag] = exif.get_ifd(tag) if tag in (_TAG.ExifOffset, _TAG.GPSInfo) else exif[tag]
+    return rebuilt.tobytes() if rebuilt else b""
+
+
+def tiff_exif(file: IO[bytes], offset: int, lost: list[str]) -> bytes:
+    """Return the EXIF among the tags of the TIFF page at `offset`."""
+    file.seek(0)
+    head = file.read(4)
+    exif = Image.Exif()
+    exif.endian, exif.bigtiff = "<" if head[:2] == b"II" else ">", b"+" in head
+    try:
+        exif.load_from_fp(file, offset)
+        return _rebuilt(exif)
+    except Exception:  # Pillow's parser raises errors of many types.
+        lost.append("damaged EXIF")
+        return b""
+
+
 def raw_exif(image: Image.Image, exif: Image.Exif) -> bytes:
     """Return the file's own bytes if it has some: writing them anew would break makers' notes."""
     if raw := image.info.get("exif"):
         return bytes(raw).removeprefix(EXIF_PREFIX)
-    rebuilt = Image.Exif()
-    for tag in described_tags(image, exif):
-        rebuilt[tag] = exif.get_ifd(tag) if tag in (_TAG.ExifOffset, _TAG.GPSInfo) else exif[tag]
-    return rebuilt.tobytes().removeprefix(EXIF_PREFIX) if rebuilt else b""
+    if not described_tags(image, exif):
+        return b""
+    return (_rebuilt(exif) if image.format == "TIFF" else exif.tobytes()).removeprefix(EXIF_PREFIX)
 
 
 def raw_xmp(image: Image.Image) -> bytes:

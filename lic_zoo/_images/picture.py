@@ -4,17 +4,21 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
+from lic_zoo._images.depth import Depth
+
 
 @dataclass(frozen=True)
 class Picture:
-    """Upright 8-bit samples, and the colour information that goes beside them.
+    """Upright samples, and the colour information that goes beside them.
 
     Attributes:
-        rgb: (H, W, 3). A grey picture has three equal channels.
+        rgb: (H, W, 3), as uint8 or, with a `depth`, as floats from 0 to 1. A grey picture has three
+            equal channels.
         grey: Whether it comes back with one channel.
-        alpha: (H, W), not premultiplied.
+        alpha: (H, W) as uint8 or uint16, not premultiplied.
         colour: An `icc` profile, and the bodies of PNG's `gAMA`, `cHRM`, `sRGB` and `cICP` chunks.
         metadata: `exif` and `xmp`, if the user asked to keep them.
+        depth: What `rgb` stands for, if the original has more than 8 bits.
     """
 
     rgb: np.ndarray
@@ -22,3 +26,16 @@ class Picture:
     alpha: np.ndarray | None = None
     colour: dict[str, bytes] = field(default_factory=dict)
     metadata: dict[str, bytes] = field(default_factory=dict)
+    depth: Depth | None = None
+
+    def samples(self) -> np.ndarray:
+        """Return (H, W, C) with any alpha last, as uint8 or, with a `depth`, as uint16."""
+        samples = self.rgb
+        if self.depth:
+            samples = self.depth.restore(samples.mean(2, keepdims=True) if self.grey else samples)
+        elif self.grey:  # The channels' errors partly cancel in their mean.
+            samples = ((samples.sum(2, np.uint16, keepdims=True) + 1) // 3).astype(np.uint8)
+        if self.alpha is None:
+            return samples
+        factor = 257 if samples.itemsize > self.alpha.itemsize else 1
+        return np.dstack([samples, self.alpha.astype(samples.dtype) * factor])

@@ -4,17 +4,20 @@ import contextlib
 import io
 import os
 import warnings
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from typing import IO, Any
 
 import numpy as np
 from PIL import Image, UnidentifiedImageError
 
 from lic_zoo._images import tiff
-from lic_zoo._images.arrays import image_from_array
+from lic_zoo._images.arrays import from_array
+from lic_zoo._images.depth import to_8_bits
 from lic_zoo._images.picture import Picture
-from lic_zoo._images.samples import DEPTH_LOST, convert
+from lic_zoo._images.samples import convert
 from lic_zoo._images.segments import without_damage
+from lic_zoo._images.source import DEPTH_LOST, DISCARDABLE, Reading, Source, checked_discard
+from lic_zoo._images.tags import file_of
 from lic_zoo._utils.files import PathLike, read_stream
 from lic_zoo._utils.limits import MAX_PIXELS
 from lic_zoo.errors import ImageError, LicError, LicWarning
@@ -36,6 +39,8 @@ def _explained(name: str) -> Iterator[None]:
             f"{name} is too large: {cause} If you trust it, raise --max-pixels, or in Python both "
             "max_pixels and PIL.Image.MAX_IMAGE_PIXELS."
         ) from cause
+    except MemoryError as cause:
+        raise ImageError(f"Cannot read {name}: there is not enough memory.") from cause
     except Exception as cause:  # Pillow's decoders raise errors of many types.
         reason = getattr(cause, "strerror", None) or str(cause).rstrip(".")
         raise ImageError(f"Cannot read {name}: {reason}.") from cause
@@ -52,33 +57,24 @@ def _seekable(source: Any) -> Iterator[IO[bytes]]:
         yield file if file.seekable() else io.BytesIO(file.read())
 
 
-def _teach_pillow_heif() -> None:
+def _open_heif(file: IO[bytes]) -> Image.Image:
     try:
         import pillow_heif
     except ImportError:
         raise ImageError("HEIC needs the extra 'heif': pip install 'lic_zoo[heif]'.") from None
-    pillow_heif.register_heif_opener()
+    return pillow_heif.HeifImageFile(file)
 
 
-def _open(file: IO[bytes]) -> Image.Image:
-    if tiff.is_raw(file):
-        raise ImageError(tiff.RAW_FILE)
+def _open(file: IO[bytes]) -> Image.Image | None:
+    """Return the image, not yet loaded, or None for a TIFF file."""
     file.seek(0)
     head = file.read(32)
+    file.seek(0)
+    if tiff.is_tiff(head):
+        return None
     if head[4:8] == b"ftyp" and head[8:12] in _HEIF_BRANDS and b"avif" not in head:
-        _teach_pillow_heif()
-    try:
-        image = Image.open(file)
-    except UnidentifiedImageError:
-        if head[:4] in (b"II*\0", b"MM\0*"):
-            raise ImageError(
-                "it is a TIFF file that is damaged, or whose layout of samples Pillow cannot read. "
-                "Save it with 8 or 16 bits as grey, RGB or CMYK."
-            ) from None
-        raise
-    if image.format == "TIFF":
-        tiff.seek_past_previews(image)
-    return image
+        return _open_heif(file)
+    return Image.open(file)
 
 
 def _salvaged(file: IO[bytes], cause: Exception, lost: list[str]) -> IO[bytes]:
@@ -93,55 +89,86 @@ def _salvaged(file: IO[bytes], cause: Exception, lost: list[str]) -> IO[bytes]:
     return io.BytesIO(data)
 
 
+def _first_image_only() -> Reading:
+    return Reading(MAX_PIXELS, False, frozenset(DISCARDABLE))
+
+
 def picture_size(path: PathLike) -> tuple[int, int]:
     """Return the width and height in a file's header."""
     with _explained(os.fspath(path)), _seekable(path) as file:
         try:
-            return _open(file).size
+            image = _open(file)
         except Exception as cause:
-            return _open(_salvaged(file, cause, [])).size
+            image = _open(_salvaged(file, cause, []))
+        if image is not None:
+            return image.size
+        page = tiff.main_page(file, _first_image_only())
+        return page.imagewidth, page.imagelength
 
 
-def _from_file(source: Any, max_pixels: int, metadata: bool, lost: list[str]) -> Picture:
+def _from_open_file(file: IO[bytes], reading: Reading) -> Picture:
+    if (image := _open(file)) is not None:
+        return convert(Source(image), file, reading)
+    return convert(tiff.read_page(file, tiff.main_page(file, reading), reading), None, reading)
+
+
+def _from_file(source: Any, reading: Reading) -> Picture:
     with _seekable(source) as file:
         try:
-            return convert(_open(file), file, max_pixels, metadata, lost)
+            return _from_open_file(file, reading)
         except Exception as cause:
-            sound = _salvaged(file, cause, lost)
-            return convert(_open(sound), sound, max_pixels, metadata, lost)
+            return _from_open_file(_salvaged(file, cause, reading.lost), reading)
+
+
+def _from_image(image: Image.Image, reading: Reading) -> Picture:
+    """Read a TIFF from its file, unless it is loaded: the user may then have changed its pixels."""
+    source = Source(image)
+    if image.format == "TIFF":
+        with file_of(image, None) as file:
+            if file is not None:
+                page = tiff.main_page(file, reading, image.tell())
+                if getattr(image, "tile", None):
+                    source = tiff.read_page(file, page, reading)
+                    source.image.load()
+                elif page.dtype.itemsize > 1 and len(image.getbands()) > 1:
+                    reading.lost.append(DEPTH_LOST)
+    return convert(source, None, reading)
 
 
 def read_picture(
-    source: Any, max_pixels: int = MAX_PIXELS, metadata: bool = False, name: str = "The image"
+    source: Any,
+    max_pixels: int = MAX_PIXELS,
+    metadata: bool = False,
+    name: str = "The image",
+    discard: str | Iterable[str] | None = (),
 ) -> Picture:
     """Return the picture in a file, a PIL image, an array or a tensor, and warn of any loss."""
-    lost: list[str] = []
+    reading = Reading(max_pixels, metadata, checked_discard(discard))
     if isinstance(source, str | os.PathLike):
         name = os.fspath(source)
     if isinstance(source, np.ndarray) or hasattr(source, "requires_grad"):
-        if "uint16" in str(source.dtype):
-            lost.append(DEPTH_LOST)
-        source = image_from_array(source)
-    if isinstance(source, Image.Image):
+        picture = convert(from_array(source), None, reading)
+    elif isinstance(source, Image.Image):
         with _explained(name):
-            picture = convert(source, None, max_pixels, metadata, lost)
+            picture = _from_image(source, reading)
     elif isinstance(source, str | os.PathLike) or hasattr(source, "read"):
         with _explained(name):
-            picture = _from_file(source, max_pixels, metadata, lost)
+            picture = _from_file(source, reading)
     else:
         kind = type(source).__name__
         raise ImageError(f"A picture is a file, a PIL image, an array or a tensor, not {kind}.")
-    if lost:
-        warnings.warn(
-            f"{name}: not kept: {', '.join(dict.fromkeys(lost))}.", LicWarning, stacklevel=3
-        )
+    if lost := ", ".join(dict.fromkeys(reading.lost)):
+        warnings.warn(f"{name}: not kept: {lost}.", LicWarning, stacklevel=3)
     return picture
 
 
 def plain_picture(path: PathLike, crop: int | None = None) -> Picture:
-    """Return a picture as RGB alone, which is what papers train on and measure, or its centre."""
+    """Return 8-bit RGB alone, which is what papers train on and measure, or its centre.
+
+    A deeper picture's used range is stretched, as it is for coding.
+    """
     with _explained(os.fspath(path)):
-        rgb = _from_file(path, MAX_PIXELS, False, []).rgb
+        rgb = to_8_bits(_from_file(path, _first_image_only()).rgb)
     if crop:
         top, left = (max(side - crop, 0) // 2 for side in rgb.shape[:2])
         rgb = rgb[top : top + crop, left : left + crop].copy()

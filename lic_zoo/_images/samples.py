@@ -5,68 +5,88 @@ from typing import IO, Any
 import numpy as np
 from PIL import ExifTags, Image
 
-from lic_zoo._images import colour, metadata, tiff
-from lic_zoo._images.arrays import to_8_bits
+from lic_zoo._images import colour, deep, metadata
+from lic_zoo._images.depth import scale, to_8_bits, unsigned
+from lic_zoo._images.frames import check_frames
 from lic_zoo._images.picture import Picture
-from lic_zoo._images.tags import hidden_tags
+from lic_zoo._images.source import DEPTH_LOST, Reading, Source, from_samples
+from lic_zoo._images.tags import file_of, hidden_tags
 from lic_zoo._utils.limits import check_size
 from lic_zoo.errors import ImageError
 
-DEPTH_LOST = "the depth beyond 8 bits"
+_GREY_MODES = ("1", "L", "LA", "La")
+_UPRIGHT = {2: (1, -1), 3: (-1, -1), 4: (-1, 1), 5: (1, 1), 6: (1, -1), 7: (-1, -1), 8: (-1, 1)}
+"""The steps through the rows and columns for each orientation. From 5 on, swap them first."""
 
-_GREY_MODES = ("1", "L", "LA", "La", "I", "F")
-_UPRIGHT = {
-    2: Image.Transpose.FLIP_LEFT_RIGHT,
-    3: Image.Transpose.ROTATE_180,
-    4: Image.Transpose.FLIP_TOP_BOTTOM,
-    5: Image.Transpose.TRANSPOSE,
-    6: Image.Transpose.ROTATE_270,
-    7: Image.Transpose.TRANSVERSE,
-    8: Image.Transpose.ROTATE_90,
-}
+_KEY_DEPTHS = {"L;2": 3, "L;4": 15}
 _USUAL_RESOLUTIONS = (0, 1, 72, 96)
 _XMP_KEY = "XML:com.adobe.xmp"
 
 
-def convert(
-    image: Image.Image, file: IO[bytes] | None, max_pixels: int, keep: bool, lost: list[str]
-) -> Picture:
-    """Return the picture, with its EXIF and XMP if `keep`, and add to `lost` what it leaves out."""
-    check_size(*image.size, max_pixels, ImageError)
+def convert(source: Source, file: IO[bytes] | None, reading: Reading) -> Picture:
+    """Return the picture, and add what it leaves out to `reading.lost`."""
+    image, lost = source.image, reading.lost
+    check_size(*image.size, reading.max_pixels, ImageError)
     if image.format == "EPS":
         raise ImageError("PostScript is a program, not a picture. Render it first.")
-    is_tiff = hasattr(image, "tag_v2")
-    if is_tiff:
-        tiff.prepare(image, lost)
+    check_frames(image, file, reading)
     tags = hidden_tags(image, file)
-    raw_mode = _raw_mode(image)
-    transparent = _keyed_pixels(image, raw_mode)
-    if is_tiff and keep and (early := metadata.parsed_exif(image)):
-        metadata.raw_exif(image, early)  # Its inner directories cannot be read after loading.
+    transparent = _keyed_pixels(image)
+    if image.mode[0] in "IF":
+        source = deep.of_wide_mode(image, lost)
+    elif tags.bits > 8:
+        source = _in_full_depth(image, file, tags.bits, lost)
     image.load()  # Pillow finds a PNG's late chunks, and turns a TIFF upright, only now.
     exif = metadata.parsed_exif(image)
     orientation = exif.get(ExifTags.Base.Orientation, 1) if exif else 1
     orientation = orientation if orientation in _UPRIGHT else 1
-    if tags.deep or _is_deep(image, raw_mode) or (is_tiff and tiff.depth(image) > 8):
-        lost.append(DEPTH_LOST)
-    lost += tags.lost + _losses(image, exif, keep)
-    kept = metadata.kept_metadata(image, exif, orientation, lost) if keep else {}
-    samples, alpha = _split(image, transparent)
-    grey = _is_grey(image, raw_mode, samples)
+    lost += tags.lost + _losses(image, exif, reading.metadata)
+    kept = metadata.kept_metadata(image, exif, orientation, lost) if reading.metadata else {}
     parts = colour.png_chunks(image.info, lost) | tags.colour
-    samples = _with_profile(samples, image.info.get("icc_profile"), parts, grey, lost)
-    if orientation > 1:
-        samples = samples.transpose(_UPRIGHT[orientation])
-        alpha = None if alpha is None else alpha.transpose(_UPRIGHT[orientation])
-    rgb = np.array(samples if samples.mode == "RGB" else samples.convert("RGB"))
-    return Picture(rgb, grey, None if alpha is None else np.asarray(alpha), parts, kept)
+    samples, alpha = _split(source.image, transparent)
+    grey = _is_grey(source.image, samples)
+    converted = _with_profile(samples, image.info.get("icc_profile"), parts, grey, lost)
+    if source.deep is not None and converted is samples:
+        return _deep_picture(_upright(source.deep, orientation), source.bits, parts, kept)
+    lost += [DEPTH_LOST] * (source.deep is not None)
+    rgb = np.array(converted if converted.mode == "RGB" else converted.convert("RGB"))
+    plane = None if alpha is None else _upright(np.asarray(alpha), orientation)
+    return Picture(_upright(rgb, orientation), grey, plane, parts, kept)
 
 
-def _is_grey(image: Image.Image, raw_mode: str, samples: Image.Image) -> bool:
+def _upright(samples: np.ndarray, orientation: int) -> np.ndarray:
+    if orientation == 1:
+        return samples
+    down, across = _UPRIGHT[orientation]
+    return (samples.swapaxes(0, 1) if orientation > 4 else samples)[::down, ::across].copy()
+
+
+def _in_full_depth(image: Any, known: IO[bytes] | None, bits: int, lost: list[str]) -> Source:
+    """Read the file again, unless the image is loaded: the user may then have changed it."""
+    with file_of(image, known) as file:
+        unchanged = known is not None or bool(image.tile)
+        samples = deep.of_file(image, file, bits) if file and unchanged else None
+    if samples is None:
+        lost.append(DEPTH_LOST)
+        return Source(image)
+    return from_samples(samples, bits)
+
+
+def _deep_picture(
+    samples: np.ndarray, bits: int, parts: dict[str, bytes], kept: dict[str, bytes]
+) -> Picture:
+    grey, alpha = samples.shape[2] < 3, None
+    if samples.shape[2] in (2, 4):
+        samples, alpha = samples[..., :-1], unsigned(samples[..., -1])
+        alpha = alpha if (alpha % 257).any() else to_8_bits(alpha)
+    scaled, depth = scale(samples, bits)
+    return Picture(scaled.repeat(3, 2) if grey else scaled, grey, alpha, parts, kept, depth)
+
+
+def _is_grey(image: Image.Image, samples: Image.Image) -> bool:
     if image.mode in ("P", "PA") and not image.info.get("icc_profile"):
         return bool((np.ptp(np.asarray(samples), axis=2) == 0).all())
-    # Pillow opens 16-bit grey with alpha as RGBA.
-    return image.mode.partition(";")[0] in _GREY_MODES or raw_mode.partition(";")[0] == "LA"
+    return image.mode in _GREY_MODES
 
 
 def _with_profile(
@@ -85,71 +105,28 @@ def _with_profile(
     return samples
 
 
-def _raw_mode(image: Image.Image) -> str:
-    """Return how the file stores its samples, which Pillow forgets when it loads them."""
-    arguments = next((tile.args for tile in getattr(image, "tile", None) or []), "")
-    if not isinstance(arguments, tuple) or not arguments:
-        return str(arguments)
-    if image.format == "PPM" and arguments[-1] in range(256, 1 << 16):
-        return f"{arguments[0]};16B"
-    return str(arguments[0])
-
-
-def _is_deep(image: Image.Image, raw_mode: str) -> bool:
-    return image.mode[0] in "IF" or raw_mode.endswith(("16B", "16L", "16N"))
-
-
-def _keyed_pixels(image: Any, raw_mode: str) -> np.ndarray | None:
-    """Return where a PNG's one transparent colour lies, at the depths that Pillow rescales."""
-    key = image.info.get("transparency")
-    if key is None:
+def _keyed_pixels(image: Any) -> np.ndarray | None:
+    """Return where a grey PNG's one transparent value lies, at the depths that Pillow rescales."""
+    if (key := image.info.get("transparency")) is None:
         return None
-    if raw_mode in ("L;2", "L;4"):
-        highest = 2 ** int(raw_mode[-1]) - 1
+    if image.mode == "1":
+        return np.asarray(image) == bool(key)
+    tiles = getattr(image, "tile", None)
+    if highest := tiles and _KEY_DEPTHS.get(str(tiles[0].args)):
         return np.asarray(image) == (key * 255 // highest if key <= highest else key)
-    if image.mode.startswith("I"):
-        return np.asarray(image) == key
-    if raw_mode != "RGB;16B":
-        return None
-    start = image.fp.tell()
-    second: Any = Image.open(image.fp)
-    second.tile = [tile._replace(args="RGB;16L") for tile in second.tile]  # Yields the low bytes.
-    low = np.asarray(second)
-    image.fp.seek(start)
-    return (np.asarray(image).astype(np.uint16) << 8 | low == key).all(axis=2)
-
-
-def _deep_samples(image: Image.Image) -> np.ndarray:
-    samples = np.asarray(image)
-    if image.mode != "I":
-        return samples
-    if samples.min() < 0 or samples.max() > 0xFFFF:
-        raise ImageError("its 32-bit samples are beyond 0 to 65535. Scale them first.")
-    # Only these formats say that the mode holds 16 bits. Elsewhere it often holds 8.
-    deep = image.format in ("PNG", "PPM") or samples.max() > 0xFF
-    return samples.astype(np.uint16 if deep else np.uint8)
+    return None
 
 
 def _split(
     image: Image.Image, transparent: np.ndarray | None
 ) -> tuple[Image.Image, Image.Image | None]:
-    """Return the 8-bit colour samples, and any alpha."""
-    alpha = None if transparent is None else Image.fromarray(~transparent).convert("L")
-    if hasattr(image, "tag_v2") and (mended := tiff.grey_samples(image)) is not None:
-        return Image.fromarray(to_8_bits(mended, "it")), alpha
-    if image.mode[0] in "IF":
-        return Image.fromarray(to_8_bits(_deep_samples(image), "it")), alpha
-    if alpha is None and image.has_transparency_data:
+    """Return the colour samples, and any alpha."""
+    if transparent is not None:
+        return image, Image.fromarray(~transparent).convert("L")
+    if image.has_transparency_data:
         image = image.convert("LA" if image.mode in _GREY_MODES else "RGBA")
         return image.convert(image.mode[:-1]), image.getchannel("A")
-    return (image.convert("RGB") if image.mode == "P" else image), alpha
-
-
-def _has_other_frames(image: Image.Image) -> bool:
-    try:
-        return bool(getattr(image, "is_animated", False)) or len(image.info.get("sizes", ())) > 1
-    except Exception:  # A later frame's header is damaged.
-        return True
+    return (image.convert("RGB") if image.mode == "P" else image), None
 
 
 def _has_print_resolution(image: Image.Image) -> bool:
@@ -161,7 +138,6 @@ def _has_print_resolution(image: Image.Image) -> bool:
 
 def _losses(image: Image.Image, exif: Image.Exif | None, keep: bool) -> list[str]:
     losses = {
-        "the other frames": _has_other_frames(image),
         "damaged EXIF": exif is None,
         "EXIF": not keep and exif is not None and metadata.described_tags(image, exif),
         "XMP": not keep and metadata.raw_xmp(image),

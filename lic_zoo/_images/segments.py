@@ -2,7 +2,6 @@
 
 import io
 import struct
-import warnings
 import zlib
 from collections.abc import Iterator
 from typing import IO, NamedTuple
@@ -36,7 +35,7 @@ def png_chunks(file: IO[bytes]) -> Iterator[tuple[bytes, int]]:
         file.seek(place)
 
 
-def _png_segments(data: bytes) -> Iterator[_Segment]:
+def png_segments(data: bytes) -> Iterator[_Segment]:
     yield _Segment("", PNG_SIGNATURE, optional=False)
     file = io.BytesIO(data)
     for name, length in png_chunks(file):
@@ -60,9 +59,7 @@ def _jpeg_segments(data: bytes) -> Iterator[_Segment]:
 
 def _opens(data: bytes) -> bool:
     try:
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore")
-            Image.open(io.BytesIO(data), formats=["PNG", "JPEG"]).close()
+        Image.open(io.BytesIO(data), formats=["PNG", "JPEG"]).close()
     except Exception:  # Pillow's parsers raise errors of many types.
         return False
     return True
@@ -77,7 +74,7 @@ def without_damage(data: bytes) -> tuple[bytes, list[str]]:
     is_png = data.startswith(PNG_SIGNATURE)
     if not is_png and not data.startswith(_JPEG_START):
         return data, []
-    segments = list(_png_segments(data) if is_png else _jpeg_segments(data))
+    segments = list(png_segments(data) if is_png else _jpeg_segments(data))
     required = [segment.data for segment in segments if not segment.optional]
     first = 2 if is_png else 1  # A PNG's header chunk must stay in front.
     kept: list[bytes] = []

@@ -5,7 +5,7 @@ import os
 import struct
 from collections.abc import Iterator
 from dataclasses import dataclass, field
-from typing import IO
+from typing import IO, Any
 
 from PIL import Image
 
@@ -22,10 +22,10 @@ _BMP_V5_HEADER = 124
 
 @dataclass
 class Tags:
-    """Colour parts to keep, whether the file has more than 8 bits, and what else is lost."""
+    """Colour parts to keep, the file's depth, and what else is lost."""
 
     colour: dict[str, bytes] = field(default_factory=dict)
-    deep: bool = False
+    bits: int = 8
     lost: list[str] = field(default_factory=list)
 
 
@@ -64,16 +64,18 @@ def _of_boxes(file: IO[bytes], image: Image.Image, tags: Tags) -> None:
         elif name == b"colr" and body[0] in (2, 3):  # JPEG 2000's two ways to hold a profile.
             tags.colour["icc"] = body[3:]
         elif name == b"pixi":
-            tags.deep |= max(body[5:]) > 8
+            tags.bits = max(tags.bits, *body[5:])
         elif name == b"auxC" and b"alpha" not in body and b"auxid:1" not in body:
             tags.lost.append("a depth or gain map")
     if image.format == "JPEG2000" and (size := head.find(b"\xff\x4f\xff\x51")) >= 0:
-        tags.deep |= head[size + 42] & 0x7F > 7  # The first component's depth, less one.
+        tags.bits = (head[size + 42] & 0x7F) + 1  # The first component's depth.
 
 
 def _of_png(file: IO[bytes], image: Image.Image, tags: Tags) -> None:
     for name, length in png_chunks(file):
-        if name == b"cICP" and length == 4:
+        if name == b"IHDR":
+            tags.bits = file.read(9)[8]
+        elif name == b"cICP" and length == 4:
             body = file.read(4)
             has_others = {"icc_profile", "gamma", "chromaticity"} & image.info.keys()
             if has_others or body != bytes([1, 13, 0, 1]):  # It overrules them, even to say sRGB.
@@ -105,7 +107,12 @@ def _of_qoi(file: IO[bytes], image: Image.Image, tags: Tags) -> None:
 
 
 def _of_sgi(file: IO[bytes], image: Image.Image, tags: Tags) -> None:
-    tags.deep = file.read(4)[3] > 1
+    tags.bits = 8 * file.read(4)[3]
+
+
+def _of_ppm(file: IO[bytes], image: Any, tags: Tags) -> None:
+    if image.mode == "RGB" and image.tile and image.tile[0].codec_name != "raw":
+        tags.bits = image.tile[0].args[-1].bit_length()
 
 
 _READERS = {
@@ -114,6 +121,7 @@ _READERS = {
     "HEIF": _of_boxes,
     "JPEG2000": _of_boxes,
     "PNG": _of_png,
+    "PPM": _of_ppm,
     "QOI": _of_qoi,
     "SGI": _of_sgi,
 }

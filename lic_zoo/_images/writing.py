@@ -6,10 +6,10 @@ import warnings
 from pathlib import Path
 from typing import Any
 
-import numpy as np
 from PIL import Image
 
-from lic_zoo._images import colour
+from lic_zoo._images import colour, deep_files
+from lic_zoo._images.depth import to_8_bits
 from lic_zoo._images.metadata import parsed_exif
 from lic_zoo._images.picture import Picture
 from lic_zoo._utils.files import write_file
@@ -20,6 +20,7 @@ _WITH_PROFILE = ("PNG", "WEBP", "TIFF", "AVIF", "JPEG")
 _WITH_METADATA = ("PNG", "WEBP", "TIFF", "AVIF", "JPEG")
 _JPEG_SEGMENT = 65_500  # Its limit, less the header.
 _TIFF_XMP = 700
+_NO_CICP = "is written without its cICP tag, so its colours may look wrong. Use PNG"
 _OPTIONS: dict[str, dict[str, Any]] = {
     "WEBP": {"lossless": True, "exact": True},
     "JPEG": {"quality": 95, "subsampling": 0},
@@ -27,14 +28,12 @@ _OPTIONS: dict[str, dict[str, Any]] = {
 }
 
 
-def to_image(picture: Picture) -> Image.Image:
-    if picture.grey:  # The channels' errors partly cancel in their mean.
-        total = picture.rgb.sum(axis=2, dtype=np.uint16)
-        image = Image.fromarray(((total + 1) // 3).astype(np.uint8))
-    else:
-        image = Image.fromarray(picture.rgb)
-    if picture.alpha is not None:
-        image.putalpha(Image.fromarray(picture.alpha))
+def to_image(picture: Picture, sixteen_bits: bool = True) -> Image.Image:
+    """Return a PIL image. Only plain grey can have 16 bits."""
+    samples = picture.samples()
+    if samples.shape[2] > 1 or not sixteen_bits:
+        samples = to_8_bits(samples)
+    image = Image.fromarray(samples[:, :, 0] if samples.shape[2] == 1 else samples)
     colour.attach(image, picture.colour, picture.metadata)
     return image
 
@@ -74,6 +73,14 @@ def _metadata_options(image: Image.Image, path: Path, name: str) -> dict[str, An
     return options
 
 
+def _gamma_exponent(info: dict[Any, Any]) -> float | None:
+    """Return the power that takes samples from their own gamma to the usual 1 / 2.2."""
+    if not info.get("gamma") or "srgb" in info or "icc_profile" in info:
+        return None
+    exponent = 1 / (2.2 * info["gamma"])
+    return exponent if abs(exponent - 1) > 1e-3 else None
+
+
 def _suited(image: Image.Image, path: Path, name: str) -> Image.Image:
     """Move into the samples what a format cannot hold beside them."""
     alpha = image.getchannel("A") if image.has_transparency_data else None
@@ -82,15 +89,13 @@ def _suited(image: Image.Image, path: Path, name: str) -> Image.Image:
     options = _metadata_options(image, path, name)
     image = image.convert(image.mode.removesuffix("A"))
     if "cicp" in info:
-        _warn(
-            path, f"{name} is written without its cICP tag, so its colours may look wrong. Use PNG"
-        )
+        _warn(path, f"{name} {_NO_CICP}")
     if profile and name in _WITH_PROFILE:
         options["icc_profile"] = profile
     elif profile:
         image = colour.to_srgb(image, profile) or image
-    elif info.get("gamma") and "srgb" not in info:
-        curve = [round(255 * (level / 255) ** (1 / (2.2 * info["gamma"]))) for level in range(256)]
+    elif exponent := _gamma_exponent(info):
+        curve = [round(255 * (level / 255) ** exponent) for level in range(256)]
         image = image.point(curve * len(image.mode))
     if alpha and name in _WITH_ALPHA:
         image.putalpha(alpha)
@@ -111,6 +116,22 @@ def image_bytes(image: Image.Image, path: Path, name: str) -> bytes:
     except (OSError, ValueError, RuntimeError, TypeError, struct.error) as cause:
         raise UsageError(f"Cannot write {path} as {name}: {cause}") from cause
     return buffer.getvalue()
+
+
+def picture_bytes(picture: Picture, path: Path, name: str) -> bytes:
+    """Return the file of a picture, with 16 bits if it has them and the format is PNG or TIFF."""
+    if picture.depth and name == "PNG":
+        return deep_files.png(picture)
+    image = to_image(picture, sixteen_bits=False)
+    if picture.depth and name == "TIFF":
+        if "cicp" in image.info:
+            _warn(path, f"{name} {_NO_CICP}")
+        if "exif" in image.info:
+            _warn(path, "a 16-bit TIFF is written without its EXIF. Use PNG")
+        return deep_files.tiff(picture, _gamma_exponent(image.info))
+    if picture.depth:
+        _warn(path, f"{name} is written with 8 bits. For all 16, use PNG or TIFF")
+    return image_bytes(image, path, name)
 
 
 def save_image(image: Image.Image, path: Path) -> None:

@@ -145,18 +145,20 @@ class Model(Network):
         quality: Quality = None,
         *,
         refine: int | None = None,
+        enhance: bool | None = None,
         precision: str = "float32",
         tiles: bool = True,
     ) -> Packed:
         """Return `strings`, where `strings[0][i]` holds all of image i, and `shape`, (H, W).
 
         The recipe's refiners run here. `refine`, `precision` and `tiles` are those of `encode`.
+        The enhancement layer is left out, unless `enhance` is True or the recipe lists it.
         """
         self._check_batch(x)
         check_size(x.shape[3], x.shape[2], MAX_SIDE**2, ImageError)
         if not -1 <= x.min() <= x.max() <= 2:  # An unclamped `x_hat` strays a little.
             raise ImageError("The batch holds values that are not finite, or far outside 0 to 1.")
-        compressor = Compressor(self, precision, tiles)
+        compressor = Compressor(self, precision, tiles, enhance=enhance)
         refiners = [create("refiner", node) for node in latent_refiners(self, refine)]
         pairs = zip(x, self.rates.qualities(quality, len(x)), strict=True)
         strings = [compressor.compress(image[None], each, refiners) for image, each in pairs]

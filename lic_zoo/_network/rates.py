@@ -60,7 +60,8 @@ class Rates:
         if self.span is None:
             raise UsageError(
                 "This needs the λ that the weights were trained for, and they do not record it. "
-                "Load them with lmbda= (--lambda), or turn latent refinement off with refine=0."
+                "Load them with lmbda= (--lambda), or leave out the refiners that need it. "
+                "refine=0 turns latent refinement off."
             )
         return math.sqrt(self.span[0] * self.span[1]) if isinstance(self.span, tuple) else self.span
 

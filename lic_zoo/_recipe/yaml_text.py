@@ -1,6 +1,5 @@
 """YAML as people save it, read into plain data that cannot run code or grow without bound."""
 
-import codecs
 import re
 from typing import Any
 
@@ -13,14 +12,6 @@ MAX_BYTES = 64 * 1024
 MAX_DEPTH = 16
 MAX_VALUES = 4096
 
-# UTF-32's little-endian mark begins with UTF-16's, so it has to come first.
-_MARKS = (
-    (codecs.BOM_UTF32_LE, "utf-32"),
-    (codecs.BOM_UTF32_BE, "utf-32"),
-    (codecs.BOM_UTF16_LE, "utf-16"),
-    (codecs.BOM_UTF16_BE, "utf-16"),
-)
-
 
 class Mapping(dict[Any, Any]):
     """A mapping that knows the line of each of its keys."""
@@ -28,15 +19,21 @@ class Mapping(dict[Any, Any]):
     lines: dict[Any, int]
 
 
-class _Loader(yaml.SafeLoader):
+class _Loader(yaml.composer.Composer, yaml.CSafeLoader):  # type: ignore[misc]
+    """libyaml's parser, under the composer that is written in Python and so can limit the depth."""
+
     depth = 0
     text_keys = False
+
+    def __init__(self, raw: bytes) -> None:
+        yaml.CSafeLoader.__init__(self, raw)
+        yaml.composer.Composer.__init__(self)
 
     def compose_node(self, parent: Any, index: Any) -> Any:
         self.depth += 1
         if self.depth > MAX_DEPTH:
             problem = f"nested deeper than the limit of {MAX_DEPTH} levels"
-            raise yaml.MarkedYAMLError(problem=problem, problem_mark=self.get_mark())
+            raise yaml.MarkedYAMLError(problem=problem, problem_mark=self.peek_event().start_mark)
         node = super().compose_node(parent, index)
         self.depth -= 1
         return node
@@ -96,30 +93,21 @@ def check_plain(data: Any, source: str) -> None:
     raise RecipeError(f"{source}: more than the limit of {MAX_VALUES} values.")
 
 
-def _decode(raw: bytes, source: str) -> str:
-    encoding = next((name for mark, name in _MARKS if raw.startswith(mark)), "utf-8-sig")
-    if encoding == "utf-8-sig" and 0 in raw[:2]:
-        encoding = "utf-16-be" if raw[0] == 0 else "utf-16-le"
-    try:
-        return raw.decode(encoding)
-    except UnicodeError as cause:
-        line = raw.count(b"\n", 0, getattr(cause, "start", 0)) + 1
-        raise RecipeError(
-            f"{source}, line {line}: not UTF-8 or UTF-16. Save it as UTF-8."
-        ) from None
-
-
 def parse_yaml(raw: bytes, source: str, text_keys: bool = False) -> Any:
     """Return the plain data in a YAML document."""
     if len(raw) > MAX_BYTES:
         raise RecipeError(f"{source}: larger than the limit of {MAX_BYTES // 1024} KiB.")
-    # Pasted text brings no-break spaces, and editors leave blanks at the ends of lines.
-    lines = [line.rstrip() for line in _decode(raw, source).replace("\xa0", " ").splitlines()]
     try:
-        data = yaml.load("\n".join(lines), _TextKeyLoader if text_keys else _Loader)
+        data = yaml.load(raw, _TextKeyLoader if text_keys else _Loader)
+    except yaml.reader.ReaderError as cause:
+        line = raw.count(b"\n", 0, cause.position) + 1
+        raise RecipeError(
+            f"{source}, line {line}: not UTF-8 text, or it has a control character. Save it as "
+            "UTF-8."
+        ) from None
     except yaml.MarkedYAMLError as cause:
         line = cause.problem_mark.line + 1 if cause.problem_mark else 1
-        tab = "'\\t'" in str(cause.problem)
+        tab = b"".join(raw.splitlines()[line - 1 : line]).lstrip(b" ").startswith(b"\t")
         problem = "YAML does not allow a tab here. Use spaces" if tab else cause.problem
         raise RecipeError(f"{source}, line {line}: {problem}.") from None
     except Exception as cause:  # PyYAML lets many built-in errors out for odd tags and numbers.

@@ -71,6 +71,7 @@ BUILTINS = {
     },
     "refiner": {
         "center_bin": "refiners:CenterBin",
+        "enhancement": "refiners:EnhancementLayer",
         "mixture": "refiners:GaussianMixture",
         "sga": "refiners:GumbelAnnealing",
         "zero_mean": "refiners:ZeroMeanGaussian",

@@ -1,5 +1,7 @@
 """Reading and writing whole files."""
 
+import contextlib
+import functools
 import os
 from pathlib import Path
 from typing import Any
@@ -32,10 +34,21 @@ def read_stream(file: Any, error: type[LicError]) -> bytes:
 
 def refuse_existing(path: Path, force: bool) -> None:
     """Raise unless `path` is free, or may be replaced."""
-    if path.is_dir():
+    if os.path.isdir(path):
         raise UsageError(f"{path} is a folder, so no file can be written there.")
     if not force and os.path.lexists(path):
         raise UsageError(f"{path} exists already. Name another output, or replace it with --force.")
+
+
+def _copy_permissions(old: Path, new: Path) -> None:
+    with contextlib.suppress(FileNotFoundError):
+        status = old.stat()
+        if hasattr(os, "chown"):
+            for owner in (status.st_uid, -1):  # Only root may give a file away.
+                with contextlib.suppress(OSError):
+                    os.chown(new, owner, status.st_gid)
+        with contextlib.suppress(PermissionError):  # Some file systems have no modes.
+            new.chmod(status.st_mode & 0o777)
 
 
 def write_file(path: PathLike, data: bytes) -> None:
@@ -51,7 +64,9 @@ def write_file(path: PathLike, data: bytes) -> None:
         target.parent.mkdir(parents=True, exist_ok=True)
         partial = target.with_name(f".{os.urandom(6).hex()}.partial")
         try:
-            with open(partial, "xb") as file:
+            mode = 0o600 if target.exists() else 0o666
+            with open(partial, "xb", opener=functools.partial(os.open, mode=mode)) as file:
+                _copy_permissions(target, partial)
                 file.write(data)
                 file.flush()
                 os.fsync(file.fileno())

@@ -1,0 +1,71 @@
+"""A whole section of the enhancement layer."""
+
+import zlib
+
+import numpy as np
+
+from lic_zoo._bitstream.enhancement import blocks
+from lic_zoo._bitstream.enhancement.choice import choose
+from lic_zoo._bitstream.enhancement.syntax import REPLACE, REPLACE_DETAIL, Syntax
+from lic_zoo._bitstream.stream import Reader, Writer
+from lic_zoo._bitstream.wire import Cursor
+from lic_zoo.errors import FormatError
+
+_STEP_UNIT = 64
+_LOWEST_STEP, _HIGHEST_STEP = 16, 0xFFFF
+
+
+def _add_to_check(check: int, modes: np.ndarray, values: np.ndarray) -> int:
+    check = zlib.crc32(modes.astype(np.uint8).tobytes(), check)
+    return zlib.crc32(values.transpose(0, 3, 4, 1, 2)[modes > 0].astype("<i2").tobytes(), check)
+
+
+class DctLayer:
+    """Codes what a decoded image lacks, in 8×8 DCT blocks. Images are as for `ImageRefiner`."""
+
+    @staticmethod
+    def encode(original: np.ndarray, decoded: np.ndarray, step: float, bit_cost: float) -> bytes:
+        """Return a section, which is empty if no block is worth its bits.
+
+        `step` is the quantization step, and `bit_cost` the sum of squared errors that one bit must
+        remove. Both are in levels of 255.
+        """
+        stored = min(max(round(step * _STEP_UNIT), _LOWEST_STEP), _HIGHEST_STEP)
+        step = stored / _STEP_UNIT
+        writer = Writer()
+        syntax, check, used = Syntax(writer), 0, False
+        for pair in zip(blocks.strips(original), blocks.strips(decoded), strict=True):
+            wanted, present = (blocks.to_coefficients(strip) / step for strip in pair)
+            modes, values = choose(wanted, present, bit_cost / step**2)
+            syntax.code(modes, values)
+            check = _add_to_check(check, modes, values)
+            used |= bool(modes.any())
+        head = stored.to_bytes(2, "little") + (check & 0xFFFF).to_bytes(2, "little")
+        return head + writer.finish() if used else b""
+
+    @staticmethod
+    def apply(decoded: np.ndarray, section: bytes) -> np.ndarray:
+        """Return the corrected image, or raise `FormatError`."""
+        cursor = Cursor(section)
+        stored, expected = (
+            int.from_bytes(cursor.take(2, "the enhancement layer"), "little") for _ in range(2)
+        )
+        if stored < _LOWEST_STEP:
+            raise FormatError("The file is damaged: its enhancement layer's step is too small.")
+        syntax, check = Syntax(Reader(section[cursor.position :])), 0
+        result = decoded.copy()
+        for strip in blocks.strips(result):
+            planes, rows, columns = blocks.grid(strip)
+            modes = np.zeros((planes, rows, columns), np.int32)
+            values = np.zeros((planes, blocks.SIDE, blocks.SIDE, rows, columns), np.int16)
+            syntax.code(modes, values)
+            check = _add_to_check(check, modes, values)
+            change = values * np.float32(stored / _STEP_UNIT)
+            if (modes >= REPLACE_DETAIL).any():
+                removed = blocks.to_coefficients(strip) * (modes >= REPLACE_DETAIL)[:, None, None]
+                removed[:, 0, 0] *= modes == REPLACE
+                change -= removed
+            strip += blocks.to_image(change)[: strip.shape[0], : strip.shape[1]]
+        if check & 0xFFFF != expected:
+            raise FormatError("The file is damaged: its enhancement layer fails its checksum.")
+        return result
