@@ -4,6 +4,7 @@ Any exception but a `LicError` is a finding, and so is an input that takes too l
 """
 
 import contextlib
+import dataclasses
 import sys
 import tempfile
 import warnings
@@ -16,16 +17,17 @@ import torch
 with atheris.instrument_imports(include=["lic_zoo", "yaml"]):
     import lic_zoo
     from lic_zoo._bitstream.container import Container
-    from lic_zoo._codec import codec  # noqa: F401 - imported here to be instrumented
+    from lic_zoo._bitstream.payload import Payload
+    from lic_zoo._codec.codec import decode_picture
     from lic_zoo._images.extras import _deflate, unpack_parts
-    from lic_zoo._images.writing import image_bytes
+    from lic_zoo._images.writing import picture_bytes, to_image
     from lic_zoo._recipe.catalog import documents
     from lic_zoo._recipe.compose import parse_assignments
     from lic_zoo._recipe.schema import resolve
 
 PINNED = Path(__file__).parents[1] / "pinned"
 MAX_PIXELS = 10_000
-PARTS = {b"i": "icc", b"c": "cICP", b"e": "exif", b"x": "xmp"}
+PARTS = {b"i": "icc", b"c": "cICP", b"d": "depth", b"e": "exif", b"x": "xmp"}
 
 
 def container(data):
@@ -41,14 +43,25 @@ def container(data):
         ).pack()
     elif choice == b"a":
         file = Container(**{**vars(SOUND), "extras": {"alpha": body}}).pack()
+    elif choice == b"w":
+        file = Container(**{**vars(DEEP), "extras": DEEP.extras | {"alpha": body}}).pack()
+    elif choice == b"s":
+        payload = Payload.unpack(ENHANCED.payload)
+        payload = dataclasses.replace(payload, image_sections=(("enhancement", body),))
+        file = Container(**{**vars(ENHANCED), "payload": payload.pack()}).pack()
     elif choice == b"l":
         file = Container(**{**vars(EXACT), "payload": body}).pack()
     else:
         file = Container(**{**vars(SOUND), "payload": body}).pack()
     with contextlib.suppress(lic_zoo.LicError):
-        image = lic_zoo.decode(file, max_pixels=MAX_PIXELS)
-        for name in ("PNG", "JPEG", "TIFF", "WEBP", "AVIF") if choice.isupper() else ["PNG"]:
-            image_bytes(image, Path("out"), name)
+        picture = decode_picture(Container.unpack(file, MAX_PIXELS), None)
+        to_image(picture)
+        for name in (
+            ("PNG", "JPEG", "TIFF", "WEBP", "AVIF")
+            if choice.isupper() or picture.depth
+            else ["PNG"]
+        ):
+            picture_bytes(picture, Path("out"), name)
 
 
 def container_seeds():
@@ -56,6 +69,10 @@ def container_seeds():
         file = Container.unpack(path.read_bytes(), 10**9)
         yield b"f" + path.read_bytes()[:-4]
         yield (b"p" if file.identity else b"l") + file.payload
+        if file.identity:
+            yield from (b"s" + data for _, data in Payload.unpack(file.payload).image_sections)
+        if "depth" in file.extras:
+            yield b"w" + file.extras.get("alpha", b"")
         yield from (name[:1].encode() + part for name, part in file.extras.items())
         yield from (n[:1].upper().encode() + p for n, p in unpack_parts(file.extras)[1].items())
 
@@ -81,6 +98,8 @@ if __name__ == "__main__":
     torch.set_num_threads(1)
     SOUND = Container.unpack((PINNED / "rgba.lic").read_bytes(), MAX_PIXELS)
     EXACT = Container.unpack((PINNED / "lossless.lic").read_bytes(), MAX_PIXELS)
+    DEEP = Container.unpack((PINNED / "deep-rgba.lic").read_bytes(), MAX_PIXELS)
+    ENHANCED = Container.unpack((PINNED / "enhanced.lic").read_bytes(), MAX_PIXELS)
     warnings.simplefilter("ignore")
     FOLDER = Path(tempfile.mkdtemp())
     (corpus := FOLDER / "corpus").mkdir()

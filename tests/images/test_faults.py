@@ -13,7 +13,7 @@ from PIL import Image, ImageCms
 
 import lic_zoo
 from lic_zoo._images.reading import picture_size, read_picture
-from lic_zoo._images.writing import save_image
+from lic_zoo._images.writing import save_image, to_image
 from lic_zoo.errors import ImageError, LicWarning
 
 FAULTS = Path(__file__).with_name("faults")
@@ -37,8 +37,7 @@ def saved(name, image=RAMP, **options):
     ("name", "warning"),
     [
         ("lab.tif", ""),
-        ("planar-16-bit.tif", "beyond 8 bits"),
-        ("rgb-and-infrared.tif", "band 4"),
+        ("planar-16-bit.tif", ""),
         ("bad-exif.jpg", "damaged"),
         ("hdr-tagged.png", ""),
         ("phone.heic", ""),
@@ -50,11 +49,17 @@ def test_the_ramp_comes_back(name, warning):
     picture, lost = read(FAULTS / name)
     assert warning in lost if warning else not lost
     assert not picture.grey
-    assert psnr(picture.rgb, RAMP) > 35
+    assert psnr(to_image(picture), RAMP) > 35
     assert picture_size(FAULTS / name) == RAMP.size
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")
         assert psnr(lic_zoo.decode(lic_zoo.encode(FAULTS / name, quality=90)), RAMP) > 34
+
+
+def test_an_infrared_band_is_refused_unless_discarded():
+    with pytest.raises(ImageError, match="4 bands"):
+        read(FAULTS / "rgb-and-infrared.tif")
+    assert psnr(read_picture(FAULTS / "rgb-and-infrared.tif", discard="bands").rgb, RAMP) > 35
 
 
 def test_a_raw_file_is_refused():

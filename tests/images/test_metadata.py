@@ -65,7 +65,7 @@ def test_a_dropped_text_chunk_is_named_as_metadata(tmp_path):
 def test_by_default_no_location_is_stored(tmp_path):
     with pytest.warns(LicWarning, match="EXIF, XMP"):
         data = lic_zoo.encode(from_a_camera(tmp_path / "a.jpg"))
-    assert (data[4], lic_zoo.decode(data).info) == (1, {})
+    assert (Container.unpack(data, 10**9).extras, lic_zoo.decode(data).info) == ({}, {})
 
 
 @pytest.mark.parametrize("name", LIMITS)

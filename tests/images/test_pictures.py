@@ -5,6 +5,7 @@ import struct
 import warnings
 import zlib
 
+import imagecodecs
 import numpy as np
 import pytest
 from helpers import DATA, largest_difference, needs_data, photograph, psnr
@@ -55,20 +56,13 @@ def test_orientation_is_applied_once(image, orientation, suffix, tmp_path):
     assert np.array_equal(read_picture(path).rgb, ImageOps.exif_transpose(image))
 
 
-def test_16_bits_are_scaled(tmp_path):
-    levels = np.arange(256, dtype=np.uint16).reshape(16, 16)
+def test_16_bit_grey_is_read_in_full(tmp_path):
+    levels = np.arange(256, dtype=np.uint16).reshape(16, 16) * 251
     for name in ("a.png", "a.tiff", "a.pgm"):
-        Image.fromarray(levels * 257).save(tmp_path / name)
-        with pytest.warns(LicWarning, match="beyond 8 bits"):
-            picture = read_picture(tmp_path / name)
+        Image.fromarray(levels).save(tmp_path / name)
+        picture = read_picture(tmp_path / name)
         assert picture.grey
-        assert np.array_equal(picture.rgb[:, :, 0], levels)
-
-
-def test_a_16_bit_ppm_gets_its_warning(tmp_path):
-    (tmp_path / "a.ppm").write_bytes(b"P6 1 1 65535 \xff\xff\x80\x80\0\0")
-    with pytest.warns(LicWarning, match="beyond 8 bits"):
-        assert read_picture(tmp_path / "a.ppm").rgb.tolist() == [[[255, 128, 0]]]
+        assert np.array_equal(picture.samples()[:, :, 0], levels)
 
 
 def png(depth, colour_type, row, key):
@@ -122,12 +116,11 @@ def test_a_format_without_gamma_or_alpha_gets_them_in_its_samples(tmp_path):
 
 
 def test_all_losses_share_one_warning(image, tmp_path):
-    frames = [image.rotate(90)]
-    image.save(tmp_path / "a.gif", save_all=True, append_images=frames, comment="hello")
-    with pytest.warns(LicWarning, match="the other frames, a comment") as caught:
-        picture = read_picture(tmp_path / "a.gif")
+    image.save(tmp_path / "a.jpg", dpi=(300, 300), comment="hello")
+    with pytest.warns(LicWarning, match="a comment, the print resolution") as caught:
+        picture = read_picture(tmp_path / "a.jpg")
     assert len(caught) == 1
-    assert np.array_equal(picture.rgb, Image.open(tmp_path / "a.gif").convert("RGB"))
+    assert np.array_equal(picture.rgb, Image.open(tmp_path / "a.jpg").convert("RGB"))
 
 
 def test_a_cut_picture_is_refused(image, tmp_path):
@@ -143,14 +136,19 @@ def test_pngsuite():
         original, decoded = Image.open(path), through(path)
         colour_type = path.read_bytes()[25]
         expected = ImageOps.exif_transpose(original)
-        if expected.mode.startswith("I"):
-            expected = Image.fromarray((np.asarray(expected) / 257).round().astype(np.uint8))
         picture = read_picture(path)
+        if path.read_bytes()[24] == 16:
+            samples = np.atleast_3d(imagecodecs.png_decode(path.read_bytes()))
+            assert np.array_equal(picture.samples(), samples), path.name
+            back = lic_zoo.decode(lic_zoo.encode(path, quality=100), as_array=True)
+            shown = samples[..., -1] > 0 if picture.alpha is not None else ...
+            assert psnr(np.atleast_3d(back)[shown] / 257, samples[shown] / 257) > 36, path.name
+            continue
         assert largest_difference(picture.rgb, expected.convert("RGBA").convert("RGB")) == 0, (
             path.name
         )
-        plain = through(picture.rgb[:, :, 0] if picture.grey else picture.rgb)
-        assert largest_difference(decoded.convert(plain.mode), plain) == 0, path.name
+        shown = ... if picture.alpha is None else picture.alpha > 0
+        assert psnr(np.asarray(decoded.convert("RGB"))[shown], picture.rgb[shown]) > 36, path.name
         assert decoded.mode.startswith("L") or colour_type not in (0, 4), path.name
         assert decoded.info.get("gamma") == original.info.get("gamma"), path.name
         assert decoded.has_transparency_data == original.has_transparency_data, path.name

@@ -4,19 +4,20 @@ import itertools
 
 import numpy as np
 import pytest
-from helpers import largest_difference, photograph
+import tifffile
+from helpers import largest_difference, photograph, psnr
+from PIL import Image
 
+from lic_zoo._images.depth import to_8_bits
 from lic_zoo._images.reading import read_picture
-from lic_zoo.errors import ImageError, LicWarning
 
-tifffile = pytest.importorskip("tifffile")
 pytestmark = pytest.mark.filterwarnings("ignore::lic_zoo.errors.LicWarning")
 
 RGB = photograph(20, 24)
 GREY = RGB[..., 1]
 ALPHA = np.linspace(128, 255, GREY.size).astype(np.uint8).reshape(GREY.shape)
 TYPES = ["u1", "<u2", ">u2", "i1", "<i2", ">i2", "<f4", ">f4"]
-COMPRESSIONS = [None, "zlib"]
+COMPRESSIONS = [None, "zlib", "lzw"]
 
 
 def stored(levels, dtype):
@@ -28,25 +29,18 @@ def stored(levels, dtype):
 
 
 def through(path, samples, **tags):
-    """Return the picture, or None if it is refused with a reason."""
+    """Return the samples that are read, scaled to 8 bits."""
     tifffile.imwrite(path, samples, metadata=None, byteorder=samples.dtype.str[0], **tags)
-    try:
-        return read_picture(path)
-    except ImageError:
-        return None
+    return to_8_bits(read_picture(path, discard="bands").samples())
 
 
 @pytest.mark.parametrize("compression", COMPRESSIONS)
 @pytest.mark.parametrize("polarity", ["minisblack", "miniswhite"])
 @pytest.mark.parametrize("dtype", TYPES)
-def test_grey_is_right_or_refused(dtype, polarity, compression, tmp_path):
+def test_grey_is_right(dtype, polarity, compression, tmp_path):
     samples = stored(GREY if polarity == "minisblack" else 255 - GREY, dtype)
-    picture = through(tmp_path / "a.tif", samples, photometric=polarity, compression=compression)
-    if picture is None:
-        assert polarity == "miniswhite" and dtype not in ("u1", "<u2")
-    else:
-        assert picture.grey
-        assert largest_difference(picture.rgb[..., 0], GREY) == 0
+    found = through(tmp_path / "a.tif", samples, photometric=polarity, compression=compression)
+    assert np.array_equal(found, GREY[..., None])
 
 
 LAYOUTS = {
@@ -67,25 +61,27 @@ LAYOUTS = {
     ("layout", "dtype", "planes", "compression"),
     list(itertools.product(LAYOUTS, TYPES[:5], ["contig", "separate"], COMPRESSIONS)),
 )
-def test_several_bands_are_right_or_refused(layout, dtype, planes, compression, tmp_path):
+def test_several_bands_are_right(layout, dtype, planes, compression, tmp_path):
     photometric, bands, extra = LAYOUTS[layout]
     samples = stored(np.stack(bands, axis=0 if planes == "separate" else 2), dtype)
     tags = {"planarconfig": planes, "extrasamples": extra, "compression": compression}
-    picture = through(tmp_path / "a.tif", samples, photometric=photometric, **tags)
-    if picture is None:
-        assert layout not in ("rgb", "rgba") or "i" in dtype
-        return
+    found = through(tmp_path / "a.tif", samples, photometric=photometric, **tags)
     expected = GREY[..., None] if photometric == "minisblack" else RGB
-    assert largest_difference(picture.rgb, expected) <= 2 * (layout == "premultiplied")
+    count = expected.shape[2]
+    assert largest_difference(found[..., :count], expected) <= 2 * (layout == "premultiplied")
     if extra in ((), ("unspecified",)):
-        assert picture.alpha is None
+        assert found.shape[2] == count
     else:
-        assert np.array_equal(picture.alpha, ALPHA)
+        assert np.array_equal(found[..., count], ALPHA)
 
 
-def test_a_preview_in_front_is_passed_over_with_a_warning(tmp_path):
-    with tifffile.TiffWriter(tmp_path / "a.tif") as file:
-        file.write(RGB[::4, ::4], subfiletype=1)
-        file.write(RGB)
-    with pytest.warns(LicWarning, match="the other frames"):
-        assert np.array_equal(read_picture(tmp_path / "a.tif").rgb, RGB)
+@pytest.mark.parametrize(
+    ("mode", "compression"),
+    [("1", "group4"), ("1", "raw"), ("P", "tiff_lzw"), ("RGB", "jpeg"), ("YCbCr", "jpeg")],
+)
+@pytest.mark.parametrize("big", [False, True])
+def test_faxes_palettes_and_jpeg_are_read_and_turned_once(mode, compression, big, tmp_path):
+    image = Image.fromarray(RGB).convert(mode)
+    image.save(tmp_path / "a.tif", compression=compression, tiffinfo={274: 6}, big_tiff=big)
+    for source in (tmp_path / "a.tif", Image.open(tmp_path / "a.tif")):
+        assert psnr(read_picture(source).rgb, np.rot90(image.convert("RGB"), -1)) > 33

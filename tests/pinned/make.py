@@ -9,9 +9,13 @@ import zlib
 from pathlib import Path
 from unittest import mock
 
+import numpy as np
 from PIL import ExifTags, Image, ImageCms
 
 import lic_zoo
+from lic_zoo._bitstream.container import Container
+from lic_zoo._codec.codec import decode_picture
+from lic_zoo._images.writing import picture_bytes
 from lic_zoo._recipe.compose import compose
 from lic_zoo._recipe.frozen import FROZEN
 
@@ -28,7 +32,8 @@ def pin(name, picture, recipe=None, model=None, **options):
         lively(recipe).save(HERE / f"{name}.safetensors", half=True)
         model = lic_zoo.load_model(HERE / f"{name}.safetensors")
     (HERE / f"{name}.lic").write_bytes(lic_zoo.encode(picture, model=model, **options))
-    lic_zoo.decode(HERE / f"{name}.lic", model=model).save(HERE / f"{name}.png")
+    decoded = decode_picture(Container.unpack((HERE / f"{name}.lic").read_bytes(), 10**9), model)
+    (HERE / f"{name}.png").write_bytes(picture_bytes(decoded, HERE, "PNG"))
 
 
 def layout(recipe):
@@ -90,7 +95,24 @@ def pin_trellis():
         pin(f"trellis-{name}", photograph(64, 96), compose(recipe, tiny))
 
 
+def pin_image_parts():
+    """The enhancement layer in all its modes and across strips, and 16 bits."""
+    lite = lic_zoo.load_model("lite@v1")
+    mixed = np.hstack([screenshot(45, 40), photograph(45, 21)])
+    mixed[:16, 40:] = 255 * (np.indices((16, 21)).sum(0) % 3 == 0)[..., None]
+    pin("enhanced", mixed, model=lite, quality=90)
+    large = np.full((1040, 1024), 128, np.uint8)
+    large[-32:, :40] = 255 * (np.indices((32, 40)).sum(0) % 2)
+    pin("enhanced-strips", large, model=lite, quality=40)
+    scan = photograph(24, 32).astype(np.uint16) * 7 + 300
+    scan[3, 4] = 65535
+    pin("deep-grey", scan[..., 1], model=lite, quality=90)
+    pin("deep-rgba", np.dstack([scan, scan[..., 0]]), model=lite)
+    pin("deep-lossless", scan[..., 1] // 200 + 5000, quality=100)
+
+
 def main():
+    pin_image_parts()
     pin_trellis()
     pin_version_2()
     pin_components()

@@ -7,6 +7,7 @@ import re
 import shutil
 from pathlib import Path
 
+import imagecodecs
 import pytest
 import torch
 from helpers import largest_difference, narrow
@@ -27,7 +28,15 @@ FILES = sorted(HERE.glob("*.lic"))
 OLD = HERE / "plugins-0.2"
 
 
-@pytest.mark.parametrize("path", FILES, ids=lambda path: path.stem)
+@pytest.mark.parametrize("path", sorted(HERE.glob("deep-*.lic")), ids=lambda path: path.stem)
+def test_a_pinned_deep_file_decodes_to_its_16_bits(path):
+    expected = imagecodecs.imread(path.with_suffix(".png"))
+    assert largest_difference(lic_zoo.decode(path, as_array=True), expected) <= 1
+
+
+@pytest.mark.parametrize(
+    "path", [p for p in FILES if p.stem != "deep-rgba"], ids=lambda path: path.stem
+)
 def test_a_pinned_file_decodes_to_its_picture(path):
     weights, expected = path.with_suffix(".safetensors"), Image.open(path.with_suffix(".png"))
     decoded = lic_zoo.decode(path, model=lic_zoo.load_model(weights) if weights.exists() else None)

@@ -1,0 +1,82 @@
+"""One bad file or folder does not end a batch, and is never passed over in silence."""
+
+import errno
+import os
+import shutil
+from pathlib import Path
+
+import pytest
+from PIL import Image
+
+from lic_zoo._cli.jobs import plan_jobs
+from lic_zoo._codec.codec import Encoder
+
+
+@pytest.fixture
+def pictures(cli):
+    for name in ("in/a.png", "in/sub/b.png", "in/z.png"):
+        Path(name).parent.mkdir(parents=True, exist_ok=True)
+        Image.open("photo.png").crop((0, 0, 24 if "z" in name else 32, 32)).save(name)
+
+
+def deny(monkeypatch, owner, name, part):
+    """Make a function refuse some paths. Permissions would not stop the tests as root."""
+    original = getattr(owner, name)
+
+    def guarded(path=".", *arguments, **options):
+        if str(path).endswith(part):
+            raise PermissionError(errno.EACCES, "Permission denied", str(path))
+        return original(path, *arguments, **options)
+
+    monkeypatch.setattr(owner, name, guarded)
+
+
+def test_an_unreadable_subfolder_is_named(cli, pictures, monkeypatch):
+    deny(monkeypatch, os, "scandir", "sub")
+    assert "Cannot read in/sub" in cli("compress", "in", code=1).err
+    assert sorted(map(str, Path("in").glob("*.lic"))) == ["in/a.lic", "in/z.lic"]
+    assert "Cannot read in/sub" in cli("eval", "in", "--codecs", "none", code=1).err
+    assert "Permission denied" in cli("compress", "in/sub", code=1).err
+
+
+def test_an_output_folder_that_cannot_be_entered(cli, pictures, monkeypatch):
+    deny(monkeypatch, os, "stat", "sub/b.lic")
+    assert "Cannot write out/sub/b.lic" in cli("compress", "in", "-o", "out", code=1).err
+    assert Path("out/z.lic").exists()
+
+
+def test_a_name_that_is_too_long(cli, pictures):
+    shutil.copy("in/a.png", f"in/{'n' * 252}.im")
+    assert "1 of 4 files failed" in cli("compress", "in", code=1).err
+    assert Path("in/z.lic").exists()
+
+
+@pytest.mark.parametrize("error", [MemoryError(), RuntimeError("can't allocate memory")])
+def test_no_memory_for_one_image(cli, pictures, monkeypatch, error):
+    original = Encoder.__call__
+
+    def encode(self, picture):
+        if picture.rgb.shape[1] > 24:
+            raise error
+        return original(self, picture)
+
+    monkeypatch.setattr(Encoder, "__call__", encode)
+    assert "memory" in cli("compress", "in", code=1).err
+    assert Path("in/z.lic").exists()
+
+
+def test_planning_many_inputs_of_one_name_is_linear(monkeypatch):
+    calls, original = [], os.path.abspath
+    monkeypatch.setattr(os.path, "abspath", lambda path: calls.append(1) or original(path))
+    jobs = plan_jobs([Path(f"{n}/a.png") for n in range(300)], "out/", [".png"], ".lic")
+    assert len({job.target for job in jobs}) == 300
+    assert len(calls) < 10 * 300
+
+
+@pytest.mark.skipif(os.name != "posix", reason="needs file modes")
+@pytest.mark.parametrize("mode", [0o600, 0o664])
+def test_force_keeps_the_mode(cli, mode):
+    (target := Path("photo.lic")).touch()
+    target.chmod(mode)
+    cli("compress", "photo.png", "--force")
+    assert (target.stat().st_mode & 0o777, target.stat().st_size > 0) == (mode, True)

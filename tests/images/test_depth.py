@@ -1,0 +1,140 @@
+"""Samples of more than 8 bits keep their range and their values."""
+
+import dataclasses
+import io
+import struct
+from pathlib import Path
+
+import imagecodecs
+import numpy as np
+import pytest
+import tifffile
+from helpers import largest_difference, photograph, psnr
+from PIL import Image, ImageCms
+
+import lic_zoo
+import lic_zoo.pillow
+from lic_zoo._bitstream.container import Container
+from lic_zoo._images.extras import _deflate
+from lic_zoo._images.reading import plain_picture, read_picture
+from lic_zoo.errors import FormatError, LicWarning
+
+LEVELS = photograph(48, 56)
+SCAN = (LEVELS.astype(np.uint16) * 7 + np.arange(56, dtype=np.uint16)[:, None] % 7) + 300
+GREY = np.ascontiguousarray(SCAN[..., 1])
+ALPHA = np.linspace(1, 65535, GREY.size).astype(np.uint16).reshape(GREY.shape)
+
+
+def score(decoded, original):
+    """Return the PSNR over the range that the scan uses."""
+    return psnr(np.asarray(decoded) / 7, original / 7)
+
+
+def test_a_dark_scan_comes_back_with_16_bits(cli):
+    Image.fromarray(GREY).save("scan.png")
+    result = cli("compress", "scan.png", "--quality", 90)
+    assert not result.err
+    assert "lossless" not in result.out
+    assert f"from {GREY.min()} to {GREY.max()}" in cli("info", "scan.lic").out
+    cli("decompress", "scan.lic", "-o", "back.png")
+    for decoded in (Image.open("back.png"), lic_zoo.decode("scan.lic"), Image.open("scan.lic")):
+        assert decoded.mode == "I;16"
+        assert score(decoded, GREY) > 38
+        assert len(np.unique(decoded)) > 256
+
+
+@pytest.mark.parametrize("suffix", ["png", "tif"])
+@pytest.mark.parametrize("channels", [1, 3])
+def test_colour_and_alpha_are_written_with_16_bits(cli, suffix, channels):
+    samples = np.dstack([SCAN[..., :channels], ALPHA])
+    Path("a.png").write_bytes(imagecodecs.png_encode(samples))
+    assert not cli("compress", "a.png", "--quality", 90).err
+    assert not cli("decompress", "a.lic", "-o", f"b.{suffix}").err
+    back = tifffile.imread("b.tif") if suffix == "tif" else imagecodecs.imread("b.png")
+    assert np.array_equal(back, lic_zoo.decode("a.lic", as_array=True))
+    assert score(back[..., :-1], samples[..., :-1]) > 36
+    assert np.array_equal(back[..., -1], ALPHA)
+    assert "8 bits" in cli("decompress", "a.lic", "-o", "b.webp").err
+    with pytest.warns(LicWarning, match="as_array"):
+        assert largest_difference(lic_zoo.decode("a.lic"), np.rint(back / 257)) == 0
+
+
+@pytest.mark.parametrize("suffix", ["png", "tif"])
+def test_a_deep_file_keeps_its_profile_and_is_turned_upright(cli, suffix):
+    profile = ImageCms.ImageCmsProfile(ImageCms.createProfile("sRGB")).tobytes()
+    tags = {"iccprofile": profile, "extratags": [(274, "H", 1, 6)], "metadata": None}
+    tifffile.imwrite("a.tif", SCAN, photometric="rgb", compression="lzw", **tags)
+    cli("compress", "a.tif", "--quality", 90)
+    cli("decompress", "a.lic", "-o", f"b.{suffix}")
+    back = read_picture(f"b.{suffix}")
+    assert back.colour == {"icc": profile}
+    assert score(back.samples(), np.rot90(SCAN, -1)) > 36
+
+
+def heif(samples):
+    module = pytest.importorskip("pillow_heif", reason="needs the extra 'heif'")
+    image = module.from_bytes("RGB;16", samples.shape[1::-1], samples.tobytes())
+    image.save(buffer := io.BytesIO(), quality=-1, chroma=444, matrix_coefficients=0)
+    return buffer.getvalue()
+
+
+@pytest.mark.parametrize(
+    ("write", "tolerance"),
+    [
+        (imagecodecs.png_encode, 0),
+        (lambda samples: imagecodecs.jpeg2k_encode(samples, reversible=True), 0),
+        (lambda samples: b"P6 56 48 65535\n" + samples.astype(">u2").tobytes(), 0),
+        (lambda s: imagecodecs.avif_encode(s >> 4, 100, bitspersample=12, speed=10), 32),
+        (heif, 96),
+    ],
+    ids=["PNG", "JPEG 2000", "PPM", "AVIF", "HEIC"],
+)
+def test_deep_colour_is_read_in_full(write, tolerance):
+    picture = read_picture(io.BytesIO(write(SCAN)))
+    assert largest_difference(picture.samples(), SCAN) <= tolerance
+
+
+def test_every_form_of_a_deep_picture_gives_the_same_bytes():
+    opened = Image.open(io.BytesIO(imagecodecs.png_encode(GREY)))
+    forms = [GREY, GREY.astype(">u2"), GREY / 65535, Image.fromarray(GREY), opened]
+    assert len({lic_zoo.encode(form) for form in forms}) == 1
+
+
+def test_signed_samples_stay_signed(tmp_path):
+    tifffile.imwrite(tmp_path / "a.tif", signed := GREY.astype(np.int16) - 1000, metadata=None)
+    assert (
+        score(lic_zoo.decode(lic_zoo.encode(tmp_path / "a.tif", quality=90), as_array=True), signed)
+        > 38
+    )
+
+
+@pytest.mark.parametrize("place", [np.s_[5, 7], np.s_[:9]], ids=["hot pixel", "missing data"])
+def test_far_values_are_exact_and_leave_the_rest_its_levels(place):
+    samples = GREY.copy()
+    samples[place] = 65535
+    decoded = np.asarray(lic_zoo.decode(lic_zoo.encode(samples, quality=90)))
+    assert (decoded[place] == 65535).all()
+    assert score(decoded, samples) > 38
+
+
+@pytest.mark.parametrize("values", [[40_000], [1000, 1003, 1200], [7, 8, 9, 300, 301, 600]])
+def test_a_lossless_file_has_every_16_bit_value(values):
+    samples = np.array(values, np.uint16)[np.indices((40, 40)).sum(0) // 4 % len(values)]
+    data = lic_zoo.encode(samples, quality=100)
+    is_lossless = Container.unpack(data, 10**9).identity is None
+    assert is_lossless == (len(values) < 4) == np.array_equal(lic_zoo.decode(data), samples)
+
+
+def test_training_and_evaluation_stretch_the_same_range(tmp_path):
+    Image.fromarray(GREY).save(tmp_path / "a.png")
+    expected = np.rint((GREY - GREY.min()) / np.ptp(GREY) * 255)
+    assert largest_difference(plain_picture(tmp_path / "a.png").rgb[..., 0], expected) <= 1
+
+
+def test_a_damaged_depth_part_is_refused():
+    file = Container.unpack(lic_zoo.encode(GREY), 10**9)
+    sound = file.extras["depth"]
+    bomb = sound + _deflate(bytes(2 * GREY.size + 2))
+    for part in (b"", sound[:5], b"\x08" + sound[1:], sound[:2] + struct.pack("<HH", 9, 8), bomb):
+        with pytest.raises(FormatError, match="damaged"):
+            lic_zoo.decode(dataclasses.replace(file, extras={"depth": part}).pack())
