@@ -1,7 +1,7 @@
 """Stored weights and today's recipes, whose options and defaults have changed since."""
 
 import copy
-from collections.abc import Iterable, Iterator
+from collections.abc import Collection, Iterable, Iterator
 from typing import Any
 
 from lic_zoo._recipe.compose import Tree, fold_rate_weight
@@ -95,7 +95,7 @@ def fit_to_stored(tree: Tree, original: Tree, stored: Tree) -> None:
             entropy[name] = old_entropy[name]
 
 
-def fit_to_tensors(tree: Tree, names: Iterable[str]) -> None:
+def fit_to_tensors(tree: Tree, names: Collection[str]) -> None:
     """Do the same for weights that come without a recipe of ours.
 
     Today's defaults measure the spread, unless the transform's channels are ranked. Weights that
@@ -109,6 +109,7 @@ def fit_to_tensors(tree: Tree, names: Iterable[str]) -> None:
     if not known or registry.get_component("transform", transform).ranked_channels:
         return
     entropy["spread"] = "ranked"
-    for _, component, node in _nodes(tree):
-        for name in _changed_defaults(component):
+    has_skip = any(name.startswith("entropy_model.skip.") for name in names)
+    for place, component, node in _nodes(tree):
+        for name in _changed_defaults(component) if has_skip or place != "skip" else ():
             node.setdefault(name, FROZEN[component][name])

@@ -46,7 +46,7 @@ def test_trains_and_round_trips(case):
         assert gradients
         assert all(gradient.isfinite().all() for gradient in gradients)
 
-        packed = model.compress(x)
+        packed = model.compress(x, refine=0)
         assert model.training
         x_hat = model.decompress(packed["strings"], packed["shape"])["x_hat"]
         with torch.no_grad():

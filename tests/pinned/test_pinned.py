@@ -88,6 +88,13 @@ def test_a_recipe_that_relied_on_earlier_defaults_still_takes_its_weights(tmp_pa
     for weights in (OLD / "run/last.safetensors", tmp_path / "bare.pth"):
         model = lic_zoo.build_model(old_plugins.RECIPE, weights=weights)
         assert model.recipe["entropy_model"] == own.recipe["entropy_model"]
+    torch.save(
+        {k: t for k, t in own.state_dict().items() if ".skip." not in k}, tmp_path / "bare.pth"
+    )
+    added = lic_zoo.build_model(
+        old_plugins.RECIPE, {"entropy_model.skip": "threshold"}, weights=tmp_path / "bare.pth"
+    )
+    assert added.recipe["entropy_model"]["skip"]["threshold"] == 0.15
     assert lic_zoo.build_model(old_plugins.RECIPE).recipe["entropy_model"]["parameters"]["relative"]
 
 
