@@ -10,21 +10,28 @@ from lic_zoo._network.state import Prediction
 from lic_zoo.layers import put, take
 
 
-def to_elements(tensor: Tensor, prediction: Prediction, image: int = 0) -> np.ndarray:
+def gather(tensor: Tensor, prediction: Prediction, image: int = 0) -> Tensor:
     """Return one image's elements of a pass, by row, then column, then channel."""
     column = take(tensor.detach()[image : image + 1], prediction.positions)
     flat = column[0, :, :, 0].T.flatten()
-    return (flat if prediction.elements is None else flat[prediction.elements]).cpu().numpy()
+    return flat if prediction.elements is None else flat[prediction.elements]
 
 
-def to_map(elements: np.ndarray, prediction: Prediction) -> Tensor:
-    """Undo `to_elements` for one image, with zeros outside the pass."""
+def scatter(flat: Tensor, prediction: Prediction) -> Tensor:
+    """Undo `gather` for one image, with zeros outside the pass."""
     _, channels, *size = prediction.mean.shape
-    count = len(prediction.positions)
-    flat = torch.from_numpy(elements).to(prediction.mean)
+    count = prediction.positions.shape[0]
     if prediction.elements is not None:
         flat = flat.new_zeros(count * channels).index_put_((prediction.elements,), flat)
     return put(flat.view(count, channels).T[None, :, :, None], prediction.positions, size)
+
+
+def to_elements(tensor: Tensor, prediction: Prediction, image: int = 0) -> np.ndarray:
+    return gather(tensor, prediction, image).cpu().numpy()
+
+
+def to_map(elements: np.ndarray, prediction: Prediction) -> Tensor:
+    return scatter(torch.from_numpy(elements).to(prediction.mean), prediction)
 
 
 def pass_model(model: EntropyModel, prediction: Prediction, image: int = 0) -> PassModel:

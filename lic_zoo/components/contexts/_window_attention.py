@@ -26,7 +26,7 @@ def _windows(x: Tensor, centres: Tensor, side: int) -> Tensor:
     steps = torch.arange(side, device=x.device)
     cells = (steps[:, None] * stride + steps).flatten()
     found = padded.index_select(1, (corners[:, None] + cells).flatten())
-    return found.unflatten(1, (len(centres), side * side))
+    return found.unflatten(1, (centres.shape[0], side * side))
 
 
 def _weights(query: Tensor, key: Tensor, bias: Tensor) -> Tensor:
@@ -104,7 +104,7 @@ class _LocalAttention(nn.Module):
         if view.probe is not None and len(centres):
             self._show(view, centres, query, key, bias)
         found = _attention(query, key, value, bias)
-        return found.transpose(1, 2).flatten(1).unflatten(0, (batch, len(centres)))
+        return found.transpose(1, 2).flatten(1).unflatten(0, (batch, centres.shape[0]))
 
     def _show(self, view: View, centres: Tensor, query: Tensor, key: Tensor, bias: Tensor) -> None:
         """Record the mean attention that each cell gets in the window nearest to the probe."""

@@ -1,0 +1,1 @@
+"""Writing a decoder that needs no PyTorch."""

@@ -1,0 +1,166 @@
+"""The coding loop and the synthesis as ONNX graphs that take any size.
+
+The whole of `walk` is traced once, with the symbols of every pass as inputs. Whatever a component
+keeps between passes is then just an edge of the graph, and `stages.py` cuts the graph there.
+
+The exporter is the one that traces with TorchScript. The one that uses `torch.export` takes about
+25 times as long, and needs masks and positions as inputs of a size that it can reason about.
+"""
+
+import io
+import warnings
+from pathlib import Path
+from typing import NamedTuple
+
+import onnx
+import torch
+from torch import Tensor, nn
+
+import lic_zoo
+from lic_zoo._network.elements import gather, scatter
+from lic_zoo._network.network import Network
+from lic_zoo._network.state import Prediction
+from lic_zoo._network.walk import walk
+from lic_zoo.errors import ComponentError
+
+OPSET = 20
+
+
+class PassNames(NamedTuple):
+    """The graph's outputs that predict a pass, and the input that takes its symbols."""
+
+    latent: str
+    outputs: dict[str, str]
+    symbols: str
+
+
+def _predicted(prediction: Prediction) -> dict[str, Tensor]:
+    """Return what `PassModel` needs of a prediction, as flat tensors."""
+    if prediction.scale is None:
+        numbers = torch.arange(prediction.channels.start, prediction.channels.stop)
+        maps = {"channels": numbers.view(1, -1, 1, 1).expand_as(prediction.mean)}
+    else:
+        maps = {"scale": prediction.scale}
+        maps |= {f"extra{number}": values for number, values in enumerate(prediction.extra)}
+        if prediction.keep is not None:
+            maps["keep"] = prediction.keep
+    return {name: gather(values, prediction) for name, values in maps.items()}
+
+
+class _Loop(nn.Module):
+    """Maps the size of y, the rate setting and all the symbols to all the predictions and ŷ."""
+
+    def __init__(self, network: Network) -> None:
+        super().__init__()
+        self.entropy_model = network.entropy_model
+
+    def rehearse(self, size: Tensor, rate: Tensor) -> list[tuple[str, dict[str, Tensor]]]:
+        """Return the latent and the predictions of each pass, with every symbol at 0."""
+        passes = []
+
+        def step(prediction: Prediction) -> Tensor:
+            passes.append((prediction.latent, _predicted(prediction)))
+            return torch.zeros_like(prediction.mean)
+
+        model = self.entropy_model
+        walk(model, step, model.quantizer, (int(size[0]), int(size[1])), rate)
+        return passes
+
+    def forward(self, size: Tensor, rate: Tensor, *symbols: Tensor) -> tuple[Tensor, ...]:
+        outputs: list[Tensor] = []
+        unread = iter(symbols)
+
+        def step(prediction: Prediction) -> Tensor:
+            outputs.extend(_predicted(prediction).values())
+            return scatter(next(unread), prediction)
+
+        model = self.entropy_model
+        # A tracer follows a size only if it is a tensor.
+        y_hat = walk(model, step, model.quantizer, (size[0], size[1]), rate)  # type: ignore[arg-type]
+        return *outputs, y_hat
+
+
+class _Synthesis(nn.Module):
+    def __init__(self, network: Network) -> None:
+        super().__init__()
+        self.network = network
+
+    def forward(self, y_hat: Tensor, rate: Tensor) -> Tensor:
+        return self.network.synthesize(y_hat, rate)
+
+
+class Tracer:
+    """Traces the graphs of one network, which must be in `coding_mode`.
+
+    Attributes:
+        fixed: The lines of plugins at which a tensor became a Python value. A graph keeps the value
+            that it had in the trace.
+    """
+
+    def __init__(self, network: Network, size: tuple[int, int]) -> None:
+        self._network = network
+        self._size = size
+        self._rate = torch.zeros(1)
+        self.fixed: list[str] = []
+
+    def loop(self) -> tuple[onnx.ModelProto, list[PassNames]]:
+        loop = _Loop(self._network)
+        inputs = {"size": torch.tensor(self._size), "rate": self._rate}
+        passes = []
+        for number, (latent, predicted) in enumerate(loop.rehearse(*inputs.values())):
+            outputs = {role: f"{role}_{number}" for role in predicted}
+            passes.append(PassNames(latent, outputs, f"symbols_{number}"))
+            inputs[passes[-1].symbols] = torch.zeros(len(next(iter(predicted.values()))))
+        names = [name for each in passes for name in each.outputs.values()]
+        free = {each.symbols: {0: f"count_{number}"} for number, each in enumerate(passes)}
+        return self._trace("entropy model", loop, inputs, [*names, "y_hat"], free), passes
+
+    def synthesis(self) -> onnx.ModelProto:
+        y_hat = torch.zeros(1, self._network.transform.latent_channels, *self._size)
+        inputs = {"y_hat": y_hat, "rate": self._rate}
+        free = {"y_hat": {2: "rows", 3: "columns"}, "x_hat": {2: "height", 3: "width"}}
+        return self._trace("transform", _Synthesis(self._network), inputs, ["x_hat"], free)
+
+    def _trace(
+        self,
+        part: str,
+        module: nn.Module,
+        inputs: dict[str, Tensor],
+        outputs: list[str],
+        free: dict[str, dict[int, str]],
+    ) -> onnx.ModelProto:
+        file = io.BytesIO()
+        with warnings.catch_warnings(record=True) as caught:
+            warnings.simplefilter("always")
+            try:
+                torch.onnx.export(
+                    module.eval(),
+                    tuple(inputs.values()),
+                    file,  # type: ignore[arg-type]
+                    input_names=list(inputs),
+                    output_names=outputs,
+                    dynamic_axes=free,
+                    opset_version=OPSET,
+                    dynamo=False,
+                    # An operation that ONNX lacks stays in the graph, where it has its module's name.
+                    operator_export_type=torch.onnx.OperatorExportTypes.ONNX_FALLTHROUGH,
+                )
+            except Exception as cause:
+                raise ComponentError(f"The {part} cannot be exported: {cause!s:.1500}") from cause
+        self._note_fixed_values(caught)
+        graph = onnx.load_from_string(file.getvalue())
+        for node in graph.graph.node:
+            if node.domain not in ("", "ai.onnx"):
+                raise ComponentError(
+                    f"The {part} cannot be exported: ONNX cannot express '{node.op_type}', as it "
+                    f"is used in {node.name}."
+                )
+        return graph
+
+    def _note_fixed_values(self, caught: list[warnings.WarningMessage]) -> None:
+        known = Path(lic_zoo.__file__).parent, Path(torch.__file__).parent
+        for warning in caught:
+            place = f"{warning.filename}:{warning.lineno}"
+            foreign = not any(map(Path(warning.filename).is_relative_to, known))
+            if warning.category is torch.jit.TracerWarning and foreign and place not in self.fixed:
+                self.fixed.append(place)
