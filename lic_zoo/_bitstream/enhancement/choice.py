@@ -1,5 +1,7 @@
 """The encoder's choice of each block's mode and values."""
 
+from typing import NamedTuple
+
 import numpy as np
 
 from lic_zoo._bitstream.enhancement.blocks import SIDE
@@ -8,7 +10,6 @@ from lic_zoo._bitstream.enhancement.syntax import ADD, MAX_MAGNITUDE, REPLACE, R
 _ROUNDING_OFFSET = 0.36
 _BLOCK_BITS = 8.0
 _VALUE_BITS = 1.4
-_MAGNITUDE_BITS = 1.0
 
 _SHARES = np.arange(1, SIDE * SIDE + 1) / (SIDE * SIDE + 1)
 _POSITION_BITS = np.append(0, np.cumsum(np.log2((1 - _SHARES) / _SHARES)))
@@ -21,13 +22,19 @@ def _quantized(target: np.ndarray, bit_cost: float) -> tuple[np.ndarray, np.ndar
     magnitudes = np.minimum(np.floor(size + np.float32(_ROUNDING_OFFSET)), MAX_MAGNITUDE)
     count = np.count_nonzero(magnitudes, axis=0)
     bits = _BLOCK_BITS + _POSITION_BITS[count] + _VALUE_BITS * count
-    bits += 2 * _MAGNITUDE_BITS * np.log2(np.maximum(magnitudes, 1)).sum(0)
+    bits += 2 * np.log2(np.maximum(magnitudes, 1)).sum(0)
     return np.copysign(magnitudes, target), np.square(size - magnitudes).sum(0) + bit_cost * bits
 
 
-def choose(
-    original: np.ndarray, decoded: np.ndarray, bit_cost: float
-) -> tuple[np.ndarray, np.ndarray]:
+class Choice(NamedTuple):
+    """The symbols of one strip, and the squared error that they save beyond their bits' cost."""
+
+    modes: np.ndarray
+    values: np.ndarray
+    gain: float
+
+
+def choose(original: np.ndarray, decoded: np.ndarray, bit_cost: float) -> Choice:
     """Return the modes and the values that cost least, by an estimate of their bits.
 
     The coefficients are in units of the step. `bit_cost` is the squared error that a bit is worth.
@@ -35,17 +42,20 @@ def choose(
     planes, _, _, rows, columns = original.shape
     modes = np.zeros((planes, rows * columns), np.int32)
     values = np.zeros((planes, SIDE * SIDE, rows * columns), np.int16)
+    gain = 0.0
     for plane in range(planes):
         wanted = original[plane].reshape(SIDE * SIDE, -1)
         error = wanted - decoded[plane].reshape(SIDE * SIDE, -1)
         best = np.square(error).sum(0)
-        blocks = np.flatnonzero(best > bit_cost * _BLOCK_BITS)
-        wanted, error, best = wanted[:, blocks], error[:, blocks], best[blocks]
         targets = {ADD: error, REPLACE_DETAIL: np.vstack([error[:1], wanted[1:]]), REPLACE: wanted}
         for mode, target in targets.items():
-            found, cost = _quantized(target, bit_cost)
-            better = cost < best
-            best = np.minimum(cost, best)
-            modes[plane, blocks[better]] = mode
-            values[plane][:, blocks[better]] = found[:, better]
-    return modes.reshape(planes, rows, columns), values.reshape(original.shape)
+            # Each coefficient costs its error or its bits, which rules out most blocks cheaply.
+            least = np.minimum(np.square(target), bit_cost * _VALUE_BITS).sum(0)
+            blocks = np.flatnonzero(least + bit_cost * _BLOCK_BITS < best)
+            found, cost = _quantized(target[:, blocks], bit_cost)
+            better = cost < best[blocks]
+            blocks = blocks[better]
+            gain += float((best[blocks] - cost[better]).sum())
+            best[blocks], modes[plane, blocks] = cost[better], mode
+            values[plane][:, blocks] = found[:, better]
+    return Choice(modes.reshape(planes, rows, columns), values.reshape(original.shape), gain)

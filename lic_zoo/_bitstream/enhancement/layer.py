@@ -1,5 +1,6 @@
 """A whole section of the enhancement layer."""
 
+import struct
 import zlib
 
 import numpy as np
@@ -13,6 +14,7 @@ from lic_zoo.errors import FormatError
 
 _STEP_UNIT = 64
 _LOWEST_STEP, _HIGHEST_STEP = 16, 0xFFFF
+_OVERHEAD_BITS = 300  # The headers, and what the tables cost until they have adapted.
 
 
 def _add_to_check(check: int, modes: np.ndarray, values: np.ndarray) -> int:
@@ -32,24 +34,27 @@ class DctLayer:
         """
         stored = min(max(round(step * _STEP_UNIT), _LOWEST_STEP), _HIGHEST_STEP)
         step = stored / _STEP_UNIT
-        writer = Writer()
-        syntax, check, used = Syntax(writer), 0, False
-        for pair in zip(blocks.strips(original), blocks.strips(decoded), strict=True):
-            wanted, present = (blocks.to_coefficients(strip) / step for strip in pair)
-            modes, values = choose(wanted, present, bit_cost / step**2)
+
+        def in_steps(strip: np.ndarray) -> np.ndarray:
+            return blocks.to_coefficients(strip) / step
+
+        choices = [
+            choose(in_steps(wanted), in_steps(present), bit_cost / step**2)
+            for wanted, present in zip(blocks.strips(original), blocks.strips(decoded), strict=True)
+        ]
+        if sum(choice.gain for choice in choices) * step**2 <= _OVERHEAD_BITS * bit_cost:
+            return b""
+        syntax, check = Syntax(writer := Writer()), 0
+        for modes, values, _ in choices:
             syntax.code(modes, values)
             check = _add_to_check(check, modes, values)
-            used |= bool(modes.any())
-        head = stored.to_bytes(2, "little") + (check & 0xFFFF).to_bytes(2, "little")
-        return head + writer.finish() if used else b""
+        return struct.pack("<HH", stored, check & 0xFFFF) + writer.finish()
 
     @staticmethod
     def apply(decoded: np.ndarray, section: bytes) -> np.ndarray:
         """Return the corrected image, or raise `FormatError`."""
         cursor = Cursor(section)
-        stored, expected = (
-            int.from_bytes(cursor.take(2, "the enhancement layer"), "little") for _ in range(2)
-        )
+        stored, expected = struct.unpack("<HH", cursor.take(4, "the enhancement layer"))
         if stored < _LOWEST_STEP:
             raise FormatError("The file is damaged: its enhancement layer's step is too small.")
         syntax, check = Syntax(Reader(section[cursor.position :])), 0

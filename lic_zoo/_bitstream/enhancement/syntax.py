@@ -8,7 +8,7 @@ import numpy as np
 
 from lic_zoo._bitstream.enhancement.blocks import SIDE
 from lic_zoo._bitstream.stream import UNDECODABLE, Reader, Writer, group, slots
-from lic_zoo._bitstream.table import Table, to_counts
+from lic_zoo._bitstream.table import TOTAL, Table
 from lic_zoo.errors import FormatError
 
 KEEP, ADD, REPLACE_DETAIL, REPLACE = MODES = range(4)
@@ -18,7 +18,6 @@ its mean alone, or to nothing."""
 MAX_MAGNITUDE = (1 << 15) - 1
 
 _SYMBOLS = 16
-_FIRST_BATCH = 8
 _INCREMENT = 16
 _MEMORY = 1 << 14
 _THRESHOLDS = np.array([1, 2, 3, 5, 7, 10, 14, 20, 28, 40, 60, 90, 140, 240])
@@ -39,9 +38,11 @@ class _AdaptiveTables:
         for context, places in group(contexts):
             weights = self._weights.get(context, self._first_weights)
             while len(places):
-                length = max(2 * int(weights.sum()) // _INCREMENT, _FIRST_BATCH)
-                batch, places = places[:length], places[length:]
-                table = Table("scale", 0, to_counts(weights))
+                total = int(weights.sum())
+                batch, places = places[: total // 4], places[total // 4 :]
+                counts = weights * (TOTAL // total)
+                counts[0] += TOTAL % total
+                table = Table("scale", 0, counts)
                 if isinstance(self._coder, Writer):
                     self._coder.symbols(table, symbols[batch])
                 else:
@@ -71,8 +72,10 @@ class Syntax:
 
     def __init__(self, coder: Writer | Reader) -> None:
         self._coder = coder
-        self._modes = _AdaptiveTables(coder, np.array([16, 4, 2, 2, 0]))
-        self._magnitudes = _AdaptiveTables(coder, np.maximum(16 >> np.arange(_SYMBOLS + 1), 1))
+        self._modes = _AdaptiveTables(coder, np.array([32, 8, 4, 4, 1], np.int64))
+        self._magnitudes = _AdaptiveTables(
+            coder, np.maximum(16 >> np.arange(_SYMBOLS + 1, dtype=np.int64), 1)
+        )
 
     def code(self, modes: np.ndarray, values: np.ndarray) -> None:
         """Code the modes, (planes, rows, columns), and the values, shaped like coefficients."""
