@@ -58,7 +58,7 @@ def _as_array(image: Tensor, grey: bool) -> np.ndarray:
 
 
 def _as_tensor(image: np.ndarray, device: torch.device) -> Tensor:
-    return torch.tensor(image, device=device).permute(2, 0, 1)[None]
+    return torch.from_numpy(image).permute(2, 0, 1)[None].to(device)
 
 
 @dataclass(frozen=True)

@@ -11,6 +11,12 @@ from lic_zoo.errors import ComponentError, FormatError, LicError
 from lic_zoo.interfaces import ImageRefiner
 
 
+def _read_only(image: np.ndarray) -> np.ndarray:
+    view = image.view()
+    view.flags.writeable = False
+    return view
+
+
 def _applied(image: np.ndarray, name: str, data: bytes) -> np.ndarray:
     try:
         refiner = create("refiner", {"type": name})
@@ -20,13 +26,12 @@ def _applied(image: np.ndarray, name: str, data: bytes) -> np.ndarray:
         raise FormatError(f"The file is damaged: '{name}' is not an image refiner.")
     if len(data) > image_section_limit(image.size):
         raise FormatError(f"The file is damaged: its section '{name}' is too long for the image.")
-    image.flags.writeable = False
-    result = refiner.apply(image, data)
+    result = refiner.apply(_read_only(image), data)
     if not isinstance(result, np.ndarray) or result.shape != image.shape:
         raise ComponentError(f"The refiner '{name}' must return an array of the shape it is given.")
     if not np.isfinite(result).all():
         raise FormatError(f"The section '{name}' gives values that are not finite.")
-    return result.astype(np.float32, copy=False).clip(0, 1)
+    return np.ascontiguousarray(result.clip(0, 1), np.float32)
 
 
 def apply_image_sections(image: np.ndarray, sections: Sections) -> np.ndarray:
@@ -45,10 +50,8 @@ def fit_image_sections(
 ) -> Sections:
     """Return the sections that lower bpp + λ · distortion."""
     sections: Sections = ()
-    original.flags.writeable = False
     for name, refiner in refiners:
-        decoded.flags.writeable = False
-        data = refiner.fit(original, decoded, lmbda)
+        data = refiner.fit(_read_only(original), _read_only(decoded), lmbda)
         if not isinstance(data, bytes):
             raise ComponentError(f"The refiner '{name}' must return bytes from fit().")
         if not 0 < len(data) <= image_section_limit(decoded.size) or len(sections) == MAX_SECTIONS:
