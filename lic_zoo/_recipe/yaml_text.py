@@ -19,7 +19,7 @@ class Mapping(dict[Any, Any]):
     lines: dict[Any, int]
 
 
-class _Loader(yaml.composer.Composer, yaml.CSafeLoader):  # type: ignore[misc]
+class _Loader(yaml.composer.Composer, yaml.CSafeLoader):
     """libyaml's parser, under the composer that is written in Python and so can limit the depth."""
 
     depth = 0
@@ -33,7 +33,8 @@ class _Loader(yaml.composer.Composer, yaml.CSafeLoader):  # type: ignore[misc]
         self.depth += 1
         if self.depth > MAX_DEPTH:
             problem = f"nested deeper than the limit of {MAX_DEPTH} levels"
-            raise yaml.MarkedYAMLError(problem=problem, problem_mark=self.peek_event().start_mark)
+            event: Any = self.peek_event()
+            raise yaml.MarkedYAMLError(problem=problem, problem_mark=event.start_mark)
         node = super().compose_node(parent, index)
         self.depth -= 1
         return node

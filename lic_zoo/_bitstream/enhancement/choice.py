@@ -9,6 +9,7 @@ from lic_zoo._bitstream.enhancement.syntax import ADD, MAX_MAGNITUDE, REPLACE, R
 
 _ROUNDING_OFFSET = 0.36
 _BLOCK_BITS = 8.0
+_EMPTY_BLOCK_BITS = 2.0  # Such blocks remove false colour or ringing, and come in groups.
 _VALUE_BITS = 1.4
 
 _SHARES = np.arange(1, SIDE * SIDE + 1) / (SIDE * SIDE + 1)
@@ -22,6 +23,7 @@ def _quantized(target: np.ndarray, bit_cost: float) -> tuple[np.ndarray, np.ndar
     magnitudes = np.minimum(np.floor(size + np.float32(_ROUNDING_OFFSET)), MAX_MAGNITUDE)
     count = np.count_nonzero(magnitudes, axis=0)
     bits = _BLOCK_BITS + _POSITION_BITS[count] + _VALUE_BITS * count
+    bits[count == 0] = _EMPTY_BLOCK_BITS
     bits += 2 * np.log2(np.maximum(magnitudes, 1)).sum(0)
     return np.copysign(magnitudes, target), np.square(size - magnitudes).sum(0) + bit_cost * bits
 
@@ -51,7 +53,8 @@ def choose(original: np.ndarray, decoded: np.ndarray, bit_cost: float) -> Choice
         for mode, target in targets.items():
             # Each coefficient costs its error or its bits, which rules out most blocks cheaply.
             least = np.minimum(np.square(target), bit_cost * _VALUE_BITS).sum(0)
-            blocks = np.flatnonzero(least + bit_cost * _BLOCK_BITS < best)
+            least += bit_cost * (_BLOCK_BITS if mode == ADD else _EMPTY_BLOCK_BITS)
+            blocks = np.flatnonzero(least < best)
             found, cost = _quantized(target[:, blocks], bit_cost)
             better = cost < best[blocks]
             blocks = blocks[better]
