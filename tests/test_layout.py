@@ -17,7 +17,7 @@ SOURCES = {
 }
 ROWS = [
     ["_cli"],
-    ["_study"],
+    ["_study", "_export"],
     ["_training", "_evaluation", "_checks"],
     ["_codec"],
     ["_model"],

@@ -49,6 +49,13 @@ class Payload:
     quantizer: dict[str, Any] | None = None
     image_sections: Sections = ()
 
+    def check_fits(self, variable_rate: bool, latent_size: tuple[int, int]) -> None:
+        """Raise unless a model of this kind could write the payload for such a latent."""
+        if (self.quality is not None) != variable_rate:
+            raise FormatError("The data is from another model: only one of them has a fixed rate.")
+        if self.tile is None and max(latent_size) > MAX_TILE:
+            raise FormatError("The data is damaged: a picture of this size must have tiles.")
+
     def pack(self) -> bytes:
         contents = len(self.sections) | _HAS_IMAGE_SECTIONS * bool(self.image_sections)
         contents |= _HAS_TRELLIS * bool(self.trellis) | _HAS_QUANTIZER * bool(self.quantizer)

@@ -12,6 +12,7 @@ from lic_zoo._cli import (
     compare,
     demo,
     evaluate,
+    export,
     info,
     inspect,
     plugins,
@@ -33,6 +34,7 @@ app = typer.Typer(
 app.command()(coding.compress)
 app.command()(coding.decompress)
 app.command()(info.info)
+app.command()(export.export)
 app.command("list")(catalog.list_installed)
 app.command()(catalog.show)
 app.command()(train.train)

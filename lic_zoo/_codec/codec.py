@@ -3,10 +3,9 @@
 import functools
 import math
 import numbers
-import os
 import warnings
 from collections.abc import Iterable
-from typing import IO, Any, Literal, overload
+from typing import Any, Literal, overload
 
 import numpy as np
 import torch
@@ -17,23 +16,21 @@ from lic_zoo._checkpoints import records, remote
 from lic_zoo._checkpoints.loading import described, read_file
 from lic_zoo._checkpoints.references import of_record
 from lic_zoo._codec.size_target import meet_target
+from lic_zoo._codec.unpacking import Coded, as_result, read_container, unpack_picture
 from lic_zoo._compression.compressor import Compressor
 from lic_zoo._compression.refiners import image_refiners, latent_refiners
 from lic_zoo._images import lossless
-from lic_zoo._images.deep_files import to_array
-from lic_zoo._images.extras import pack_alpha, pack_parts, unpack_alpha, unpack_depth, unpack_parts
+from lic_zoo._images.extras import pack_alpha, pack_parts
 from lic_zoo._images.hidden import smoothed
 from lic_zoo._images.picture import Picture
 from lic_zoo._images.reading import read_picture
-from lic_zoo._images.writing import to_image
 from lic_zoo._model.build import trained
 from lic_zoo._model.model import Model
 from lic_zoo._recipe.schema import create
-from lic_zoo._utils import files
 from lic_zoo._utils.devices import choose_device
 from lic_zoo._utils.limits import DEFAULT_QUALITY, MAX_PIXELS
 from lic_zoo._utils.progress import progress_bars
-from lic_zoo.errors import CheckpointError, FormatError, LicWarning, UsageError
+from lic_zoo.errors import CheckpointError, LicWarning, UsageError
 
 
 @functools.cache
@@ -170,20 +167,16 @@ def decode_picture(
     slices: int | None = None,
     **settings: Any,
 ) -> Picture:
-    width, height, grey = container.width, container.height, container.grey
-    colour, metadata = unpack_parts(container.extras)
-    depth = unpack_depth(container.extras, (height, width, 1 if grey else 3))
-    if container.identity is None:
-        rgba = lossless.unpack(container.payload, width, height)
-        rgb = rgba[..., :3] / np.float32(255) if depth else rgba[..., :3]
-        alpha = rgba[..., 3] if "alpha" in container.extras else None
-    else:
-        compressor = Compressor(_model_for(container.identity, model, device), **settings)
-        alpha = unpack_alpha(container.extras, width, height)
-        dtype = torch.float32 if depth else torch.uint8
-        pixels = compressor.decompress(container.payload, (height, width), dtype, slices, grey)
-        rgb = pixels[0].permute(1, 2, 0).cpu().numpy()
-    return Picture(rgb, grey, alpha, colour, metadata, depth)
+    def decode_pixels(identity: bytes, as_floats: bool) -> np.ndarray:
+        compressor = Compressor(_model_for(identity, model, device), **settings)
+        size, dtype = (
+            (container.height, container.width),
+            torch.float32 if as_floats else torch.uint8,
+        )
+        pixels = compressor.decompress(container.payload, size, dtype, slices, container.grey)
+        return pixels[0].permute(1, 2, 0).cpu().numpy()
+
+    return unpack_picture(container, decode_pixels)
 
 
 def encode(
@@ -226,9 +219,6 @@ def encode(
         settings = {"precision": precision, "tiled": tiles, "enhance": enhance, "progress": report}
         encoder = Encoder(model_or_default(model), quality, bpp, refine, model is None, **settings)
         return encoder(picture)
-
-
-Coded = bytes | files.PathLike | IO[bytes]
 
 
 @overload
@@ -275,22 +265,8 @@ def decode(
         as_array: Return an array (H, W) or (H, W, C), which has 16 bits if the original had more
             than 8. A PIL image cannot hold 16-bit colour.
     """
-    if isinstance(data, str | os.PathLike):
-        data = files.read_file(data, FormatError)
-    elif hasattr(data, "read"):
-        data = files.read_stream(data, FormatError)
-    if not isinstance(data, bytes | bytearray | memoryview):
-        raise UsageError(f"decode takes bytes or a path, not {type(data).__name__}.")
-    container = Container.unpack(bytes(data), max_pixels)
+    container = read_container(data, max_pixels)
     with progress_bars() as report:
         settings: dict[str, Any] = {"precision": precision, "tiled": tiles, "progress": report}
         picture = decode_picture(container, model, slices=slices, **settings)
-    if as_array:
-        return to_array(picture)
-    if picture.depth and container.mode != "I;16":
-        message = (
-            f"The file has 16 bits, and Pillow's mode {container.mode} holds 8. For all of them, "
-            "pass as_array=True, or use lic-zoo decompress."
-        )
-        warnings.warn(message, LicWarning, stacklevel=2)
-    return to_image(picture)
+    return as_result(picture, as_array)

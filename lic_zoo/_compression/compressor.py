@@ -22,6 +22,7 @@ from lic_zoo._compression.sections import apply_sections, refitted, write_refine
 from lic_zoo._network.coding_tables import coding_tables
 from lic_zoo._network.elements import pass_model, to_elements, to_map
 from lic_zoo._network.estimate import Estimate
+from lic_zoo._network.geometry import padded
 from lic_zoo._network.network import Network, Quantization
 from lic_zoo._network.state import Prediction
 from lic_zoo._network.trellis_estimate import as_coded
@@ -29,7 +30,7 @@ from lic_zoo._network.walk import walk
 from lic_zoo._recipe.schema import create
 from lic_zoo._utils.devices import autocast, has_bfloat16
 from lic_zoo._utils.progress import Progress
-from lic_zoo._utils.tiles import Box, padded, tiles
+from lic_zoo._utils.tiles import Box, tiles
 from lic_zoo.errors import FormatError, LicError, UsageError
 from lic_zoo.interfaces import LatentRefiner, Quantizer, TableRefiner
 from lic_zoo.layers._cpu.large_maps import reusing_memory
@@ -94,7 +95,7 @@ class Compressor:
             metric = network.new_metric() if refiners else None
             symbols = StreamEncoder(coding_tables(model), model.recipe.drift)
             y = self._analyze(pixels, size, rate)
-            boxes = list(tiles(size, side, network.geometry.entropy_multiple))
+            boxes = network.geometry.entropy_tiles(size, side)
             for box in self._counted("Coding", boxes):
                 latents = network.to_latents(box.of(y), rate)
                 if metric is not None:
@@ -167,10 +168,7 @@ class Compressor:
         self._check_slices(slices)
         payload = Payload.unpack(data)
         latent_size = network.geometry.latent_size(size)
-        if (payload.quality is not None) != network.rates.variable:
-            raise FormatError("The data is from another model: only one of them has a fixed rate.")
-        if payload.tile is None and max(latent_size) > MAX_TILE:
-            raise FormatError("The data is damaged: a picture of this size must have tiles.")
+        payload.check_fits(network.rates.variable, latent_size)
         with coding_mode(network):
             rate = network.rate_settings(payload.quality)
             quantizer = self._quantizer_of(payload)
@@ -182,8 +180,7 @@ class Compressor:
                 return to_map(decoder.read_pass(pass_model(model, prediction)), prediction)
 
             y_hat = self._empty(network.transform.latent_channels, latent_size, torch.float32)
-            side = payload.tile or MAX_TILE
-            boxes = list(tiles(latent_size, side, network.geometry.entropy_multiple))
+            boxes = network.geometry.entropy_tiles(latent_size, payload.tile)
             for box in self._counted("Decoding", boxes):
                 decoder.start_tile()
                 if slices is None:

@@ -48,10 +48,10 @@ class _Graph:
         wanted = list(outputs)
         while wanted:
             name = wanted.pop()
-            if name and name not in known and name in self.makers:
-                if (index := self.makers[name]) not in found:
-                    found.add(index)
-                    wanted += _reads(self.nodes[index])
+            index = self.makers.get(name) if name and name not in known else None
+            if index is not None and index not in found:
+                found.add(index)
+                wanted += _reads(self.nodes[index])
         return [self.nodes[index] for index in sorted(found)]
 
     def part(

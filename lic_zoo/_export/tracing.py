@@ -9,12 +9,14 @@ The exporter is the one that traces with TorchScript. The one that uses `torch.e
 
 import io
 import warnings
+from collections.abc import Sequence
 from pathlib import Path
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import onnx
 import torch
 from torch import Tensor, nn
+from torch.overrides import TorchFunctionMode
 
 import lic_zoo
 from lic_zoo._network.elements import gather, scatter
@@ -45,6 +47,20 @@ def _predicted(prediction: Prediction) -> dict[str, Tensor]:
         if prediction.keep is not None:
             maps["keep"] = prediction.keep
     return {name: gather(values, prediction) for name, values in maps.items()}
+
+
+def _unflatten(input: Tensor, dim: int, sizes: Sequence[int]) -> Tensor:
+    shape = list(input.shape)
+    dim %= len(shape)
+    return input.reshape([*shape[:dim], *sizes, *shape[dim + 1 :]])
+
+
+class _Rewriting(TorchFunctionMode):
+    """Replaces `unflatten`, after which the exporter takes every size for a constant."""
+
+    def __torch_function__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
+        func = _unflatten if func in (Tensor.unflatten, torch.unflatten) else func
+        return func(*args, **(kwargs or {}))
 
 
 class _Loop(nn.Module):
@@ -130,7 +146,7 @@ class Tracer:
         free: dict[str, dict[int, str]],
     ) -> onnx.ModelProto:
         file = io.BytesIO()
-        with warnings.catch_warnings(record=True) as caught:
+        with warnings.catch_warnings(record=True) as caught, _Rewriting():
             warnings.simplefilter("always")
             try:
                 torch.onnx.export(
@@ -142,7 +158,7 @@ class Tracer:
                     dynamic_axes=free,
                     opset_version=OPSET,
                     dynamo=False,
-                    # An operation that ONNX lacks stays in the graph, where it has its module's name.
+                    # An operation that ONNX lacks stays in the graph, under its module's name.
                     operator_export_type=torch.onnx.OperatorExportTypes.ONNX_FALLTHROUGH,
                 )
             except Exception as cause:

@@ -9,11 +9,10 @@ from torch import Tensor
 
 from lic_zoo._utils.devices import to_device
 from lic_zoo._utils.limits import DEFAULT_QUALITY, check_quality
+from lic_zoo._utils.rate_setting import rate_setting
 from lic_zoo.errors import UsageError
 
 Quality = float | Sequence[float] | Tensor | None
-
-_LOWEST, _HIGHEST = 1, 100
 
 
 @dataclass(frozen=True)
@@ -49,11 +48,7 @@ class Rates:
 
     def settings(self, qualities: Sequence[float | None], device: torch.device) -> Tensor:
         """Return the rate setting for each quality."""
-        width = math.log(self.span[1] / self.span[0]) if isinstance(self.span, tuple) else 0.0
-        middle = (_LOWEST + _HIGHEST) / 2
-        values = [
-            0.0 if q is None else (q - middle) / (_HIGHEST - _LOWEST) * width for q in qualities
-        ]
+        values = [rate_setting(quality, self.span) for quality in qualities]
         return to_device(torch.tensor(values, dtype=torch.float32, device="cpu"), device)
 
     def central_lmbda(self) -> float:

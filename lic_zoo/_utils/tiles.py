@@ -2,12 +2,11 @@
 
 from collections.abc import Iterator
 from itertools import pairwise, product
-from typing import NamedTuple
-
-import torch.nn.functional as F
-from torch import Tensor
+from typing import NamedTuple, TypeVar
 
 from lic_zoo._utils.integers import divide_up
+
+_Map = TypeVar("_Map")
 
 
 class Box(NamedTuple):
@@ -20,9 +19,9 @@ class Box(NamedTuple):
     def size(self) -> tuple[int, int]:
         return self.bottom - self.top, self.right - self.left
 
-    def of(self, x: Tensor) -> Tensor:
-        """Return the part of `x` that lies in the box, as a view."""
-        return x[..., self.top : self.bottom, self.left : self.right]
+    def of(self, x: _Map) -> _Map:
+        """Return the part of a tensor or an array that lies in the box, as a view."""
+        return x[..., self.top : self.bottom, self.left : self.right]  # type: ignore[index]
 
     def scaled(self, factor: int) -> "Box":
         return Box(*(edge * factor for edge in self))
@@ -47,9 +46,3 @@ def tiles(size: tuple[int, int], limit: int, multiple: int) -> Iterator[Box]:
         return pairwise(units * index // count * multiple for index in range(count + 1))
 
     return (Box(*rows, *columns) for rows, columns in product(spans(size[0]), spans(size[1])))
-
-
-def padded(x: Tensor, size: tuple[int, int]) -> Tensor:
-    """Extend a picture to `size` by repeating its last row and column."""
-    extra = (0, size[1] - x.shape[3], 0, size[0] - x.shape[2])
-    return F.pad(x, extra, mode="replicate") if any(extra) else x

@@ -17,6 +17,8 @@ def full_precision(x: Tensor) -> Tensor:
 
 def join(*maps: Tensor) -> Tensor:
     """Concatenate maps along their channels."""
+    if torch.jit.is_tracing():  # ONNX reads a size of 0 as "unchanged", so empty maps are left out.
+        maps = tuple(x for x in maps if x.shape[1]) or maps
     return torch.cat([x.permute(0, 2, 3, 1) for x in maps], dim=3).permute(0, 3, 1, 2)
 
 
