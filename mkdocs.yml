@@ -4,6 +4,7 @@ theme:
   font: false # The site needs no network.
   features: [content.code.copy, navigation.sections]
 extra_css: [style.css]
+extra_javascript: [search.js]
 hooks: [docs/tools/hooks.py]
 exclude_docs: |
   examples/output/*.json

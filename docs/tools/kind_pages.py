@@ -8,46 +8,20 @@ from typing import Any
 
 import griffe
 import yaml
-from tables import default_of, table
+from tables import default_of, table, values_of
 
 from lic_zoo._recipe.catalog import documents
 from lic_zoo._recipe.schema import option_defaults, options_schema, resolve
 from lic_zoo._registry import registry
 
 _BASES = {"refiner": ["Refiner", "LatentRefiner", "TableRefiner"]}
-_BOUNDS = {
-    "minimum": "from",
-    "exclusiveMinimum": "above",
-    "maximum": "to",
-    "exclusiveMaximum": "below",
-}
-
-
-def _values(schema: dict[str, Any]) -> str:
-    """Say what a JSON schema allows."""
-    if "anyOf" in schema:
-        return ", or ".join(map(_values, schema["anyOf"]))
-    if "enum" in schema:
-        return ", ".join(f"`{value}`" for value in schema["enum"])
-    if "prefixItems" in schema:
-        return f"a list of {len(schema['prefixItems'])}, each {_values(schema['prefixItems'][0])}"
-    if schema["type"] == "array":
-        return f"a list of up to {schema['maxItems']}, each {_values(schema['items'])}"
-    # pydantic passes on a bound that follows a validator under its own name.
-    known = schema | {
-        name: schema[short]
-        for name, short in zip(_BOUNDS, ("ge", "gt", "le", "lt"), strict=True)
-        if short in schema
-    }
-    bounds = [f"{word} {known[key]:,.10g}" for key, word in _BOUNDS.items() if key in known]
-    return " ".join([schema["type"], *bounds])
 
 
 def _options(entry: registry.Entry, meanings: dict[str, str]) -> str:
     schema = options_schema(entry)
     properties = schema.model_json_schema()["properties"]
     rows = [
-        [f"`{name}`", _values(properties[name]), default_of(field), meanings[name]]
+        [f"`{name}`", values_of(properties[name]), default_of(field), meanings[name]]
         for name, field in schema.model_fields.items()
     ]
     return table("Option|Values|Default|Meaning", rows) if rows else ""

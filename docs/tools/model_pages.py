@@ -14,6 +14,7 @@ from lic_zoo._recipe.schema import resolve
 from lic_zoo._recipe.yaml_text import as_yaml
 
 _SIZE = 512, 768
+_PARTS = ("Analysis", "Entropy model", "Synthesis", "Total")
 _ANCHORS = ("VTM-19.1", "BPG 4:4:4")
 
 
@@ -34,9 +35,10 @@ def model(names: list[str], pictures: dict[str, bytes]) -> str:
         text = f"```yaml\n{as_yaml(recipe.model_dump(mode='json'))}\n```"
         parts.append(f'??? note "`{name}`, resolved"\n\n{textwrap.indent(text, "    ")}')
     parts.append("### Size")
-    header = "Recipe|Parameters|Analysis|Entropy model|Synthesis|In all"
+    header = "|".join(["Recipe", "Parameters", *(f"{part}, kMAC/pixel" for part in _PARTS)])
     parts.append(table(header, map(_cost_row, names)))
-    parts.append(f"The work is in kMAC for a pixel, from `lic-zoo show {names[0]} --size 768x512`.")
+    source = f"`lic-zoo show {names[0]} --size 768x512`"
+    parts.append(f"One kMAC is a thousand multiply-accumulate operations. {source} counts them.")
     return "\n\n".join(parts)
 
 

@@ -9,14 +9,21 @@ import io
 import json
 import logging
 import os
-import shutil
 import tempfile
 import time
 from pathlib import Path
 
 from example_pages import cells, output_file
+from PIL import Image
 
 EXAMPLES = Path(__file__).resolve().parents[1] / "examples"
+WIDEST = 800  # The browser test takes a wider image for too detailed to read on a phone.
+
+
+def copy_for_the_site(path: Path, folder: Path) -> None:
+    with Image.open(path) as image:
+        image.thumbnail((WIDEST, image.height), Image.Resampling.LANCZOS)
+        image.save(folder / path.name, quality=90)
 
 
 def record(script: Path) -> None:
@@ -28,7 +35,7 @@ def record(script: Path) -> None:
             exec(cell.code, names)
         new = set(Path().glob(f"{script.stem}*.*")) - before
         for picture in new:
-            shutil.copy(picture, output_file(script).parent)
+            copy_for_the_site(picture, output_file(script).parent)
         outputs.append({"text": text.getvalue().rstrip(), "pictures": sorted(map(str, new))})
     output_file(script).write_text(json.dumps(outputs, indent=1) + "\n", encoding="utf-8")
 

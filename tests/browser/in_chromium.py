@@ -30,6 +30,9 @@ for (const image of article.querySelectorAll("img")) {
   else if (shown && shown / image.naturalWidth < (drawn ? 0.7 : 0.4))
     faults.push("too small: " + image.src);
 }
+for (const formula of article.querySelectorAll("math")) {
+  if (formula.scrollWidth > formula.clientWidth + 1) faults.push("a formula is cut off");
+}
 if (article.innerHTML.includes("generate:")) faults.push("a part was not generated");
 return faults;
 """
@@ -80,7 +83,21 @@ def test_no_table_is_cut_off_and_every_picture_is_large_enough(browser, address,
     assert not faults
 
 
-def test_the_search_finds_the_dictionary(browser, address):
+def test_copying_a_command_leaves_out_the_prompt(browser, address):
+    visit(browser, address, "reference/speed", WIDTHS["desktop"])
+    browser.execute_script(
+        "document.execCommand = () => window.copied = document.querySelector('textarea').value"
+    )
+    block = browser.find_element(By.XPATH, "//pre[.//span[@class='gp']]")
+    browser.execute_script("arguments[0].querySelector('[data-clipboard-target]').click()", block)
+    assert browser.execute_script("return window.copied").startswith("make bench")
+
+
+@pytest.mark.parametrize(
+    ("query", "page", "anchor"),
+    [("dictionary", "kinds/context", "#dictionary"), ("--steps", "reference/commands", "#train")],
+)
+def test_the_search_finds_components_and_flags(browser, address, query, page, anchor):
     def links(_):
         found = browser.find_elements(By.CSS_SELECTOR, ".md-search-result__link")
         return [link.get_attribute("href") for link in found]
@@ -88,7 +105,7 @@ def test_the_search_finds_the_dictionary(browser, address):
     visit(browser, address, ".", WIDTHS["desktop"])
     box = browser.find_element(By.CSS_SELECTOR, ".md-search__input")
     box.click()
-    box.send_keys("dictionary")
+    box.send_keys(query)
     assert WebDriverWait(browser, 60).until(
-        lambda _: any("kinds/context" in link and link.endswith("#dictionary") for link in links(_))
+        lambda _: any(page in link and link.endswith(anchor) for link in links(_))
     )

@@ -63,7 +63,7 @@ def test_outputs_match_the_authors(published):
             hook.remove()
         x_hat, _, estimate = model.run(*arguments)
         output = model(golden["x"] / 255)
-    found["y"] = estimate._latents.y
+    found["y"] = estimate.latents.y
     found["z"] = estimate._latents.z
     found["means"] = estimate.gather("y", lambda p, _: p.mean)
     found["scales"] = estimate.scales()
