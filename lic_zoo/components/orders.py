@@ -92,5 +92,5 @@ class FourStepOrder(Order):
     def masks(self, height: int, width: int) -> Tensor:
         rows, columns = _parities(height, width)
         groups = torch.arange(4, device="cpu")[:, None, None]
-        corners = (2 * rows + columns) ^ groups
+        corners = 2 * ((rows + groups // 2) % 2) + (columns + groups) % 2
         return torch.stack([corners == corner for corner in (0, 3, 2, 1)])

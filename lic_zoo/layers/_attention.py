@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Sequence
+from itertools import pairwise
 
 import torch
 import torch.nn.functional as F
@@ -12,6 +13,7 @@ from lic_zoo.layers._convolutions import conv, depthwise
 from lic_zoo.layers._maps import put, take
 
 _MASK_ELEMENTS = 1 << 22  # Queries go in chunks, so that no mask is larger than 4 MB.
+_TRACED_CHUNKS = 8
 _LARGEST_BATCH = 65_535  # CUDA's fused kernels give each item of the batch one row of their grid.
 
 
@@ -65,9 +67,14 @@ class QuadraticAttention:
     def __call__(
         self, query: Tensor, key: Tensor, value: Tensor, asking: Tensor, answering: Tensor
     ) -> Tensor:
-        chunk = max(_MASK_ELEMENTS // max(len(answering), 1), 1)
+        if torch.jit.is_tracing():  # A graph has the same number of chunks at every size.
+            edges = [asking.shape[0] * i // _TRACED_CHUNKS for i in range(_TRACED_CHUNKS + 1)]
+            chunks = [(query[:, :, a:b], asking[a:b]) for a, b in pairwise(edges)]
+        else:
+            chunk = max(_MASK_ELEMENTS // max(len(answering), 1), 1)
+            chunks = list(zip(query.split(chunk, 2), asking.split(chunk), strict=True))
         outputs = []
-        for part, places in zip(query.split(chunk, 2), asking.split(chunk), strict=True):
+        for part, places in chunks:
             allowed = self._allowed(places, answering)
             some = allowed.any(1, keepdim=True)
             outputs.append(F.scaled_dot_product_attention(part, key, value, allowed | ~some) * some)
