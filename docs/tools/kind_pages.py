@@ -14,7 +14,7 @@ from lic_zoo._recipe.catalog import documents
 from lic_zoo._recipe.schema import option_defaults, options_schema, resolve
 from lic_zoo._registry import registry
 
-_BASES = {"refiner": ["Refiner", "LatentRefiner", "TableRefiner"]}
+_BASES = {"refiner": ["Refiner", "LatentRefiner", "TableRefiner", "ImageRefiner"]}
 
 
 def _options(entry: registry.Entry, meanings: dict[str, str]) -> str:

@@ -64,6 +64,16 @@ class GatedBlock(nn.Module):
 
     def forward(self, x: Tensor, rate: Tensor) -> Tensor:
         mixed = self.spatial(x)
+        if torch.jit.is_tracing():
+            return x + self.project(self._gate_for_export(mixed, rate))
         mixed = add_(mixed, (rate[:, None] / 2 * self.rate).to(mixed.dtype)[:, :, None, None])
         gated = F.glu(self.expand(mixed).permute(0, 2, 3, 1))  # Keeps the channels last.
         return x + self.project(gated.permute(0, 3, 1, 2))
+
+    def _gate_for_export(self, mixed: Tensor, rate: Tensor) -> Tensor:
+        """Use convolutions alone, so that ONNX Runtime can keep its blocked memory layout."""
+        assert self.expand.bias is not None
+        mixed = mixed + F.conv2d(rate.view(-1, 1, 1, 1) / 2, self.rate.view(-1, 1, 1, 1))
+        halves = zip(self.expand.weight.chunk(2), self.expand.bias.chunk(2), strict=True)
+        value, gate = (F.conv2d(mixed, weight, bias) for weight, bias in halves)
+        return value * gate.sigmoid()

@@ -44,6 +44,10 @@ def _contrast(ratio: Tensor) -> Tensor:
 
 def _emphasise(cells: Tensor, ratio: Tensor) -> Tensor:
     """Amplify what lies within each cell, and keep its mean colour as it is."""
+    if torch.jit.is_tracing():  # An exported graph has its channels first.
+        grouped = cells.unflatten(1, (3, _CELL**2))
+        gain = _contrast(ratio)[..., None]
+        return (grouped * gain + grouped.mean(2, keepdim=True) * (1 - gain)).reshape(cells.shape)
     grouped = cells.permute(0, 2, 3, 1).unflatten(3, (3, -1))  # (B, H/8, W/8, 3, 64)
     emphasised = torch.lerp(grouped.mean(4, keepdim=True), grouped, _contrast(ratio)[..., None])
     return emphasised.flatten(3).permute(0, 3, 1, 2)
