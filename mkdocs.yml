@@ -56,6 +56,7 @@ nav:
       - Come over from CompressAI: guides/compressai.md
       - Pictures and files: guides/pictures.md
       - Refiners, the trellis and size targets: guides/refiners.md
+      - Decode without PyTorch: guides/export.md
   - Models:
       - lite: models/lite.md
       - mlicv2-small: models/mlicv2-small.md

@@ -28,7 +28,21 @@ _CELL = 8  # The side of the pixel cells that the correction works on.
 _CELL_CHANNELS = 3 * _CELL**2
 
 
+def _blocked(x: Tensor) -> Tensor:
+    """Return `x`. In an exported graph, it is then in the layout of ONNX Runtime's convolutions.
+
+    The residual blocks that follow stay in that layout, which saves two copies in each.
+    """
+    if not torch.jit.is_tracing():
+        return x
+    channels = int(x.shape[1])
+    return F.conv2d(x, torch.ones(channels, 1, 1, 1).to(x), groups=channels)
+
+
 def _cells(x: Tensor) -> Tensor:
+    if torch.jit.is_tracing():  # ONNX Runtime convolves faster than it transposes six axes.
+        picks = torch.eye(_CELL_CHANNELS).view(-1, 3, _CELL, _CELL)
+        return F.conv2d(x, picks.to(x), stride=_CELL)
     return F.pixel_unshuffle(x, _CELL).contiguous(memory_format=torch.channels_last)
 
 
@@ -171,10 +185,10 @@ class _Synthesis(nn.Module):
         detail = _emphasise(_cells(x), ratio)
         size = ratio * (_STEP / 10)  # Corrections are a fraction of a step.
         coarse = shuffle(self.from_latent(F.softsign(y_hat / ratio)), 2)
-        coarse = self.blocks(coarse + self.from_picture(detail), rate)
+        coarse = self.blocks(_blocked(coarse) + self.from_picture(detail), rate)
         x = x + shuffle(self.head(coarse) * size, _CELL)
         fine = self.fine_from_picture(x * _contrast(ratio))
-        fine = self.fine_blocks(fine + shuffle(self.fine_from_blocks(coarse), 2))
+        fine = self.fine_blocks(fine + _blocked(shuffle(self.fine_from_blocks(coarse), 2)))
         return x + shuffle(self.fine_head(fine) * size, 4) + 0.5
 
 

@@ -1,0 +1,181 @@
+"""Which models export, and how the others are refused.
+
+`export` itself compares the decoders at 1×1, at odd sizes and across tiles.
+"""
+
+import numpy as np
+import pytest
+import torch
+from conformance.make_checkpoint import checkpoint
+from examples import PLUGIN_GUIDE, examples
+from helpers import largest_difference, lively, narrow, photograph
+from PIL import Image
+from pinned.make import HERE
+
+import lic_zoo
+from lic_zoo._export.package import export
+from lic_zoo.components import GDNTransform
+from lic_zoo.errors import ComponentError, LicWarning, UsageError
+from lic_zoo.interfaces import Context, Quantizer, TableRefiner
+
+
+def small(name, **fields):
+    recipe = narrow(name, **{f"entropy_model.{key}": value for key, value in fields.items()})
+    if recipe["entropy_model"].get("slices", 1) != 1:
+        recipe["entropy_model"]["slices"] = [1, 1.5]
+    return recipe
+
+
+def assert_same_pixels(decoder, model):
+    data = lic_zoo.encode(photograph(150, 203), model=model, refine=0, enhance=False)
+    assert largest_difference(decoder.decode(data), lic_zoo.decode(data, model=model)) <= 1
+
+
+def with_context(forward):
+    class Mine(Context):
+        def __init__(self, layout):
+            super().__init__()
+
+        def width(self, index):
+            return 1
+
+        def forward(self, view):
+            return forward(view.hyper[:, :1])
+
+    lic_zoo.register_component("context", "mine", Mine)
+    return lively(small("hyperprior", contexts={"mine": "mine"}, parameters="pointwise"))
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    "recipe",
+    [
+        pytest.param(small("factorized"), id="factorized"),
+        pytest.param(small("mbt2018-mean"), id="mbt2018-mean"),
+        pytest.param(small("mlic+"), id="mlic+"),
+        pytest.param(small("dcae"), id="dcae"),
+        pytest.param(small("lite", extends="four-step-small"), id="four-step"),
+        pytest.param(
+            small("lite", order="quadtree", distribution="generalized_gaussian", skip="threshold"),
+            id="quadtree",
+        ),
+    ],
+)
+def test_built_in_components_export(recipe, exported):
+    model = lively(recipe)
+    assert_same_pixels(exported(model), model)
+
+
+@pytest.mark.slow
+def test_mlicv2_small_exports_and_decodes_its_pinned_files(exported):
+    decoder = exported(lic_zoo.load_model("mlicv2-small@v1"))
+    for name in ("low", "high", "trellis"):
+        path = HERE / f"mlicv2-small-v1-{name}.lic"
+        assert largest_difference(decoder.decode(path), Image.open(path.with_suffix(".png"))) <= 1
+
+
+@pytest.mark.slow
+def test_the_stand_in_for_mlicpp_exports(exported, tmp_path):
+    torch.save(checkpoint("mlicpp-2024"), path := tmp_path / "checkpoint.pth.tar")
+    model = lic_zoo.load_model(path)
+    path.unlink()
+    assert_same_pixels(exported(model), model)
+
+
+@pytest.mark.slow
+def test_the_context_of_the_plugin_guide_exports(exported, tmp_path):
+    (tmp_path / "rings/src/rings/recipes").mkdir(parents=True)
+    list(examples(PLUGIN_GUIDE, tmp_path))
+    exec((tmp_path / "rings/src/rings/__init__.py").read_text(encoding="utf-8"), names := {})
+    lic_zoo.register_component("context", "rings", names["RingsContext"])
+    model = lively(small("lite", **{"contexts.rings": "rings"}))
+    assert_same_pixels(exported(model), model)
+
+
+@pytest.mark.slow
+def test_a_quantizer_with_its_own_reconstruction_exports(exported):
+    class Shrinking(Quantizer):
+        def reconstruct(self, view, symbols):
+            return symbols * 0.7
+
+    lic_zoo.register_component("quantizer", "shrinking", Shrinking)
+    model = lively(small("hyperprior", quantizer="shrinking"))
+    decoder = exported(model)
+    assert_same_pixels(decoder, model)
+    rounded = lic_zoo.encode(photograph(), model=lively(small("hyperprior")), enhance=False)
+    with pytest.raises(decoder.FormatError, match="this decoder has the quantizer .*shrinking"):
+        decoder.decode(rounded)
+
+
+def test_an_operation_that_onnx_lacks_is_named_with_its_component(tmp_path):
+    model = with_context(lambda x: torch.special.bessel_j0(x))
+    with pytest.raises(ComponentError, match=r"bessel_j0.*mine"):
+        export(model, tmp_path / "decoder")
+    assert not any(tmp_path.iterdir())
+
+
+@pytest.mark.slow
+def test_a_size_that_the_trace_fixes_is_traced_to_its_line(tmp_path):
+    model = with_context(lambda x: x * 100 / len(x[0, 0]))
+    with pytest.raises(ComponentError, match=r"(?s)cannot be decoded.*test_exported_models.py:\d+"):
+        export(model, tmp_path / "decoder")
+    assert not any(tmp_path.iterdir())
+
+
+@pytest.mark.slow
+def test_pixels_that_differ_fail_the_export(tmp_path):
+    class Uneven(GDNTransform):
+        def synthesize(self, y_hat, rate):
+            return super().synthesize(y_hat, rate) + (0.02 if y_hat.shape[3] > 50 else 0)
+
+    lic_zoo.register_component("transform", "uneven", Uneven)
+    recipe = small("factorized")
+    recipe["transform"] = {"type": "uneven", "channels": 8, "latent_channels": 8}
+    with pytest.raises(ComponentError, match="levels off. The transform"):
+        export(lively(recipe), tmp_path / "decoder")
+
+
+@pytest.mark.slow
+def test_a_fixed_value_that_passes_the_test_files_is_a_warning(tmp_path):
+    with pytest.warns(LicWarning, match="becomes a Python value"):
+        export(with_context(lambda x: x * len(x)), tmp_path / "decoder")
+
+
+def test_a_plugins_table_refiner_is_refused_by_name(tmp_path):
+    class Mine(TableRefiner):
+        def fit(self, tables, histograms):
+            return b""
+
+        def apply(self, tables, section):
+            return list(tables)
+
+    lic_zoo.register_component("refiner", "mine", Mine)
+    with pytest.raises(ComponentError, match="refiner 'mine' cannot be exported"):
+        export(lively(small("factorized") | {"refiners": ["mine"]}), tmp_path / "decoder")
+
+
+@pytest.mark.parametrize("name", ["2fast", "my decoder", "class", "json", "numpy", "lic-zoo", "é"])
+def test_a_folder_that_cannot_name_a_package_is_refused(name, cli):
+    assert "named after its folder" in cli("export", "lite", "-o", name, code=1).err
+
+
+def test_other_peoples_files_are_never_replaced(cli, tmp_path):
+    (tmp_path / "mine").mkdir()
+    (tmp_path / "mine/README.md").write_text("notes")
+    assert "not an exported decoder" in cli("export", "lite", "-o", "mine", "--force", code=1).err
+    assert (tmp_path / "mine/README.md").read_text() == "notes"
+
+
+@pytest.mark.slow
+def test_force_replaces_an_earlier_export_and_nothing_beside_it(tmp_path):
+    folder = tmp_path / "my-decoder"
+    export(lively(small("hyperprior")), folder)
+    (folder / "notes.txt").write_text("mine")
+    model = lively(small("factorized"), seed=1)
+    with pytest.raises(UsageError, match="--force"):
+        export(model, folder)
+    export(model, folder, force=True)
+    files = folder / "src/my_decoder/model"
+    assert model.identity().hex() in (files / "model.json").read_text()
+    assert not (files / "stage_2.onnx").exists() and (folder / "notes.txt").exists()
+    assert np.load(files / "tables.npz")["side"] == 0
