@@ -1,6 +1,8 @@
 """Writing PNG and TIFF files with 16 bits, which Pillow does only for plain grey."""
 
 import io
+import struct
+import zlib
 
 import numpy as np
 from PIL import Image
@@ -11,6 +13,9 @@ from lic_zoo._images.picture import Picture
 from lic_zoo._images.segments import png_segments
 
 _XMP_TAG, _BYTES = 700, 1
+_COLOUR_TYPES = {1: 0, 2: 4, 3: 2, 4: 6}  # By the number of channels.
+_FILTER_UP = 2
+_CHUNK = 1 << 20
 
 
 def to_array(picture: Picture) -> np.ndarray:
@@ -21,16 +26,32 @@ def to_array(picture: Picture) -> np.ndarray:
     return samples[:, :, 0] if samples.shape[2] == 1 else samples
 
 
-def png(picture: Picture) -> bytes:
-    """Join imagecodecs' pixels and the chunks that Pillow writes for everything else."""
-    import imagecodecs
+def _chunk(name: bytes, data: bytes) -> bytes:
+    return struct.pack(">I4s", len(data), name) + data + struct.pack(">I", zlib.crc32(name + data))
 
+
+def _pixel_chunks(samples: np.ndarray) -> list[bytes]:
+    """Compress 16-bit samples, each row as its difference from the row above."""
+    rows = samples.astype(">u2", order="C").reshape(len(samples), -1).view(np.uint8)
+    filtered = np.full((len(rows), 1 + rows.shape[1]), _FILTER_UP, np.uint8)
+    filtered[:, 1:] = rows
+    filtered[1:, 1:] -= rows[:-1]
+    data = zlib.compress(filtered.data)
+    return [_chunk(b"IDAT", data[at : at + _CHUNK]) for at in range(0, len(data), _CHUNK)]
+
+
+def png(picture: Picture) -> bytes:
+    """Join the pixels and the chunks that Pillow writes for everything else.
+
+    The pixels are compressed here, because an exported decoder has no library that could do it.
+    """
     colour.attach(carrier := Image.new("L", (1, 1)), picture.colour, picture.metadata)
     carrier.save(buffer := io.BytesIO(), "PNG")
-    chunks = [segment.data for segment in png_segments(buffer.getvalue()) if segment.optional]
-    pixels = imagecodecs.png_encode(np.ascontiguousarray(picture.samples()))
-    signature, header, *rest = (segment.data for segment in png_segments(bytes(pixels)))
-    return b"".join([signature, header, *chunks, *rest])
+    signature, *segments, end = png_segments(buffer.getvalue())
+    chunks = [segment.data for segment in segments if segment.optional]
+    height, width, channels = (samples := picture.samples()).shape
+    header = _chunk(b"IHDR", struct.pack(">IIBB3x", width, height, 16, _COLOUR_TYPES[channels]))
+    return b"".join([signature.data, header, *chunks, *_pixel_chunks(samples), end.data])
 
 
 def tiff(picture: Picture, exponent: float | None) -> bytes:

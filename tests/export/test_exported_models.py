@@ -42,7 +42,7 @@ def with_context(forward):
         def forward(self, view):
             return forward(view.hyper[:, :1])
 
-    lic_zoo.register_component("context", "mine", Mine)
+    lic_zoo.register("context", "mine")(Mine)
     return lively(small("hyperprior", contexts={"mine": "mine"}, parameters="pointwise"))
 
 
@@ -87,7 +87,7 @@ def test_the_context_of_the_plugin_guide_exports(exported, tmp_path):
     (tmp_path / "rings/src/rings/recipes").mkdir(parents=True)
     list(examples(PLUGIN_GUIDE, tmp_path))
     exec((tmp_path / "rings/src/rings/__init__.py").read_text(encoding="utf-8"), names := {})
-    lic_zoo.register_component("context", "rings", names["RingsContext"])
+    lic_zoo.register("context", "rings")(names["RingsContext"])
     model = lively(small("lite", **{"contexts.rings": "rings"}))
     assert_same_pixels(exported(model), model)
 
@@ -98,7 +98,7 @@ def test_a_quantizer_with_its_own_reconstruction_exports(exported):
         def reconstruct(self, view, symbols):
             return symbols * 0.7
 
-    lic_zoo.register_component("quantizer", "shrinking", Shrinking)
+    lic_zoo.register("quantizer", "shrinking")(Shrinking)
     model = lively(small("hyperprior", quantizer="shrinking"))
     decoder = exported(model)
     assert_same_pixels(decoder, model)
@@ -128,7 +128,7 @@ def test_pixels_that_differ_fail_the_export(tmp_path):
         def synthesize(self, y_hat, rate):
             return super().synthesize(y_hat, rate) + (0.02 if y_hat.shape[3] > 50 else 0)
 
-    lic_zoo.register_component("transform", "uneven", Uneven)
+    lic_zoo.register("transform", "uneven")(Uneven)
     recipe = small("factorized")
     recipe["transform"] = {"type": "uneven", "channels": 8, "latent_channels": 8}
     with pytest.raises(ComponentError, match="levels off. The transform"):
@@ -149,7 +149,7 @@ def test_a_plugins_table_refiner_is_refused_by_name(tmp_path):
         def apply(self, tables, section):
             return list(tables)
 
-    lic_zoo.register_component("refiner", "mine", Mine)
+    lic_zoo.register("refiner", "mine")(Mine)
     with pytest.raises(ComponentError, match="refiner 'mine' cannot be exported"):
         export(lively(small("factorized") | {"refiners": ["mine"]}), tmp_path / "decoder")
 
