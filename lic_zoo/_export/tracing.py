@@ -8,6 +8,7 @@ The exporter is the one that traces with TorchScript. The one that uses `torch.e
 """
 
 import io
+import traceback
 import warnings
 from collections.abc import Sequence
 from pathlib import Path
@@ -26,6 +27,8 @@ from lic_zoo._network.walk import walk
 from lic_zoo.errors import ComponentError
 
 OPSET = 20
+_TO_PYTHON = {"__bool__", "__float__", "__int__", "__len__", "item", "numpy", "tolist"}
+_OURS, _TORCH = Path(lic_zoo.__file__).parent, Path(torch.__file__).parent
 
 
 class PassNames(NamedTuple):
@@ -55,12 +58,29 @@ def _unflatten(input: Tensor, dim: int, sizes: Sequence[int]) -> Tensor:
     return input.reshape([*shape[:dim], *sizes, *shape[dim + 1 :]])
 
 
-class _Rewriting(TorchFunctionMode):
-    """Replaces `unflatten`, after which the exporter takes every size for a constant."""
+class _Watching(TorchFunctionMode):
+    """Notes where a plugin turns a tensor into a Python value, and replaces `unflatten`.
+
+    After its own `unflatten`, the exporter would take every size for a constant.
+    """
+
+    def __init__(self, fixed: list[str]) -> None:
+        super().__init__()
+        self._fixed = fixed
 
     def __torch_function__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
+        if getattr(func, "__name__", "") in _TO_PYTHON:
+            self._note_caller()
         func = _unflatten if func in (Tensor.unflatten, torch.unflatten) else func
         return func(*args, **(kwargs or {}))
+
+    def _note_caller(self) -> None:
+        for frame, line in traceback.walk_stack(None):
+            path = Path(frame.f_code.co_filename)
+            if str(path) != __file__ and not path.is_relative_to(_TORCH):
+                if not path.is_relative_to(_OURS) and f"{path}:{line}" not in self._fixed:
+                    self._fixed.append(f"{path}:{line}")
+                return
 
 
 class _Loop(nn.Module):
@@ -146,8 +166,8 @@ class Tracer:
         free: dict[str, dict[int, str]],
     ) -> onnx.ModelProto:
         file = io.BytesIO()
-        with warnings.catch_warnings(record=True) as caught, _Rewriting():
-            warnings.simplefilter("always")
+        with warnings.catch_warnings(), _Watching(self.fixed):
+            warnings.simplefilter("ignore")  # The tracer warns about every check of a shape.
             try:
                 torch.onnx.export(
                     module.eval(),
@@ -163,7 +183,6 @@ class Tracer:
                 )
             except Exception as cause:
                 raise ComponentError(f"The {part} cannot be exported: {cause!s:.1500}") from cause
-        self._note_fixed_values(caught)
         graph = onnx.load_from_string(file.getvalue())
         for node in graph.graph.node:
             if node.domain not in ("", "ai.onnx"):
@@ -172,11 +191,3 @@ class Tracer:
                     f"is used in {node.name}."
                 )
         return graph
-
-    def _note_fixed_values(self, caught: list[warnings.WarningMessage]) -> None:
-        known = Path(lic_zoo.__file__).parent, Path(torch.__file__).parent
-        for warning in caught:
-            place = f"{warning.filename}:{warning.lineno}"
-            foreign = not any(map(Path(warning.filename).is_relative_to, known))
-            if warning.category is torch.jit.TracerWarning and foreign and place not in self.fixed:
-                self.fixed.append(place)

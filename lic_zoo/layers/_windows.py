@@ -1,6 +1,7 @@
 """Shifted-window attention, as DCAE's transform and hyperprior use it."""
 
 import torch
+import torch.nn.functional as F
 from torch import Tensor, nn
 
 from lic_zoo.errors import RecipeError
@@ -45,19 +46,25 @@ class _WindowAttention(nn.Module):
         ]
         if not self.shift:
             return bias.contiguous()
-        seams = torch.zeros(columns, 1, side * side, side * side, device=device)
+        is_last = torch.arange(columns, device=device)[:, None, None, None] == columns - 1
         beyond = column < self.shift
-        seams[-1].masked_fill_(beyond[:, None] != beyond, -torch.inf)
+        seams = is_last & (beyond[:, None] != beyond)
         if wrapped:
             beyond = row < self.shift
-            seams.masked_fill_(beyond[:, None] != beyond, -torch.inf)
-        return (seams + bias).contiguous()
+            seams = seams | (beyond[:, None] != beyond)
+        return torch.where(seams, -torch.inf, bias).contiguous()
 
     def forward(self, x: Tensor, wrapped: bool = False) -> Tensor:
         """Attend within whole rows of windows, which are shifted sideways here.
 
         `wrapped` says that `x` is one row, made of the bottom of a map and then its top.
         """
+        if not (torch.jit.is_tracing() and self.shift and not wrapped):
+            return self._attend(x, wrapped)
+        # A graph cannot leave this call out where there are no rows, so it adds a spare one.
+        return self._attend(F.pad(x, (0, 0, 0, self.window)), wrapped)[:, :, : -self.window]
+
+    def _attend(self, x: Tensor, wrapped: bool) -> Tensor:
         batch, channels, height, width = x.shape
         side, shift = self.window, self.shift
         rows, columns = batch * height // side, width // side
@@ -70,9 +77,9 @@ class _WindowAttention(nn.Module):
         qkv = qkv.permute(2, 0, 3, 1, 4)  # (3, windows, heads, cells, d)
         together = 1 if fast_paths(x) else rows  # One row stays in the cache, and shares one bias.
         bias = self._bias(columns, wrapped).to(qkv.dtype)
-        bias = bias.repeat(together, 1, 1, 1) if shift and together > 1 else bias
+        bias = bias.repeat(together, 1, 1, 1) if shift and not fast_paths(x) else bias
         parts = []
-        for query, key, value in qkv.split(together * columns, 1):
+        for query, key, value in qkv.split(columns, 1) if fast_paths(x) else [qkv]:
             found = _attention(query, key, value, bias)
             found = found.transpose(1, 2)  # (windows, cells, heads, d)
             parts.append(found.reshape(together, columns, side, side, channels).transpose(1, 2))

@@ -3,7 +3,7 @@
 import argparse
 
 import torch
-from benchmarks import memory, options, speed
+from benchmarks import exported, memory, options, speed
 
 PARTS = {
     "ratios": speed.ratios,
@@ -13,6 +13,7 @@ PARTS = {
     "paths": options.paths,
     "compile": options.compiled,
     "bfloat16": options.bfloat16,
+    "export": exported.decoder,
 }
 
 # One part a process, since a part may change how the process allocates memory.

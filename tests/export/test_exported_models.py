@@ -126,7 +126,7 @@ def test_a_size_that_the_trace_fixes_is_traced_to_its_line(tmp_path):
 def test_pixels_that_differ_fail_the_export(tmp_path):
     class Uneven(GDNTransform):
         def synthesize(self, y_hat, rate):
-            return super().synthesize(y_hat, rate) + (0.02 if y_hat.shape[3] > 50 else 0)
+            return super().synthesize(y_hat, rate) + (0.02 if y_hat.shape[3] > 30 else 0)
 
     lic_zoo.register("transform", "uneven")(Uneven)
     recipe = small("factorized")
