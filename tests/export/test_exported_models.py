@@ -103,7 +103,7 @@ def test_a_quantizer_with_its_own_reconstruction_exports(exported):
     decoder = exported(model)
     assert_same_pixels(decoder, model)
     rounded = lic_zoo.encode(photograph(), model=lively(small("hyperprior")), enhance=False)
-    with pytest.raises(decoder.FormatError, match="this decoder has the quantizer .*shrinking"):
+    with pytest.raises(decoder.FormatError, match=r"this decoder has the quantizer .*shrinking"):
         decoder.decode(rounded)
 
 
@@ -131,7 +131,7 @@ def test_pixels_that_differ_fail_the_export(tmp_path):
     lic_zoo.register("transform", "uneven")(Uneven)
     recipe = small("factorized")
     recipe["transform"] = {"type": "uneven", "channels": 8, "latent_channels": 8}
-    with pytest.raises(ComponentError, match="levels off. The transform"):
+    with pytest.raises(ComponentError, match=r"levels off\. The transform"):
         export(lively(recipe), tmp_path / "decoder")
 
 
