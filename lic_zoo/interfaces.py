@@ -43,6 +43,7 @@ __all__ = [
     "Refiner",
     "Residual",
     "Search",
+    "SerialContext",
     "Skip",
     "Table",
     "TableRefiner",
@@ -67,6 +68,7 @@ class Layout:
         groups: The number of channel groups that have their own masks. Channel c of a slice with C
             channels is in the group c · groups // C.
         smooth_channels: The transform's attribute of this name.
+        slope: The order's attribute of this name. It is 0 unless the order is serial.
     """
 
     slices: tuple[int, ...]
@@ -74,6 +76,7 @@ class Layout:
     hyper_channels: int
     groups: int = 1
     smooth_channels: int = 0
+    slope: int = 0
 
     def before(self, index: int) -> int:
         """Return the number of channels in the slices before slice `index`."""
@@ -281,10 +284,14 @@ class Order(Component):
     Attributes:
         passes: How many there are, at most 16.
         multiple: The sides of y are padded to a multiple of this.
+        slope: Above 0, the order is serial. It must then have one pass and no channel groups. That
+            pass is coded in wavefronts, with row r and column c at step slope · r + c, and a
+            `SerialContext` reads the earlier wavefronts.
     """
 
     passes: int
     multiple: int = 1
+    slope: int = 0
 
     @abstractmethod
     def masks(self, height: int, width: int) -> Tensor:
@@ -383,6 +390,25 @@ class Context(Component):
         """Return (B, width, H, W)."""
 
 
+class SerialContext(Context):
+    """A context that reads earlier wavefronts of its own slice. It needs a serial order.
+
+    The features at row r and column c may depend on `view.anchors` only at positions with a lower
+    `layout.slope` · r + c. Training relies on this: it calls `forward` once, with a stand-in for
+    the whole slice in `view.anchors`. Everything else calls `forward_at` once for each wavefront.
+    `view.anchor_symbols` is zero in both, because training has no symbols yet.
+    """
+
+    reads_raw_slices = True
+
+    def forward_at(self, view: View) -> Tensor:
+        """Return the features at the N `view.positions`, as (B, width, N, 1).
+
+        The default computes the whole map for every wavefront. Override it to save that work.
+        """
+        return self(view).flatten(2).index_select(2, view.positions)[..., None]
+
+
 class Wrapper(Component):
     """A step on the features of any context. Its constructor takes their width in each slice."""
 
@@ -399,7 +425,8 @@ class Parameters(Component):
 
     Attributes:
         reads_neighbours: Whether it reads the features at positions that the pass does not code.
-            If nothing does, a context may save the work there.
+            If nothing does, a context may save the work there. A serial order needs False, and
+            passes each wavefront's N positions as a map of N rows and one column, in the view too.
     """
 
     reads_neighbours: bool = True
@@ -427,7 +454,13 @@ class Residual(Component):
 
 
 class Skip(Component):
-    """Which elements need no coding. Its constructor takes the `Layout`."""
+    """Which elements need no coding. Its constructor takes the `Layout`.
+
+    Attributes:
+        reads_neighbours: Whether a score depends on other positions. A serial order needs False.
+    """
+
+    reads_neighbours: bool = True
 
     @abstractmethod
     def forward(self, view: View, scale: Tensor) -> Tensor:

@@ -5,11 +5,12 @@ constructor's keyword with one of these, and a recipe that strays gets a clear e
 """
 
 from typing import Annotated as _Annotated
+from typing import Literal as _Literal
 
 from pydantic import BeforeValidator as _BeforeValidator
 from pydantic import Field as _Field
 
-__all__ = ["Depth", "Heads", "Positive", "Ratio", "Share", "Width", "Widths"]
+__all__ = ["Activation", "Depth", "Heads", "Positive", "Ratio", "Share", "Width", "Widths"]
 
 
 def _no_truth_value(value: object) -> object:
@@ -40,3 +41,6 @@ Positive = _Annotated[float, _Field(gt=0, le=1e6), _BeforeValidator(_no_truth_va
 
 Share = _Annotated[float, _Field(ge=0, le=1)]
 """A number from 0 to 1."""
+
+Activation = _Literal["gelu", "relu", "leaky_relu"]
+"""The name of an activation, for `layers.activation_layer`. The leaky ReLU's slope is 0.01."""

@@ -1,12 +1,13 @@
 """The two directions of the stream. `pass_layout` drives both."""
 
 import zlib
+from collections import defaultdict
 from collections.abc import Callable, Mapping
 from functools import partial
 
 import numpy as np
 
-from lic_zoo._bitstream import guard, misses
+from lic_zoo._bitstream import guard, misses, wavefront_guard
 from lic_zoo._bitstream.guard import Decisions
 from lic_zoo._bitstream.pass_layout import PassModel, code_pass
 from lic_zoo._bitstream.payload import CHECK_BYTES
@@ -15,6 +16,7 @@ from lic_zoo._bitstream.table import Table
 from lic_zoo._bitstream.table_choice import SHIFTS, Axis
 from lic_zoo._bitstream.table_set import TableSet
 from lic_zoo._bitstream.trellis import Trellis
+from lic_zoo._bitstream.wavefront_guard import SHIFT_PROBABILITY, Lengths
 from lic_zoo.errors import CheckpointError, ComponentError, FormatError, LicError
 
 Refitted = Mapping[Table, Table]
@@ -31,10 +33,28 @@ def _check_bytes(check: int) -> bytes:
     return check.to_bytes(4, "little")[:CHECK_BYTES]
 
 
-class StreamEncoder:
+class _Guards:
+    """What both directions remember about guards. The n-th of a wavefront has its own `Lengths`."""
+
+    def __init__(self) -> None:
+        self._is_wavefront = False
+        self._lengths: dict[int, Lengths] = defaultdict(Lengths)
+        self._guards_in_pass = 0
+
+    def start_pass(self, is_wavefront: bool) -> None:
+        self._is_wavefront = is_wavefront
+        self._guards_in_pass = 0
+
+    def _next_lengths(self) -> Lengths:
+        self._guards_in_pass += 1
+        return self._lengths[self._guards_in_pass]
+
+
+class StreamEncoder(_Guards):
     """Records one image's stream, so that it can be written after the tables are refitted."""
 
     def __init__(self, tables: TableSet, drift: float) -> None:
+        super().__init__()
         self.tables = tables
         self._drift = drift
         self._tiles: list[tuple[Trellis | None, list[_Write | tuple[Table, np.ndarray]]]] = []
@@ -85,11 +105,17 @@ class StreamEncoder:
 
     def shifted(self, axis: Axis) -> Decisions:
         shift, decisions = axis.best_shift(self._drift)
-        self._record.append(partial(Writer.number, value=shift))
+        shifted = np.array([shift > 0], np.int32)
+        if not self._is_wavefront or self.flags(SHIFT_PROBABILITY, shifted)[0]:
+            self._record.append(partial(Writer.number, value=shift))
         return decisions
 
     def guarded(self, decisions: Decisions) -> np.ndarray:
-        self._record.append(partial(guard.write, chunks=guard.protect(decisions, self._drift)))
+        if self._is_wavefront:
+            syndrome = wavefront_guard.protect(decisions, self._drift, self._next_lengths())
+            self._record.append(syndrome.write)
+        else:
+            self._record.append(partial(guard.write, chunks=guard.protect(decisions, self._drift)))
         return decisions.chosen
 
     def symbols(self, table: Table, symbols: np.ndarray) -> np.ndarray:
@@ -111,12 +137,13 @@ class StreamEncoder:
         )
 
 
-class StreamDecoder:
+class StreamDecoder(_Guards):
     """Reads one image's stream."""
 
     def __init__(
         self, stream: bytes, tables: TableSet, refitted: Refitted, trellis: Trellis | None
     ) -> None:
+        super().__init__()
         self._reader = Reader(stream)
         self._tables = tables
         self._refitted = refitted
@@ -138,9 +165,13 @@ class StreamDecoder:
             raise FormatError(UNDECODABLE)
 
     def shifted(self, axis: Axis) -> Decisions:
+        if self._is_wavefront and not self._reader.flags(SHIFT_PROBABILITY)[0]:
+            return axis.decide(0)
         return axis.decide(self._reader.number(SHIFTS - 1))
 
     def guarded(self, decisions: Decisions) -> np.ndarray:
+        if self._is_wavefront:
+            return wavefront_guard.repair(self._reader, decisions, self._next_lengths())
         return guard.repair(self._reader, decisions)
 
     def symbols(self, table: Table, symbols: np.ndarray) -> np.ndarray:

@@ -53,8 +53,14 @@ def _xor_of_keys(places: np.ndarray, bits: int) -> int:
     return sum(int(value) << 64 * word for word, value in enumerate(words)) & (1 << bits) - 1
 
 
-def _syndrome(chosen: np.ndarray, doubtful: int) -> int:
-    return _xor_of_keys(np.flatnonzero(chosen & 1), doubtful + _SPARE_BITS)
+def keys(places: np.ndarray, bits: int) -> list[int]:
+    """Return the key of each element, cut to its lowest `bits`."""
+    words = np.stack([_key_words(places, word) for word in range(4)], axis=1).astype("<u8")
+    return [int.from_bytes(row.tobytes(), "little") & (1 << bits) - 1 for row in words]
+
+
+def syndrome(chosen: np.ndarray, bits: int) -> int:
+    return _xor_of_keys(np.flatnonzero(chosen & 1), bits)
 
 
 def protect(decisions: Decisions, tolerance: float) -> list[Chunk]:
@@ -63,7 +69,7 @@ def protect(decisions: Decisions, tolerance: float) -> list[Chunk]:
     ends = [*(doubtful[_FULL - 1 :: _FULL] + 1).tolist(), len(decisions.chosen)]
     counts = [_FULL] * (len(ends) - 1) + [len(doubtful) % _FULL]
     return [
-        Chunk(count, end - start, _syndrome(decisions.chosen[start:end], count))
+        Chunk(count, end - start, syndrome(decisions.chosen[start:end], count + _SPARE_BITS))
         for count, start, end in zip(counts, [0, *ends], ends, strict=False)
     ]
 
@@ -86,16 +92,16 @@ def repair(reader: Reader, decisions: Decisions) -> np.ndarray:
                 raise FormatError(UNDECODABLE)
             length = _FULL + reader.number(length - _FULL)
         span = slice(start, start + length)
-        difference = reader.bits(doubtful + _SPARE_BITS) ^ _syndrome(chosen[span], doubtful)
-        if difference:
-            flipped = start + _solve(difference, decisions.margin[span], doubtful)
+        bits = doubtful + _SPARE_BITS
+        if difference := reader.bits(bits) ^ syndrome(chosen[span], bits):
+            flipped = start + solve(difference, decisions.margin[span], doubtful, bits)
             chosen[flipped] = decisions.other[flipped]
         if doubtful < _FULL:
             return chosen
         start += length
 
 
-def _solve(difference: int, margin: np.ndarray, doubtful: int) -> np.ndarray:
+def solve(difference: int, margin: np.ndarray, doubtful: int, bits: int) -> np.ndarray:
     """Return the places whose keys XOR to `difference`, trying the nearest to a threshold first."""
     count = min(doubtful + _SPARE_CANDIDATES, len(margin))
     nearest = np.argpartition(margin, count - 1)[:count] if count else np.empty(0, np.int64)
@@ -108,10 +114,8 @@ def _solve(difference: int, margin: np.ndarray, doubtful: int) -> np.ndarray:
             key, members = key ^ pivot, members ^ more
         return key, members
 
-    for rank in range(count):
-        key, members = reduce(
-            _xor_of_keys(nearest[rank : rank + 1], doubtful + _SPARE_BITS), 1 << rank
-        )
+    for rank, own_key in enumerate(keys(nearest, bits)):
+        key, members = reduce(own_key, 1 << rank)
         if key:
             basis[key.bit_length()] = key, members
     rest, members = reduce(difference, 0)

@@ -29,6 +29,7 @@ class PassModel(NamedTuple):
         parameters: Otherwise the scales, followed by the distribution's extra parameters.
         keep: The skip component's scores. Only elements above 0 are coded with a table.
         lossless: Whether the stream lists the skipped symbols that are not 0.
+        is_wavefront: Whether it is a wavefront of a serial order, which has shorter guards.
     """
 
     latent: str
@@ -37,10 +38,14 @@ class PassModel(NamedTuple):
     parameters: tuple[np.ndarray, ...]
     keep: np.ndarray | None
     lossless: bool
+    is_wavefront: bool = False
 
 
 class Coder(SymbolCoder, Protocol):
     """One direction of the stream."""
+
+    def start_pass(self, is_wavefront: bool) -> None:
+        """Choose the form of the shifts and the guards that follow."""
 
     def shifted(self, axis: Axis) -> Decisions:
         """Code the shift of an axis's thresholds, and return the decisions under it."""
@@ -73,6 +78,7 @@ class TrellisElements(NamedTuple):
 def select(coder: Coder, model: PassModel, tables: TableSet) -> Selection:
     """Code the guards of a pass, and return the encoder's choice of elements and tables."""
     everything = slice(None)
+    coder.start_pass(model.is_wavefront)
     if model.channels is not None:
         return Selection(everything, model.channels)
     if model.keep is None:

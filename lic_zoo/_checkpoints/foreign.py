@@ -29,7 +29,7 @@ def _unpickled(path: PathLike) -> dict[Any, Tensor]:
             warnings.simplefilter("ignore")
             content = torch.load(file, map_location="cpu", weights_only=True)
     except Exception as cause:  # A damaged archive or pickle raises errors of many types.
-        raise CheckpointError(
+        raise native.UnreadableFile(
             f"{path} is not a checkpoint that can be loaded safely: it is damaged, of another "
             "format, or holds objects other than tensors and plain data."
         ) from cause

@@ -9,12 +9,12 @@ from typing import Any
 from torch import Tensor, nn
 
 from lic_zoo._checkpoints import foreign, native, records, remote
-from lic_zoo._checkpoints.references import locate
+from lic_zoo._checkpoints.references import Place, locate
 from lic_zoo._recipe.fields import validate
 from lic_zoo._recipe.frozen import Defaults
 from lic_zoo._recipe.migration import upgraded
 from lic_zoo._recipe.schema import Recipe, resolve
-from lic_zoo._registry import registry
+from lic_zoo._registry import own_plugins, registry
 from lic_zoo._utils.files import PathLike
 from lic_zoo._utils.text import some
 from lic_zoo.errors import CheckpointError
@@ -56,9 +56,10 @@ class Checkpoint:
         installed = {f"{entry.kind}:{entry.name}" for entry in registry.entries()}
         for component, provider in self.providers.items():
             if component not in installed:
+                hint = "Install that package, or import the script that registers it."
                 raise CheckpointError(
                     f"{self.name} needs the component {component}, which came from {provider}. "
-                    "Install that package, or import the script that registers it."
+                    f"{own_plugins.hint_for_package(provider) or hint}"
                 )
         if self.spelling is None:
             validate(Recipe, self.recipe, self.name)  # It refuses `extends`, and so any other file.
@@ -83,6 +84,8 @@ def read_file(path: Path) -> Checkpoint:
         )
     if foreign.has_our_names(state):
         return Checkpoint(str(path), {}, state)
+    if hint := own_plugins.hint_for_keys(state):
+        raise CheckpointError(f"{path} is a published file that a plugin reads. {hint}")
     importers = ", ".join(registry.list_components("importer"))
     raise CheckpointError(
         f"{path} is neither a lic_zoo checkpoint nor a published file that an importer knows "
@@ -94,13 +97,18 @@ def read_checkpoint(reference: PathLike) -> Checkpoint:
     """Read a file, a run's folder, an address, or the weights of a name such as `lite@v1`."""
     if not isinstance(reference, str | os.PathLike):
         raise CheckpointError(f"Weights are given as a path, not as {type(reference).__name__}.")
-    place = locate(reference)
+    return read_place(locate(reference))
+
+
+def read_place(place: Place) -> Checkpoint:
+    """Read the file of a reference, and add what its record knows."""
     try:
         checkpoint = read_file(place.path)
-    except CheckpointError:
-        if place.downloaded:
-            remote.forget(place.path)
-        raise
+    except native.UnreadableFile as cause:
+        if not place.downloaded:
+            raise
+        reason = str(cause).rstrip(".")
+        raise CheckpointError(f"{reason}. {remote.discard_damaged(place.path)}") from cause
     if place.record is None:
         return checkpoint
     return described(checkpoint, place.record, place.recipe)

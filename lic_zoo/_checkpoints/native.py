@@ -27,6 +27,10 @@ _KEY = "lic_zoo"
 _VERSION_1_DEFAULTS_KEY = "lic_zoo.defaults"
 
 
+class UnreadableFile(CheckpointError):
+    """The bytes of a file cannot be read as tensors at all, whatever is installed."""
+
+
 @dataclass(frozen=True)
 class Header:
     """What a checkpoint says about itself.
@@ -56,7 +60,7 @@ def _open(path: PathLike, framework: str) -> Any:
     try:
         return safetensors.safe_open(str(path), framework)
     except (safetensors.SafetensorError, OSError) as cause:
-        raise CheckpointError(f"{path} is cut short or damaged: {cause}") from cause
+        raise UnreadableFile(f"{path} is cut short or damaged: {cause}") from cause
 
 
 def read_header(path: PathLike) -> Header | None:

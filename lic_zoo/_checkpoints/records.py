@@ -155,7 +155,7 @@ def find(recipe: str, version: bool | str) -> Weights:
         raise CheckpointError(
             f"No trained weights ship for '{recipe}'.{hint} {with_weights()} For others, give a "
             "checkpoint with weights= (--weights): one from `lic-zoo train`, or a file published "
-            "by the authors of MLIC++ or DCAE."
+            "by the model's authors."
         )
     if version is True:
         return _newest(recipe, known)

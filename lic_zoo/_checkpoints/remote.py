@@ -1,18 +1,26 @@
-"""Weights by address. Nothing here runs unless the user has named one."""
+"""Weights by address. Nothing here runs unless the user has named one.
+
+The hub's cache and torch's are shared with other tools. Web downloads therefore go to a folder of
+our own inside torch's, and files are only ever deleted from that folder.
+"""
 
 import hashlib
-import http.client
+import io
 import os
 import re
 import sys
 from pathlib import Path
 from urllib.parse import unquote, urlsplit
 
+from lic_zoo._utils.files import write_file
 from lic_zoo._utils.progress import has_display
 from lic_zoo.errors import CheckpointError
 
+TIMEOUT = 30
+"""How many seconds a web server may stay silent."""
+
 _ADDRESS = re.compile(r"(https?|hf):[/\\]+(.*)", re.IGNORECASE | re.DOTALL)
-_HUB_FILE = re.compile(r"(?P<repo>[^/@]+/[^/@]+)(@(?P<revision>[^/]+))?/(?P<file>.+)")
+_COMPRESSAI = "https://compressai.s3.amazonaws.com/"
 
 
 def is_address(source: object) -> bool:
@@ -28,47 +36,67 @@ def _parts(source: str | os.PathLike[str]) -> tuple[str, str]:
     return match[1].lower(), match[2].replace("\\", "/")
 
 
-def _from_hub(rest: str, download: bool) -> Path | None:
-    from huggingface_hub import hf_hub_download
+def _from_hub(address: str, download: bool) -> Path | None:
+    from huggingface_hub import hf_hub_download, parse_hf_uri
 
-    if not (match := _HUB_FILE.fullmatch(rest)):
+    try:
+        uri = parse_hf_uri(address)
+    except ValueError:
+        uri = None
+    if uri is None or not uri.path_in_repo:
         raise CheckpointError(
-            f"hf://{rest} should have the form hf://OWNER/REPOSITORY[@REVISION]/FILE."
+            f"{address} should have the form hf://OWNER/REPOSITORY[@REVISION]/FILE, with "
+            "datasets/ or spaces/ before the owner if the repository is one of those."
         )
     try:
         found = hf_hub_download(
-            match["repo"], match["file"], revision=match["revision"], local_files_only=not download
+            uri.id,
+            uri.path_in_repo,
+            repo_type=uri.type,
+            revision=uri.revision,
+            local_files_only=not download,
         )
     except Exception as cause:  # Its errors come from several HTTP libraries, by version.
         if not download:
             return None
-        raise _unreachable(f"hf://{rest}", cause) from cause
+        raise _unreachable(address, cause) from cause
     return Path(found)
 
 
-def _cache_path(url: str, hashed: bool) -> Path:
-    """A file with a known hash lies where CompressAI keeps it too. Others go by their address."""
+def _own_folder() -> Path:
     import torch
 
-    name = re.sub(r"[^\w.+-]", "_", unquote(urlsplit(url).path).rpartition("/")[2])[-120:]
-    folder = Path(torch.hub.get_dir(), "checkpoints")
-    if hashed and re.search(r"-[0-9a-f]{8,}\.", name):
-        return folder / name
-    return folder / "lic_zoo" / f"{hashlib.sha256(url.encode()).hexdigest()[:16]}-{name}"
+    return Path(torch.hub.get_dir(), "checkpoints", "lic_zoo")
 
 
-def _from_web(url: str, hashed: bool, download: bool) -> Path | None:
-    import torch
+def _hash(path: Path) -> str:
+    return hashlib.sha256(path.read_bytes()).hexdigest()
 
+
+def _download(url: str, path: Path) -> None:
+    from pooch import HTTPDownloader
+
+    print(f"Downloading {url}", file=sys.stderr)
+    received = io.BytesIO()
+    HTTPDownloader(has_display(), chunk_size=1 << 16, timeout=TIMEOUT)(url, received, None)
+    write_file(path, received.getvalue())
+
+
+def _from_web(url: str, sha256: str | None, download: bool) -> Path | None:
+    """Return our copy, or else the one that CompressAI or `torch.hub` has downloaded."""
     try:
-        path = _cache_path(url, hashed)
-        if not path.exists() and download:
-            path.parent.mkdir(parents=True, exist_ok=True)
-            print(f"Downloading {url}", file=sys.stderr)
-            torch.hub.download_url_to_file(url, str(path), progress=has_display())
-    except (OSError, ValueError, http.client.HTTPException) as cause:
+        name = re.sub(r"[^\w.+-]", "_", unquote(urlsplit(url).path).rpartition("/")[2])[-120:]
+        own = _own_folder() / f"{hashlib.sha256(url.encode()).hexdigest()[:16]}-{name}"
+        shared = _own_folder().parent / name
+        if not own.exists() and shared.is_file():
+            is_same = _hash(shared).startswith(sha256) if sha256 else url.startswith(_COMPRESSAI)
+            if is_same:
+                return shared
+        if not own.exists() and download:
+            _download(url, own)
+    except (OSError, ValueError) as cause:
         raise _unreachable(url, cause) from cause
-    return path if path.exists() else None
+    return own if own.exists() else None
 
 
 def _unreachable(address: str, cause: Exception) -> CheckpointError:
@@ -84,22 +112,19 @@ def fetch(
 ) -> Path | None:
     """Return the cached file of an address. Without `download`, None if there is none."""
     scheme, rest = _parts(source)
-    if scheme == "hf":
-        path = _from_hub(rest, download)
-    else:
-        path = _from_web(f"{scheme}://{rest}", bool(sha256), download)
-    if path and sha256:
-        found = hashlib.sha256(path.read_bytes()).hexdigest()
-        if not found.startswith(sha256.lower()):
-            forget(path)
-            raise CheckpointError(
-                f"{source} has the wrong hash: {found[: len(sha256)]} in place of {sha256}. The "
-                "file was damaged or replaced, and has been taken out of the cache."
-            )
+    address, sha256 = f"{scheme}://{rest}", sha256 and sha256.lower()
+    path = _from_hub(address, download) if scheme == "hf" else _from_web(address, sha256, download)
+    if path and sha256 and not (found := _hash(path)).startswith(sha256):
+        raise CheckpointError(
+            f"{source} has the wrong hash: {found[: len(sha256)]} in place of {sha256}. The file "
+            f"was damaged or replaced. {discard_damaged(path)}"
+        )
     return path
 
 
-def forget(path: Path) -> None:
-    """Take a bad download out of the cache, so that the next try fetches it again."""
-    for each in (path.resolve(), path):  # The hub's cache holds links.
-        each.unlink(missing_ok=True)
+def discard_damaged(path: Path) -> str:
+    """Delete a damaged download if it is our own. Return a sentence that says what to do next."""
+    if path.parent != _own_folder():
+        return f"Other tools share its cache, so it was kept. To fetch it again, delete {path}."
+    path.unlink(missing_ok=True)
+    return "It has been taken out of the cache, so the next try downloads it again."

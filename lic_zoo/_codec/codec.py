@@ -12,7 +12,7 @@ from PIL import Image
 
 from lic_zoo._bitstream.container import Container
 from lic_zoo._checkpoints import records, remote
-from lic_zoo._checkpoints.loading import described, read_file
+from lic_zoo._checkpoints.loading import read_place
 from lic_zoo._checkpoints.references import of_record
 from lic_zoo._codec.size_target import meet_target
 from lic_zoo._compression.compressor import Compressor
@@ -35,9 +35,7 @@ from lic_zoo.errors import CheckpointError, FormatError, LicWarning, UsageError
 @functools.cache
 def _named_model(record: records.Weights, device: str | None) -> Model:
     with torch.inference_mode(False):  # The cached weights may later be needed for refinement.
-        checkpoint = described(
-            read_file(of_record(record, record.recipe).path), record, record.recipe
-        )
+        checkpoint = read_place(of_record(record, record.recipe))
         return trained(checkpoint, None, []).to(choose_device(device or "cpu"))
 
 

@@ -11,10 +11,9 @@ from lic_zoo._checkpoints import records
 from lic_zoo._checkpoints.identity import same_network
 from lic_zoo._checkpoints.loading import (
     Checkpoint,
-    described,
     fit_exactly,
     read_checkpoint,
-    read_file,
+    read_place,
 )
 from lic_zoo._checkpoints.references import is_checkpoint, of_record
 from lic_zoo._model.advice import refuse_if_unlearnable
@@ -144,7 +143,7 @@ def named_weights(recipe: str, version: bool | str) -> Checkpoint:
     if not records.versions(recipe):
         resolve(recipe)  # A misspelt name is reported as that, not as a lack of weights.
     record = records.find(recipe, version)
-    return described(read_file(of_record(record, recipe).path), record, recipe.strip())
+    return read_place(of_record(record, recipe.strip()))
 
 
 def trained_model(named: PathLike | None, weights: PathLike | None, overrides: Overrides) -> Model:
@@ -209,7 +208,8 @@ def load_model(
     """Load trained weights with their own recipe, in evaluation mode.
 
     `path` is a checkpoint of ours, a run's folder, a name such as `lite@v1`, a published MLIC++,
-    DCAE or CompressAI file, or an address: `https://...` or `hf://OWNER/REPOSITORY/FILE`.
+    DCAE or CompressAI file, a file that a plugin imports, or an address: `https://...` or
+    `hf://OWNER/REPOSITORY/FILE`.
 
     `overrides` and `fields` are those of `build_model`. Published files do not record their λ:
     give `lmbda=` to refine latents with them.

@@ -39,4 +39,5 @@ def pass_model(model: EntropyModel, prediction: Prediction, image: int = 0) -> P
     parameters = tuple(to_elements(values, prediction, image) for values in maps)
     keep = None if prediction.keep is None else to_elements(prediction.keep, prediction, image)
     lossless = model.recipe.skipping == "lossless"
-    return PassModel(prediction.latent, len(parameters[0]), None, parameters, keep, lossless)
+    size, is_wavefront = len(parameters[0]), prediction.front is not None
+    return PassModel(prediction.latent, size, None, parameters, keep, lossless, is_wavefront)

@@ -72,9 +72,12 @@ class EntropyModel(nn.Module):
             hyper_channels=self.hyperprior.feature_channels if self.hyperprior else 0,
             groups=count_groups(self.order),
             smooth_channels=transform.smooth_channels,
+            slope=self.order.slope,
         )
         self._build_contexts()
         self._build_predictors()
+        if self.layout.slope:
+            self._check_serial()
         by_default = not transform.ranked_channels and self._reads_spreads()
         if recipe.spread == "measured" or (recipe.spread is None and by_default):
             self.spread = MeasuredSpread(channels)
@@ -109,6 +112,21 @@ class EntropyModel(nn.Module):
         grids = check_grids(self.distribution)
         self.extra = ExtraParameters(layout, widths, grids) if grids and self.head else None
         self.quantizer: Quantizer = create("quantizer", recipe.quantizer_node, layout)
+
+    def _check_serial(self) -> None:
+        if (self.layout.passes, self.layout.groups) != (1, 1) or self.layout.slope < 0:
+            raise ComponentError(
+                f"{type(self.order).__name__} has a slope, so it must have one pass and no channel "
+                "groups, and the slope must be positive."
+            )
+        parts = ("parameters", self.head, "pointwise"), ("skip", self.skip, "threshold")
+        for kind, part, remedy in parts:
+            if part is not None and part.reads_neighbours:
+                raise RecipeError(
+                    f"entropy_model.{kind} reads neighbouring positions, but the serial order "
+                    f"'{self.recipe.order_node['type']}' predicts one wavefront at a time. Set "
+                    f"entropy_model.{kind} to {remedy}, or use another order."
+                )
 
     def _reads_spreads(self) -> bool:
         classes = {type(module) for part in self.children() for module in part.modules()}

@@ -10,10 +10,11 @@ from torch import Tensor
 from lic_zoo._network.conditional import MIN_LIKELIHOOD, likelihood, snapped
 from lic_zoo._network.entropy_model import EntropyModel
 from lic_zoo._network.state import Prediction
+from lic_zoo._network.wavefronts import join_columns
 from lic_zoo._utils.bounds import lower_bound
 from lic_zoo._utils.devices import autocast
 from lic_zoo.interfaces import Latents, Trellis
-from lic_zoo.layers import join
+from lic_zoo.layers import join, take
 
 Mass = Callable[[Tensor], Tensor]
 """Gives the mass of the unit bin around each offset from the mean."""
@@ -43,11 +44,18 @@ class Estimate:
         }
         self.passes: list[tuple[Prediction, Tensor]] = []
 
+    def stand_in(self) -> Tensor | None:
+        """Return what serial contexts read in place of ŷ, or None to go through the wavefronts."""
+        return None
+
     def offsets(self, prediction: Prediction) -> Tensor:
         """Return the latent's offsets from the means of a pass."""
         if prediction.latent == "z":
             return self.latents.z - prediction.mean
-        return self._slices[prediction.channels.start] - prediction.mean
+        values = self._slices[prediction.channels.start]
+        if prediction.front is not None:
+            values = take(values, prediction.front.positions)
+        return values - prediction.mean
 
     def __call__(self, prediction: Prediction) -> Tensor:
         coded = prediction.mask
@@ -137,7 +145,13 @@ class Estimate:
 def assemble(parts: list[tuple[Prediction, Tensor]]) -> Tensor:
     """Add up each slice's passes, and join the slices."""
     slices: dict[int, Tensor] = {}
+    columns = []
     for prediction, values in parts:
+        if prediction.front is not None:
+            columns.append(values)
+            if not prediction.front.is_last:
+                continue
+            values, columns = join_columns(columns, prediction.front), []
         start = prediction.channels.start
         slices[start] = slices[start] + values if start in slices else values
     return join(*slices.values())

@@ -114,7 +114,9 @@ class Network(nn.Module):
         model = self.entropy_model
         step = quantization(model, latents)
         size = latents.y.shape[2], latents.y.shape[3]
-        return Quantized(walk(model, step, model.quantizer, size, rate, skip, watch), step)
+        stand_in = step.stand_in() if model.layout.slope else None
+        y_hat = walk(model, step, model.quantizer, size, rate, skip, watch, stand_in)
+        return Quantized(y_hat, step)
 
     def synthesize(self, y_hat: Tensor, rate: Tensor) -> Tensor:
         """Return the padded picture."""

@@ -5,6 +5,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from lic_zoo._network.wavefronts import Wavefront, plan_wavefronts
 from lic_zoo._utils.devices import to_device
 from lic_zoo.errors import ComponentError
 from lic_zoo.interfaces import Layout, Order
@@ -21,6 +22,8 @@ class Pass(NamedTuple):
         visible: The same for both together.
         elements: With channel groups, the flat indexes of the coded elements among all the
             channels at `positions`.
+        front: Under a serial order, the part of the pass to code now.
+        stand_in: In place of `front` in training: what serial contexts read as the decoded slice.
     """
 
     slice_index: int
@@ -34,6 +37,8 @@ class Pass(NamedTuple):
     known_any: Tensor
     visible: Tensor
     elements: Tensor | None
+    front: Wavefront | None = None
+    stand_in: Tensor | None = None
 
 
 def count_groups(order: Order) -> int:
@@ -66,19 +71,39 @@ def checked_masks(order: Order, groups: int, size: tuple[int, int]) -> Tensor:
     return masks
 
 
-def plan_passes(order: Order, layout: Layout, size: tuple[int, int], like: Tensor) -> list[Pass]:
+def plan_passes(
+    order: Order,
+    layout: Layout,
+    size: tuple[int, int],
+    like: Tensor,
+    stand_in: Tensor | None = None,
+) -> list[Pass]:
     """Return every pass in coding order, on the device of `like`.
 
-    The masks are worked out on the CPU, so that a GPU never has to wait.
+    The masks are worked out on the CPU, so that a GPU never has to wait. A serial order's pass is
+    listed once for each wavefront, unless there is a `stand_in` for the decoded latent.
     """
     masks = checked_masks(order, layout.groups, size)
     by_group = [_by_group(masks, number, like) for number in range(layout.passes)]
+    if layout.slope:
+        return _serial_passes(by_group[0], layout, size, stand_in)
     if layout.groups == 1:
         return [by_group[number]._replace(slice_index=index) for index, number in layout.places()]
     return [
         _by_channel(by_group[number]._replace(slice_index=index), masks, layout.slices[index])
         for index, number in layout.places()
     ]
+
+
+def _serial_passes(
+    whole: Pass, layout: Layout, size: tuple[int, int], stand_in: Tensor | None
+) -> list[Pass]:
+    if stand_in is not None:
+        parts = enumerate(stand_in.split(layout.slices, dim=1))
+        return [whole._replace(slice_index=index, stand_in=part) for index, part in parts]
+    fronts = plan_wavefronts(layout.slope, size, whole.mask.device)
+    indexes = range(len(layout.slices))
+    return [whole._replace(slice_index=index, front=front) for index in indexes for front in fronts]
 
 
 def _as_map(mask: Tensor, like: Tensor) -> Tensor:

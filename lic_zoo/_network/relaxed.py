@@ -21,6 +21,10 @@ class TrainingEstimate(Estimate):
         self._draws = noise_draws
         self._unrounded: list[tuple[Prediction, Tensor]] = []
 
+    def stand_in(self) -> Tensor:
+        """ŷ depends on the means, which are not known yet, so y is relaxed without them."""
+        return self.model.quantizer.relax(self.latents.y)
+
     def choose(self, offsets: Tensor, prediction: Prediction, coded: Tensor) -> Tensor:
         self._unrounded.append((prediction, offsets * coded))
         return self.model.quantizer.relax(offsets) * coded

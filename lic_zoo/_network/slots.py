@@ -8,10 +8,16 @@ from torch import Tensor, nn
 from lic_zoo._recipe.schema import EntropyRecipe, component_class, create
 from lic_zoo._utils.introspection import mentions
 from lic_zoo.errors import RecipeError
-from lic_zoo.interfaces import Context, Layout, View
+from lic_zoo.interfaces import Context, Layout, SerialContext, View
 
 
-def _served_passes(label: str, wanted: tuple[int, ...], passes: int) -> list[int]:
+def _served_passes(label: str, wanted: tuple[int, ...], layout: Layout) -> list[int]:
+    passes = layout.passes
+    if layout.slope and 0 not in wanted:
+        raise RecipeError(
+            f"entropy_model.contexts.{label} reads the anchors of an earlier pass, but a serial "
+            "order has one pass. Use the context 'masked' in its place, or another order."
+        )
     if max(wanted, default=0) >= max(passes, 2) or min(wanted, default=0) < 0:
         raise RecipeError(
             f"entropy_model.contexts.{label} serves the passes {tuple(wanted)}, but this order has "
@@ -26,6 +32,20 @@ def _served_passes(label: str, wanted: tuple[int, ...], passes: int) -> list[int
             "one pass. Set entropy_model.checkerboard to true, or remove the context."
         )
     return served
+
+
+def _check_serial(label: str, layout: Layout, wrapped: bool) -> None:
+    if not layout.slope:
+        raise RecipeError(
+            f"entropy_model.contexts.{label} reads earlier positions of its own pass, which needs "
+            "a serial order. Set entropy_model.order to wavefront, or remove the context."
+        )
+    if wrapped:
+        raise RecipeError(
+            f"entropy_model.contexts.{label} is a serial context, and cannot have a wrapper: in "
+            "training, the wrapper would see positions that are not decoded yet. Give the other "
+            "contexts a wrapper each, in place of entropy_model.wrapper."
+        )
 
 
 def _sets_shared(context: Context) -> bool:
@@ -52,13 +72,15 @@ class Slot(nn.Module):
                 f"decodes them in {raw.groups} groups. Remove the context, or use an order such as "
                 "checkerboard or quadtree."
             )
+        wrapper = node.get("wrapper") or recipe.wrapper
+        if issubclass(cls, SerialContext):
+            _check_serial(label, raw, wrapper is not None)
         layout = raw if self.raw else embedded
         self.context: Context = create("context", node, layout, legacy=self._legacy)
         if self._legacy and not _sets_shared(self.context):
             self.context.shared = True
-        self.passes = _served_passes(label, self.context.passes, raw.passes)
+        self.passes = _served_passes(label, self.context.passes, raw)
         self.widths = tuple(self.context.width(index) for index in range(len(raw.slices)))
-        wrapper = node.get("wrapper") or recipe.wrapper
         self.wrapper = create("wrapper", wrapper, self.widths) if wrapper else None
         self._legacy_wrapper = recipe.is_legacy("wrapper", wrapper)
         self._embedded = not self.raw and recipe.embedding is not None

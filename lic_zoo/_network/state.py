@@ -5,6 +5,7 @@ from typing import Any, Protocol
 
 from torch import Tensor
 
+from lic_zoo._network.wavefronts import Wavefront
 from lic_zoo.interfaces import Probe, View
 
 
@@ -15,6 +16,9 @@ class State:
     Attributes:
         embedded: What contexts read of the finished slices.
         embedded_anchors: The same for the current slice.
+        decoded: Under a serial order, the current slice's wavefronts so far. `anchors` stays zero
+            until the last of them.
+        fronts: The prediction and the symbols of each of those wavefronts.
     """
 
     rate: Tensor
@@ -27,6 +31,8 @@ class State:
     symbols: tuple[Tensor, ...] = ()
     embedded: tuple[Tensor, ...] = ()
     scratch: dict[Any, Any] = field(default_factory=dict)
+    decoded: Tensor | None = None
+    fronts: tuple[tuple["Prediction", Tensor], ...] = ()
 
 
 @dataclass(frozen=True)
@@ -45,6 +51,7 @@ class Prediction:
         elements: As in `Pass`.
         view: For y, the view from before the pass, with the mean and the scale.
         features: For y, the contexts' features.
+        front: Under a serial order, the wavefront. The tensors are then columns of its positions.
     """
 
     latent: str
@@ -58,6 +65,7 @@ class Prediction:
     elements: Tensor | None = None
     view: View | None = None
     features: Tensor | None = None
+    front: Wavefront | None = None
 
 
 class Step(Protocol):

@@ -2,6 +2,9 @@
 
 `predict` and `absorb` are functions of an explicit `State`, and never change the state that they
 are given. `walk` alternates them, and between the two it asks a `Step` for the symbols.
+
+There is one exception. Without gradients, a serial order fills `State.decoded` in place, because a
+copy for every wavefront would take longer than the network.
 """
 
 from dataclasses import replace
@@ -12,9 +15,11 @@ from torch import Tensor
 
 from lic_zoo._network.entropy_model import EntropyModel
 from lic_zoo._network.passes import Pass, plan_passes
+from lic_zoo._network.slots import Slot
 from lic_zoo._network.state import Prediction, State, Step, Watch
-from lic_zoo.interfaces import Probe, Quantizer, View
-from lic_zoo.layers import full_precision, join
+from lic_zoo._network.wavefronts import column_view, join_columns, serial_view, write_column
+from lic_zoo.interfaces import Probe, Quantizer, SerialContext, View
+from lic_zoo.layers import full_precision, join, take
 
 
 def walk(
@@ -25,14 +30,18 @@ def walk(
     rate: Tensor,
     skip: bool = True,
     watch: Watch | None = None,
+    stand_in: Tensor | None = None,
 ) -> Tensor:
-    """Visit z and then each pass of each slice in coding order, and return ŷ."""
+    """Visit z and then each pass of each slice in coding order, and return ŷ.
+
+    With a `stand_in` for ŷ, a serial order predicts all the wavefronts of a slice at once.
+    """
     z_hat = None
     if model.hyperprior is not None:
         prediction = predict_side(model, size, rate)
         z_hat = step(prediction) + prediction.mean
     state = start(model, z_hat, size, rate)
-    for current in plan_passes(model.order, model.layout, size, rate):
+    for current in plan_passes(model.order, model.layout, size, rate, stand_in):
         prediction = predict(model, state, current, skip, watch)
         state = absorb(model, state, current, prediction, step(prediction), quantizer)
     return join(*state.slices)
@@ -70,11 +79,8 @@ def _empty_slice(
     return {"anchors": empty, "anchor_symbols": empty, "embedded_anchors": embedded}
 
 
-def predict(
-    model: EntropyModel, state: State, current: Pass, skip: bool = True, watch: Watch | None = None
-) -> Prediction:
-    """Return the distribution of the elements that a pass codes."""
-    view = View(
+def _view_of(state: State, current: Pass) -> View:
+    return View(
         index=current.slice_index,
         pass_index=current.pass_index,
         hyper=state.hyper,
@@ -91,7 +97,16 @@ def predict(
         known_groups=current.known_groups,
         spreads=state.spreads,
     )
+
+
+def predict(
+    model: EntropyModel, state: State, current: Pass, skip: bool = True, watch: Watch | None = None
+) -> Prediction:
+    """Return the distribution of the elements that a pass, or one of its wavefronts, codes."""
+    view = _view_of(state, current)
     features = _context_features(model, state, current, view, watch)
+    if current.front is not None:
+        view = column_view(view, current.front)
     first = model.layout.before(view.index)
     channels = slice(first, first + model.layout.slices[view.index])
     scale = keep = None
@@ -103,9 +118,9 @@ def predict(
     extra = model.extra(view, features, scale) if model.extra else ()
     if model.skip is not None and skip:
         keep = full_precision(model.skip(view, scale))
-    where = current.mask, current.positions
+    where = channels, view.mask, view.positions
     return Prediction(
-        "y", channels, *where, mean, scale, extra, keep, current.elements, view, features
+        "y", *where, mean, scale, extra, keep, current.elements, view, features, current.front
     )
 
 
@@ -131,8 +146,26 @@ def _context_features(
         if watch is not None:
             probe = watch.probes[label, raw.index, raw.pass_index] = Probe(watch.position)
         sparse = pointwise and slot.wrapper is None and not slot.runs_once
-        parts.append(slot(replace(raw if slot.raw else embedded, sparse=sparse, probe=probe)))
-    return parts[0] if len(parts) == 1 else join(raw.hyper[:, :0], *parts)
+        view = replace(raw if slot.raw else embedded, sparse=sparse, probe=probe)
+        parts.append(_features_of(slot, state, current, view))
+    if parts:
+        return parts[0] if len(parts) == 1 else join(*parts)
+    nothing = raw.hyper[:, :0]
+    return nothing if current.front is None else take(nothing, current.front.positions)
+
+
+def _features_of(slot: Slot, state: State, current: Pass, view: View) -> Tensor:
+    """Return one context's features. Of a serial order's wavefronts, most contexts run in one."""
+    front = current.front
+    if isinstance(slot.context, SerialContext):
+        if front is None:
+            assert current.stand_in is not None
+            return slot(replace(view, anchors=current.stand_in, sparse=False))
+        decoded = view.anchors if state.decoded is None else state.decoded
+        return slot.context.forward_at(serial_view(view, front, decoded))
+    if front is None:
+        return slot(view)
+    return take(view.scratch[slot] if state.fronts else slot(view), front.positions)
 
 
 def absorb(
@@ -146,6 +179,8 @@ def absorb(
     """Return the state after a pass, given its prediction and its symbols."""
     before = prediction.view
     assert before is not None
+    if current.front is not None:
+        return _absorb_wavefront(model, state, current, prediction, symbols, quantizer)
     offsets = quantizer.reconstruct(before, symbols)
     if offsets is not symbols:
         offsets = offsets * current.mask
@@ -175,6 +210,38 @@ def absorb(
         scratch=view.scratch,
     )
     return _finish_slice(model, state, is_last) if ends_slice else state
+
+
+def _absorb_wavefront(
+    model: EntropyModel,
+    state: State,
+    current: Pass,
+    prediction: Prediction,
+    symbols: Tensor,
+    quantizer: Quantizer,
+) -> State:
+    """Add one wavefront to the state. After the last one, absorb the pass as a whole."""
+    front, view = current.front, prediction.view
+    assert front is not None and view is not None
+    state = replace(state, scratch=view.scratch, fronts=(*state.fronts, (prediction, symbols)))
+    if not front.is_last:
+        decoded = torch.zeros_like(state.anchors) if state.decoded is None else state.decoded
+        values = quantizer.reconstruct(view, symbols) + prediction.mean
+        return replace(state, decoded=write_column(decoded, front, values))
+
+    def joined(name: str) -> Any:
+        columns = [getattr(each, name) for each, _ in state.fronts]
+        return None if columns[0] is None else join_columns(columns, front)
+
+    mean, whole = joined("mean"), current._replace(front=None)
+    view = replace(_view_of(state, whole), mean=mean, scale=joined("scale"))
+    features = joined("features") if model.residual is not None else None
+    prediction = Prediction(
+        "y", prediction.channels, view.mask, view.positions, mean, view=view, features=features
+    )
+    symbols = join_columns([column for _, column in state.fronts], front)
+    state = replace(state, decoded=None, fronts=())
+    return absorb(model, state, whole, prediction, symbols, quantizer)
 
 
 def _finish_slice(model: EntropyModel, state: State, is_last: bool) -> State:

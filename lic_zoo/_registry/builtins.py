@@ -22,6 +22,7 @@ BUILTINS = {
         "four_step": "orders:FourStepOrder",
         "quadtree": "orders:QuadtreeOrder",
         "single": "orders:SingleOrder",
+        "wavefront": "orders:WavefrontOrder",
     },
     "embedding": {
         "magnitude": "embeddings:MagnitudeEmbedding",
@@ -33,6 +34,7 @@ BUILTINS = {
         "hyper_guided": "contexts:HyperGuidedContext",
         "linear_inter": "contexts:LinearInterContext",
         "linear_intra": "contexts:LinearIntraContext",
+        "masked": "contexts:MaskedContext",
         "quadratic_inter": "contexts:QuadraticInterContext",
         "quadratic_intra": "contexts:QuadraticIntraContext",
         "recurrent": "contexts:RecurrentContext",

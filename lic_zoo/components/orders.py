@@ -1,11 +1,14 @@
 """The orders in which the positions of a slice are coded."""
 
+from typing import Annotated
+
 import torch
+from pydantic import Field
 from torch import Tensor
 
 from lic_zoo.interfaces import Order
 
-__all__ = ["CheckerboardOrder", "FourStepOrder", "QuadtreeOrder", "SingleOrder"]
+__all__ = ["CheckerboardOrder", "FourStepOrder", "QuadtreeOrder", "SingleOrder", "WavefrontOrder"]
 
 
 def _parities(height: int, width: int) -> tuple[Tensor, Tensor]:
@@ -94,3 +97,28 @@ class FourStepOrder(Order):
         groups = torch.arange(4, device="cpu")[:, None, None]
         corners = (2 * rows + columns) ^ groups
         return torch.stack([corners == corner for corner in (0, 3, 2, 1)])
+
+
+class WavefrontOrder(SingleOrder):
+    """The serial order of autoregressive models, coded in diagonal wavefronts.
+
+        0 1 2 3 4 5 6 7
+        3 4 5 6 7 8 9 …
+
+    Row r and column c are coded at step slope · r + c. The context `masked` then reads the same
+    neighbours as in raster order, but a Kodak image takes 141 steps in place of 1,536. Training
+    takes one parallel pass. The head and any skip component must be pointwise.
+
+    From "Joint Autoregressive and Hierarchical Priors for Learned Image Compression", by David
+    Minnen, Johannes Ballé and George Toderici: <https://arxiv.org/abs/1809.02736>.
+
+    Shapes:
+        One mask of (H, W), in at most slope · (H − 1) + W wavefronts.
+
+    Args:
+        slope: How many steps a row lags behind the one above. A kernel of side k needs (k + 1) / 2.
+    """
+
+    def __init__(self, *, slope: Annotated[int, Field(ge=1, le=16)] = 3) -> None:
+        super().__init__()
+        self.slope = slope

@@ -20,7 +20,7 @@ from lic_zoo.layers import (
     take,
     zeroed,
 )
-from lic_zoo.options import Widths
+from lic_zoo.options import Activation, Widths
 
 __all__ = ["ConvolutionalParameters", "LinearParameters", "PointwiseParameters", "ScaleParameters"]
 
@@ -51,8 +51,8 @@ class _Head(Parameters):
         self._layout = layout
         self._relative = _Relative() if relative else None
 
-    def _stack(self, widths: list[int], kernel: int) -> nn.Module:
-        network = stack(widths, kernel)
+    def _stack(self, widths: list[int], kernel: int, activation: Activation = "gelu") -> nn.Module:
+        network = stack(widths, kernel, activation)
         if self._relative:
             zeroed(network[-1])
         return network
@@ -102,6 +102,7 @@ class PointwiseParameters(_Head):
             smooth channels need more precision than the contexts' features keep.
         shared: Use one network for all the passes of a slice. Every context must then serve every
             pass.
+        activation: G. MLIC has `gelu`, and CompressAI's serial models have `leaky_relu`.
     """
 
     reads_neighbours = False
@@ -115,12 +116,13 @@ class PointwiseParameters(_Head):
         relative: bool = True,
         interpolate: bool = False,
         shared: bool = False,
+        activation: Activation = "gelu",
     ) -> None:
         super().__init__(layout, widths, relative)
 
         def network(index: int, pass_index: int) -> nn.Module:
             inputs = widths[index][pass_index] + layout.hyper_channels
-            return self._stack([inputs, *hidden, 2 * layout.slices[index]], 1)
+            return self._stack([inputs, *hidden, 2 * layout.slices[index]], 1, activation)
 
         if shared and any(len(set(row)) > 1 for row in widths):
             raise RecipeError(

@@ -29,6 +29,7 @@ class ThresholdSkip(Skip):
 
     def __init__(self, layout: Layout, *, threshold: Positive = 0.15) -> None:
         super().__init__()
+        self.reads_neighbours = type(self).forward is not ThresholdSkip.forward
         self._threshold = threshold
 
     def forward(self, view: View, scale: Tensor) -> Tensor:

@@ -4,9 +4,12 @@ Every layer takes and returns (batch, channels, height, width), and is quickest 
 last in memory, which is how a model keeps them.
 """
 
+from lic_zoo._utils.bounds import lower_bound
+from lic_zoo.layers._activations import activation_layer
 from lic_zoo.layers._attention import GlobalAttention, LinearAttention, QuadraticAttention
 from lic_zoo.layers._blocks import Blocks, GatedBlock, inverted_bottleneck, stack, zeroed
 from lic_zoo.layers._convolutions import conv, depthwise, subpixel, transposed
+from lic_zoo.layers._cpu.large_maps import in_strips
 from lic_zoo.layers._gates import ConvolutionalGLU, Gate, LayerNorm2d, Shortcut
 from lic_zoo.layers._gdn import GDN
 from lic_zoo.layers._maps import full_precision, halves, join, no_autocast, put, shuffle, take
@@ -14,7 +17,7 @@ from lic_zoo.layers._per_pass import PerPass
 from lic_zoo.layers._residual import AttentionBlock, Bottleneck, ResampleBlock, ResidualBlock
 from lic_zoo.layers._spread import ranked_spread
 from lic_zoo.layers._token_mixing import TokenMixingBlock
-from lic_zoo.layers._windows import WindowStage
+from lic_zoo.layers._windows import SwinBlock, WindowStage
 
 __all__ = [
     "GDN",
@@ -32,14 +35,18 @@ __all__ = [
     "ResampleBlock",
     "ResidualBlock",
     "Shortcut",
+    "SwinBlock",
     "TokenMixingBlock",
     "WindowStage",
+    "activation_layer",
     "conv",
     "depthwise",
     "full_precision",
     "halves",
+    "in_strips",
     "inverted_bottleneck",
     "join",
+    "lower_bound",
     "no_autocast",
     "put",
     "ranked_spread",

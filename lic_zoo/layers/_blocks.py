@@ -9,15 +9,19 @@ import torch.nn.functional as F
 from torch import Tensor, nn
 from torch.utils.checkpoint import checkpoint
 
+from lic_zoo.layers._activations import activation_layer
 from lic_zoo.layers._convolutions import conv, depthwise
 from lic_zoo.layers._cpu.large_maps import GELU, add_
+from lic_zoo.options import Activation
 
 _Layer = TypeVar("_Layer", bound=nn.Module)
 
 
-def stack(widths: Sequence[int], kernel: int) -> nn.Sequential:
-    """Return convolutions through the given widths, with GELU between them."""
-    layers = [layer for pair in pairwise(widths) for layer in (conv(*pair, kernel), GELU())]
+def stack(widths: Sequence[int], kernel: int, activation: Activation = "gelu") -> nn.Sequential:
+    """Return convolutions through the given widths, with an activation between them."""
+    layers: list[nn.Module] = []
+    for pair in pairwise(widths):
+        layers += [conv(*pair, kernel), activation_layer(activation)]
     return nn.Sequential(*layers[:-1])
 
 

@@ -3,22 +3,30 @@
 import torch
 from torch import Tensor, nn
 
+from lic_zoo.layers._activations import activation_layer
 from lic_zoo.layers._convolutions import conv, subpixel
-from lic_zoo.layers._cpu.large_maps import add_, gelu_, in_strips, relu_
+from lic_zoo.layers._cpu.large_maps import add_, in_strips, relu_
 from lic_zoo.layers._gdn import GDN
+from lic_zoo.options import Activation
 
 
 class ResidualBlock(nn.Module):
-    """x + G(C3(G(C3 x))), where G is GELU, with a 1×1 convolution on x if the widths differ."""
+    """x + G(C3(G(C3 x))), with a 1×1 convolution on x if the widths differ.
 
-    def __init__(self, inputs: int, outputs: int) -> None:
+    G is the activation. Set `precise` inside an entropy model, as for `conv`.
+    """
+
+    def __init__(
+        self, inputs: int, outputs: int, activation: Activation = "gelu", *, precise: bool = False
+    ) -> None:
         super().__init__()
-        self.conv1 = conv(inputs, outputs, 3, precise=False)
-        self.conv2 = conv(outputs, outputs, 3, precise=False)
+        self.conv1 = conv(inputs, outputs, 3, precise=precise)
+        self.conv2 = conv(outputs, outputs, 3, precise=precise)
+        self.activation = activation_layer(activation)
         self.skip = nn.Identity() if inputs == outputs else conv(inputs, outputs)
 
     def forward(self, x: Tensor) -> Tensor:
-        return add_(gelu_(self.conv2(gelu_(self.conv1(x)))), self.skip(x))
+        return add_(self.activation(self.conv2(self.activation(self.conv1(x)))), self.skip(x))
 
 
 class _Subsample(nn.Conv2d):
@@ -29,19 +37,33 @@ class _Subsample(nn.Conv2d):
 
 
 class ResampleBlock(nn.Module):
-    """A residual block that halves the resolution and ends in GDN, or if `up` doubles it."""
+    """A residual block that halves the resolution and ends in GDN, or if `up` doubles it.
 
-    def __init__(self, inputs: int, outputs: int, up: bool) -> None:
+    Set `precise` inside an entropy model, as for `conv`.
+    """
+
+    def __init__(
+        self,
+        inputs: int,
+        outputs: int,
+        up: bool,
+        activation: Activation = "gelu",
+        *,
+        precise: bool = False,
+    ) -> None:
         super().__init__()
-        self.conv1 = subpixel(inputs, outputs, precise=False) if up else conv(inputs, outputs, 3, 2)
-        self.conv2 = conv(outputs, outputs, 3, precise=False)
+        self.conv1 = (
+            subpixel(inputs, outputs, precise=precise) if up else conv(inputs, outputs, 3, 2)
+        )
+        self.activation = activation_layer(activation)
+        self.conv2 = conv(outputs, outputs, 3, precise=precise)
         self.gdn = GDN(outputs, inverse=up)
         self.skip = (
-            subpixel(inputs, outputs, precise=False) if up else _Subsample(inputs, outputs, 1)
+            subpixel(inputs, outputs, precise=precise) if up else _Subsample(inputs, outputs, 1)
         )
 
     def forward(self, x: Tensor) -> Tensor:
-        return add_(self.gdn(self.conv2(gelu_(self.conv1(x)))), self.skip(x))
+        return add_(self.gdn(self.conv2(self.activation(self.conv1(x)))), self.skip(x))
 
 
 class Bottleneck(nn.Module):

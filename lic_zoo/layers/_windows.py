@@ -1,11 +1,11 @@
-"""Shifted-window attention, as DCAE's transform and hyperprior use it."""
+"""Shifted-window attention, as in the Swin Transformer, DCAE and TCM."""
 
 import torch
 import torch.nn.functional as F
 from torch import Tensor, nn
 
 from lic_zoo.errors import RecipeError
-from lic_zoo.layers._blocks import Blocks
+from lic_zoo.layers._blocks import Blocks, stack
 from lic_zoo.layers._convolutions import conv
 from lic_zoo.layers._cpu.large_maps import add_, in_strips
 from lic_zoo.layers._cpu.switch import fast_paths
@@ -81,12 +81,49 @@ class _WindowAttention(nn.Module):
         return self.project(out.permute(0, 3, 1, 2))
 
 
-class _Layer(nn.Module):
+class _WindowLayer(nn.Module):
+    """The first half of a layer: normalisation, window attention and a shortcut."""
+
     def __init__(self, channels: int, head_width: int, window: int, shifted: bool) -> None:
         super().__init__()
         self.norm1 = LayerNorm2d(channels)
         self.norm2 = LayerNorm2d(channels)
         self.attention = _WindowAttention(channels, head_width, window, shifted)
+
+    def _attend(self, x: Tensor, wrapped: bool = False) -> Tensor:
+        return x + self.attention(self.norm1(x), wrapped)
+
+    def _attend_everywhere(self, x: Tensor) -> Tensor:
+        side, shift = self.attention.window, self.attention.shift
+        if shift:  # The first and the last half-row of windows make one row between them.
+            ends = self._attend(torch.cat([x[:, :, -shift:], x[:, :, :shift]], 2), wrapped=True)
+            inner = x[:, :, shift:-shift]
+            middle = [in_strips(self._attend, inner, 0, side)] if inner.numel() else []
+            return torch.cat([ends[:, :, shift:], *middle, ends[:, :, :shift]], 2)
+        return in_strips(self._attend, x, 0, side)
+
+
+class SwinBlock(_WindowLayer):
+    """x′ = x + attention(LN x), and then x′ + C1(G(C1(LN x′))), where G is GELU.
+
+    Args:
+        channels: The width of x. The hidden layer is four times as wide.
+        head_width: The width of an attention head.
+        window: The side of a window. The sides of x are multiples of it.
+        shifted: Whether the windows are shifted by half their side.
+    """
+
+    def __init__(self, channels: int, head_width: int, window: int, shifted: bool) -> None:
+        super().__init__(channels, head_width, window, shifted)
+        self.mlp = stack([channels, 4 * channels, channels], 1)
+
+    def forward(self, x: Tensor) -> Tensor:
+        return in_strips(lambda t: t + self.mlp(self.norm2(t)), self._attend_everywhere(x), 0)
+
+
+class _Layer(_WindowLayer):
+    def __init__(self, channels: int, head_width: int, window: int, shifted: bool) -> None:
+        super().__init__(channels, head_width, window, shifted)
         self.glu = ConvolutionalGLU(channels)
         self.shortcut1 = Shortcut(channels)
         self.shortcut2 = Shortcut(channels)
@@ -95,14 +132,7 @@ class _Layer(nn.Module):
         return self.shortcut1(self.attention(self.norm1(x), wrapped), x)
 
     def forward(self, x: Tensor) -> Tensor:
-        side, shift = self.attention.window, self.attention.shift
-        if shift:  # The first and the last half-row of windows make one row between them.
-            ends = self._attend(torch.cat([x[:, :, -shift:], x[:, :, :shift]], 2), wrapped=True)
-            inner = x[:, :, shift:-shift]
-            middle = [in_strips(self._attend, inner, 0, side)] if inner.numel() else []
-            x = torch.cat([ends[:, :, shift:], *middle, ends[:, :, :shift]], 2)
-        else:
-            x = in_strips(self._attend, x, 0, side)
+        x = self._attend_everywhere(x)
         return in_strips(lambda t: self.shortcut2(self.glu(self.norm2(t)), t), x, 1)
 
 

@@ -61,8 +61,8 @@ def drifting(module, size):
 def test_injected_drift_is_repaired_or_refused(part, skipping, monkeypatch):
     model = lite_with(skip="threshold", skipping=skipping, drift=1e-3)
     data = lic_zoo.encode(photograph(384, 384), model=model, quality=80)
-    expected, repairs, solve = lic_zoo.decode(data, model=model), [], guard._solve
-    monkeypatch.setattr(guard, "_solve", lambda *a: repairs.append(a) or solve(*a))
+    expected, repairs, solve = lic_zoo.decode(data, model=model), [], guard.solve
+    monkeypatch.setattr(guard, "solve", lambda *a: repairs.append(a) or solve(*a))
     module = getattr(model.entropy_model, part)
     with drifting(module, 6e-4):
         assert largest_difference(lic_zoo.decode(data, model=model), expected) == 0

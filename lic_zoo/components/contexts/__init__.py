@@ -11,6 +11,7 @@ from lic_zoo.components.contexts._linear import (
     LinearInterContext,
     LinearIntraContext,
 )
+from lic_zoo.components.contexts._masked import MaskedContext
 from lic_zoo.components.contexts._per_slice import AttentionContext, PerSliceContext
 from lic_zoo.components.contexts._quadratic import QuadraticInterContext, QuadraticIntraContext
 from lic_zoo.components.contexts._recurrent import RecurrentContext
@@ -25,6 +26,7 @@ __all__ = [
     "HyperGuidedContext",
     "LinearInterContext",
     "LinearIntraContext",
+    "MaskedContext",
     "PerSliceContext",
     "QuadraticInterContext",
     "QuadraticIntraContext",

@@ -4,18 +4,19 @@ from torch import Tensor, nn
 
 from lic_zoo.components._stages import down, up
 from lic_zoo.interfaces import Hyperprior
-from lic_zoo.layers import WindowStage, conv, join, subpixel, transposed
-from lic_zoo.options import Width
+from lic_zoo.layers import WindowStage, activation_layer, conv, join, subpixel, transposed
+from lic_zoo.options import Activation, Width
 
 _WINDOW = 4
 
 
-def _with_gelu(*layers: nn.Module) -> nn.Sequential:
-    return nn.Sequential(*[part for layer in layers for part in (layer, nn.GELU())][:-1])
+def _chain(activation: Activation, *layers: nn.Module) -> nn.Sequential:
+    parts = [part for layer in layers for part in (layer, activation_layer(activation))]
+    return nn.Sequential(*parts[:-1])
 
 
 class ConvolutionalHyperprior(Hyperprior):
-    """MLIC's hyperprior: five 3×3 convolutions each way, with GELU between them.
+    """The hyperprior of MLIC and of Cheng's models: five 3×3 convolutions each way.
 
         z = h_a(y),  features = h_s(ẑ)
 
@@ -29,10 +30,16 @@ class ConvolutionalHyperprior(Hyperprior):
     Args:
         channels: The width of z.
         hidden: Half the width of the features. `null` is the width of y.
+        activation: MLIC has `gelu`, and Cheng's models have `leaky_relu`.
     """
 
     def __init__(
-        self, latent_channels: int, *, channels: Width = 192, hidden: Width | None = None
+        self,
+        latent_channels: int,
+        *,
+        channels: Width = 192,
+        hidden: Width | None = None,
+        activation: Activation = "gelu",
     ) -> None:
         super().__init__()
         n = channels
@@ -40,14 +47,16 @@ class ConvolutionalHyperprior(Hyperprior):
         wider = m * 3 // 2
         self.side_channels = n
         self.feature_channels = 2 * m
-        self.analysis = _with_gelu(
+        self.analysis = _chain(
+            activation,
             conv(latent_channels, n, 3),
             conv(n, n, 3),
             conv(n, n, 3, 2),
             conv(n, n, 3),
             conv(n, n, 3, 2),
         )
-        self.synthesis = _with_gelu(
+        self.synthesis = _chain(
+            activation,
             conv(n, m, 3),
             subpixel(m, m),
             conv(m, wider, 3),

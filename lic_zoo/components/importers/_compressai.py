@@ -1,7 +1,9 @@
-"""The checkpoints of CompressAI's first three models."""
+"""The checkpoints of the six models in CompressAI's zoo."""
 
 from collections.abc import Mapping
+from typing import Any
 
+import torch
 from torch import Tensor
 
 from lic_zoo.components.importers._renaming import KeyMap, Rules
@@ -12,13 +14,60 @@ _RULES: Rules = (
     ("g_s", "transform.synthesis"),
     ("h_a", "entropy_model.hyperprior.analysis"),
     ("h_s", "entropy_model.hyperprior.synthesis"),
+    ("context_prediction", "entropy_model.contexts.spatial_.context.networks.0"),
+    ("entropy_parameters", "entropy_model.head.networks.0.0"),
 )
-_PARTS = {"g_a", "g_s", "h_a", "h_s", "entropy_bottleneck", "gaussian_conditional"}
-_TELLING = ("g_a.0.weight", "g_a.1.gamma", "g_a.6.weight")
+_PARTS = {*dict(_RULES), "entropy_bottleneck", "gaussian_conditional"}
+_FIRST_OF_HEAD = "entropy_parameters.0.weight"
+_SERIAL = ("context_prediction.weight", _FIRST_OF_HEAD, "entropy_parameters.2.weight")
+_MASK = "context_prediction.mask"
+
+
+def _has_kernels(tensors: Mapping[str, Tensor], *names: str) -> bool:
+    return all(name in tensors and tensors[name].ndim == 4 for name in names)
+
+
+def _has_raster_mask(tensors: Mapping[str, Tensor]) -> bool:
+    """Checkerboard models that are built on these classes have the same keys, but another mask."""
+    mask = tensors.get(_MASK)
+    if mask is None or mask.ndim != 4:
+        return mask is None
+    taps = mask.flatten(2) != 0
+    return bool((taps == (torch.arange(taps.shape[2]) < taps.shape[2] // 2)).all())
+
+
+def _serial(recipe: dict[str, Any], tensors: Mapping[str, Tensor], rules: Rules) -> Imported:
+    context, first, second = (tensors[name] for name in _SERIAL)
+    side = context.shape[2]
+    recipe["entropy_model"] = {
+        "hyperprior": {"channels": len(tensors["h_a.0.weight"])},
+        "order": {"slope": side // 2 + 1},
+        "contexts": {"spatial": {"kernel": side}},
+        "parameters": {"hidden": [len(first), len(second)]},
+    }
+    # CompressAI's head reads the hyperprior first, and ours reads the context first.
+    reordered = {**tensors, _FIRST_OF_HEAD: first.roll(len(context), 1)}
+    return KeyMap(rules, ignored=_MASK).imported(recipe, reordered)
+
+
+def _cheng(tensors: Mapping[str, Tensor]) -> Imported:
+    attention = "g_s.0.conv_a.0.conv.0.weight" in tensors
+    width = len(tensors["g_a.0.conv1.weight"])
+    recipe = {
+        "extends": "cheng2020-attn" if attention else "cheng2020-anchor",
+        "transform": {"channels": width, "latent_channels": width},
+    }
+    upsampling = [
+        (f"g_s.{block}.{theirs}", f"transform.synthesis.{block}.{ours}")
+        for block in ((2, 4, 7) if attention else (1, 3, 5))
+        for theirs, ours in KeyMap.UPSAMPLING_BLOCK
+    ]
+    # The published files have `downsample`, and later releases `skip`.
+    return _serial(recipe, tensors, (*upsampling, *_RULES, ("downsample", "skip")))
 
 
 class CompressAIImporter(Importer):
-    """`bmshj2018-factorized`, `bmshj2018-hyperprior` and `mbt2018-mean`, at any widths.
+    """The two `bmshj2018`, the two `mbt2018` and the two `cheng2020` models, at any widths.
 
     It takes the keys of every release of CompressAI.
 
@@ -29,16 +78,23 @@ class CompressAIImporter(Importer):
 
     def convert(self, tensors: Mapping[str, Tensor]) -> Imported | None:
         parts = {name.partition(".")[0] for name in tensors}
-        if not parts <= _PARTS or not all(name in tensors for name in _TELLING):
+        serial = _has_kernels(tensors, *_SERIAL, "h_a.0.weight")
+        if not parts <= _PARTS or not _has_raster_mask(tensors):
+            return None
+        if serial and _has_kernels(tensors, "g_a.0.conv1.weight"):
+            return _cheng(tensors)
+        if "g_a.1.gamma" not in tensors or not _has_kernels(
+            tensors, "g_a.0.weight", "g_a.6.weight"
+        ):
             return None
         first, last = tensors["g_a.0.weight"], tensors["g_a.6.weight"]
-        if first.ndim != 4 or last.ndim != 4:
-            return None
         transform = {
             "channels": len(first),
             "latent_channels": len(last),
             "picture_channels": first.shape[1],
         }
+        if serial:
+            return _serial({"extends": "mbt2018", "transform": transform}, tensors, _RULES)
         if "h_s" not in parts:
             recipe = {"extends": "bmshj2018-factorized", "transform": transform}
             return KeyMap(_RULES, prior="y").imported(recipe, tensors)

@@ -4,7 +4,7 @@ import functools
 import re
 from collections.abc import Mapping
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, ClassVar
 
 from torch import Tensor
 
@@ -53,10 +53,29 @@ def _translate(name: str, rules: Rules) -> str:
 
 @dataclass(frozen=True)
 class KeyMap:
-    """The rules for a layout that is built on CompressAI, whose bottleneck codes `prior`."""
+    """Renames the tensors of a published file, for an importer.
+
+    It already knows CompressAI's entropy bottleneck in every spelling, and leaves out CompressAI's
+    coding tables.
+
+    Attributes:
+        rules: Pairs of their segments and ours, such as `("lrp.#", "networks.#.0")`, where `#` is a
+            number. A key is rewritten from left to right, and the first pair that matches wins.
+        prior: The latent that the file's `entropy_bottleneck` codes.
+        ignored: A regular expression for further keys to leave out, such as constant buffers.
+        UPSAMPLING_BLOCK: The rules from CompressAI's `ResidualBlockUpsample` to `ResampleBlock`.
+    """
+
+    UPSAMPLING_BLOCK: ClassVar[Rules] = (
+        ("subpel_conv", "conv1"),
+        ("conv", "conv2"),
+        ("igdn", "gdn"),
+        ("upsample", "skip"),
+    )
 
     rules: Rules
     prior: str = "z"
+    ignored: str = ""
 
     def imported(self, recipe: Mapping[str, Any], tensors: Mapping[str, Tensor]) -> Imported:
         """Return the tensors under our names, with linear layers as 1×1 convolutions."""
@@ -65,7 +84,7 @@ class KeyMap:
         renamed = {}
         originals = {}
         for name, tensor in tensors.items():
-            if not _DERIVED.fullmatch(name):
+            if not (_DERIVED.fullmatch(name) or re.fullmatch(self.ignored, name)):
                 ours = _translate(name, rules)
                 is_linear = tensor.ndim == 2 and name.endswith(".weight")
                 renamed[ours] = tensor[:, :, None, None] if is_linear else tensor

@@ -1,1 +1,1 @@
-"""ELIC (He et al., 2022), with the sizes of CompressAI's `Elic2022Official`."""
+"""ELIC (He et al., 2022): <https://arxiv.org/abs/2203.10886>."""

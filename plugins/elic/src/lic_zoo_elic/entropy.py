@@ -1,64 +1,108 @@
-"""ELIC's channel context and parameter aggregation. Its spatial context is `checkerboard`."""
+"""ELIC's order, channel context and parameter aggregation. Its spatial context is built in."""
 
 from collections.abc import Sequence
-from itertools import pairwise
+from typing import Literal, TypeVar
 
-import torch
 import torch.nn.functional as F
 from torch import Tensor, nn
 
-from lic_zoo.interfaces import Context, Layout, Parameters, View
+from lic_zoo.components import CheckerboardOrder
+from lic_zoo.interfaces import Context, ContextWidths, Layout, Parameters, View
+from lic_zoo.layers import halves, join, put, stack, take
+from lic_zoo.options import Widths
+
+_Item = TypeVar("_Item")
 
 
-def _convolutions(widths: Sequence[int], kernel: int) -> nn.Module:
-    layers = [
-        part
-        for a, b in pairwise(widths)
-        for part in (nn.Conv2d(a, b, kernel, padding="same"), nn.ReLU())
-    ]
-    return nn.Sequential(*layers[:-1])
+class EvenCheckerboard(CheckerboardOrder):
+    """A checkerboard whose anchors have an even sum of row and column.
+
+        0 1
+        1 0
+
+    Shapes:
+        Two masks of (H, W).
+    """
+
+    def masks(self, height: int, width: int) -> Tensor:
+        return super().masks(height, width).flip(0)
 
 
 class ChannelContext(Context):
-    """5×5 convolutions over all the earlier slices.
+    """5×5 convolutions over earlier slices, with ReLU between them.
+
+    Shapes:
+        The slices that it reads to (B, 2Cᵢ, H, W), for each slice i from 1.
 
     Args:
         hidden: The widths of the hidden layers.
+        reads: `all` the earlier slices, as in the paper, or only the `first_and_last` of them, as
+            the public checkpoints do.
     """
 
-    def __init__(self, layout: Layout, *, hidden: tuple[int, ...] = (224, 128)) -> None:
+    shared = True
+
+    def __init__(
+        self,
+        layout: Layout,
+        *,
+        hidden: Widths = (224, 128),
+        reads: Literal["all", "first_and_last"] = "all",
+    ) -> None:
         super().__init__()
         self.slices = layout.slices
+        self._reads = reads
         self.networks = nn.ModuleList(
-            _convolutions([layout.before(index), *hidden, self.width(index)], 5)
-            for index in range(1, len(layout.slices))
+            stack([sum(self._chosen(self.slices[:index])), *hidden, self.width(index)], 5, "relu")
+            for index in range(1, len(self.slices))
         )
+
+    def _chosen(self, earlier: Sequence[_Item]) -> Sequence[_Item]:
+        return earlier if self._reads == "all" or len(earlier) < 2 else (earlier[0], earlier[-1])
 
     def width(self, index: int) -> int:
         return 2 * self.slices[index] if index else 0
 
     def forward(self, view: View) -> Tensor:
-        return self.networks[view.index - 1](torch.cat(view.slices, dim=1))
+        return self.networks[view.index - 1](join(*self._chosen(view.slices)))
 
 
 class Aggregation(Parameters):
-    """One network for both passes of a slice.
+    """One network of 1×1 convolutions for all the passes of a slice.
 
-    Its layers narrow evenly, but not below the hyperprior's width. The anchors' pass gets zeros
-    for the contexts that it lacks, so list those contexts first.
+        [σ, μ] = C1(ReLU(… C1([contexts, hyper])))
+
+    The anchors' pass gets zeros for the contexts that it lacks, so list those contexts first.
+
+    Shapes:
+        (B, contexts + hyper, H, W) to two of (B, Cᵢ, H, W).
+
+    Args:
+        hidden: The widths of the hidden layers. With `null`, two layers narrow evenly, but not
+            below the hyperprior's width.
     """
 
-    def __init__(self, layout: Layout, widths: Sequence[Sequence[int]]) -> None:
+    reads_neighbours = False
+
+    def __init__(
+        self, layout: Layout, widths: ContextWidths, *, hidden: Widths | None = None
+    ) -> None:
         super().__init__()
         self.context_widths = [max(row) for row in widths]
         self.networks = nn.ModuleList()
         for own, contexts in zip(layout.slices, self.context_widths, strict=True):
             first, last = contexts + layout.hyper_channels, 2 * own
-            hidden = [max(((3 - n) * first + n * last) // 3, layout.hyper_channels) for n in (1, 2)]
-            self.networks.append(_convolutions([first, *hidden, last], 1))
+            even = [max(((3 - n) * first + n * last) // 3, layout.hyper_channels) for n in (1, 2)]
+            self.networks.append(
+                stack([first, *(even if hidden is None else hidden), last], 1, "relu")
+            )
 
     def forward(self, view: View, features: Tensor) -> tuple[Tensor, Tensor]:
+        where = view.positions
+        if not len(where):  # A latent of one position leaves a pass empty.
+            return view.anchors, view.anchors
         lacking = self.context_widths[view.index] - features.shape[1]
-        inputs = F.pad(torch.cat([features, view.hyper], dim=1), (0, 0, 0, 0, lacking, 0))
-        scale, mean = self.networks[view.index](inputs).chunk(2, dim=1)
+        inputs = join(take(features, where), take(view.hyper, where))
+        outputs = self.networks[view.index](F.pad(inputs, (0, 0, 0, 0, lacking, 0)))
+        scale, mean = halves(put(outputs, where, features.shape[2:]))
         return mean, scale

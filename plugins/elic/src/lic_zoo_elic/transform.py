@@ -1,15 +1,19 @@
 """ELIC's transform and hyperprior."""
 
-from compressai.layers import AttentionBlock
-from compressai.models.sensetime import ResidualBottleneckBlock
-from compressai.models.utils import conv, deconv
+from typing import Literal
+
 from torch import Tensor, nn
 
 from lic_zoo.interfaces import Hyperprior, Transform
+from lic_zoo.layers import AttentionBlock, Blocks, Bottleneck, conv, transposed
+from lic_zoo.options import Width
 
 
 class ElicTransform(Transform):
     """Strided convolutions with three bottleneck blocks between them, and two attention modules.
+
+    Shapes:
+        (B, 3, H, W) to (B, latent_channels, H/16, W/16), and back.
 
     Args:
         channels: The width of the hidden layers.
@@ -18,43 +22,60 @@ class ElicTransform(Transform):
 
     halo = 176
 
-    def __init__(self, *, channels: int = 192, latent_channels: int = 320) -> None:
+    def __init__(self, *, channels: Width = 192, latent_channels: Width = 320) -> None:
         super().__init__()
         self.latent_channels = latent_channels
-        self.analysis, self.synthesis = (
-            nn.Sequential(),
-            nn.Sequential(AttentionBlock(latent_channels)),
-        )
+        self.analysis = Blocks()
+        self.synthesis = Blocks(AttentionBlock(latent_channels))
         for level in range(3):
-            self.analysis.append(conv(channels if level else 3, channels))
-            self.synthesis.append(deconv(channels if level else latent_channels, channels))
+            self.analysis.append(conv(channels if level else 3, channels, 5, 2))
+            inputs = channels if level else latent_channels
+            self.synthesis.append(transposed(inputs, channels, precise=False))
             if level == 1:
                 self.synthesis.append(AttentionBlock(channels))
             for side in (self.analysis, self.synthesis):
-                side.extend(ResidualBottleneckBlock(channels, channels) for _ in range(3))
+                side.extend(Bottleneck(channels) for _ in range(3))
             if level == 1:
                 self.analysis.append(AttentionBlock(channels))
-        self.analysis.extend([conv(channels, latent_channels), AttentionBlock(latent_channels)])
-        self.synthesis.append(deconv(channels, 3))
+        self.analysis.append(conv(channels, latent_channels, 5, 2))
+        self.analysis.append(AttentionBlock(latent_channels))
+        self.synthesis.append(transposed(channels, 3))
 
 
 class ElicHyperprior(Hyperprior):
-    """Three convolutions each way, with features twice as wide as z.
+    """Three convolutions each way, with ReLU between them.
+
+    Shapes:
+        (B, C, H, W) to z of (B, channels, H/4, W/4), and that to (B, 2 · channels or 2C, H, W).
 
     Args:
         channels: The width of z.
+        layout: `published` ends in a convolution to twice the width of y, as the public
+            checkpoints do. `official` ends in a transposed one to twice the width of z, as
+            CompressAI's `Elic2022Official` does.
     """
 
-    def __init__(self, latent_channels: int, *, channels: int = 192) -> None:
+    def __init__(
+        self,
+        latent_channels: int,
+        *,
+        channels: Width = 192,
+        layout: Literal["official", "published"] = "official",
+    ) -> None:
         super().__init__()
         n, wider = channels, channels * 3 // 2
-        self.side_channels, self.feature_channels = n, 2 * n
+        self.side_channels = n
+        last: nn.Module
+        if layout == "published":
+            self.feature_channels = 2 * latent_channels
+            last = conv(wider, self.feature_channels, 3)
+        else:
+            self.feature_channels = 2 * n
+            last = nn.ConvTranspose2d(wider, self.feature_channels, 3, padding=1)
         self.down = nn.Sequential(
-            conv(latent_channels, n, 3, 1), nn.ReLU(), conv(n, n), nn.ReLU(), conv(n, n)
+            conv(latent_channels, n, 3), nn.ReLU(), conv(n, n, 5, 2), nn.ReLU(), conv(n, n, 5, 2)
         )
-        self.up = nn.Sequential(
-            deconv(n, n), nn.ReLU(), deconv(n, wider), nn.ReLU(), deconv(wider, 2 * n, 3, 1)
-        )
+        self.up = nn.Sequential(transposed(n, n), nn.ReLU(), transposed(n, wider), nn.ReLU(), last)
 
     def analyze(self, y: Tensor, rate: Tensor) -> Tensor:
         return self.down(y)

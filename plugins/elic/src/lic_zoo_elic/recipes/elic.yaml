@@ -1,3 +1,4 @@
-description: ELIC. Uneven slices with a space-channel context.
+description: ELIC. Made to load its six public checkpoints, and tried on a stand-in for them.
 transform: elic
 entropy_model: elic
+schedule: elic

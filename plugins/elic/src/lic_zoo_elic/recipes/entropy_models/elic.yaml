@@ -1,7 +1,8 @@
-hyperprior: elic
+description: ELIC's space-channel context, as its public checkpoints have it.
+hyperprior: {type: elic, layout: published}
 slices: [1, 1, 2, 4, 12]
-checkerboard: true
+order: even_checkerboard
 contexts:
   spatial: checkerboard
-  channel: elic_channel
-parameters: elic
+  channel: {type: elic_channel, reads: first_and_last}
+parameters: {type: elic, hidden: [640, 512]}

@@ -1,0 +1,23 @@
+"""Activations by name."""
+
+import torch.nn.functional as F
+from torch import Tensor, nn
+
+from lic_zoo.layers._cpu.large_maps import GELU, relu_
+from lic_zoo.layers._cpu.switch import plain_inference
+from lic_zoo.options import Activation
+
+
+class _ReLU(nn.ReLU):
+    def forward(self, input: Tensor) -> Tensor:
+        return relu_(input)
+
+
+class _LeakyReLU(nn.LeakyReLU):
+    def forward(self, input: Tensor) -> Tensor:
+        return F.leaky_relu(input, self.negative_slope, inplace=plain_inference(input))
+
+
+def activation_layer(name: Activation) -> nn.Module:
+    """Return a new activation. It may overwrite its input, so place it right after a layer."""
+    return {"gelu": GELU, "relu": _ReLU, "leaky_relu": _LeakyReLU}[name]()

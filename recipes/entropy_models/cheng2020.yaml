@@ -1,0 +1,3 @@
+description: Minnen's serial context with Cheng's deeper hyperprior.
+extends: mbt2018
+hyperprior: {type: convolutional, activation: leaky_relu}
