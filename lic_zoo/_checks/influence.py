@@ -2,6 +2,7 @@
 
 import contextlib
 from collections.abc import Callable, Iterator
+from dataclasses import replace
 from typing import Any, NamedTuple
 
 import torch
@@ -12,6 +13,8 @@ from lic_zoo._model.model import Model
 from lic_zoo._network.estimate import Estimate
 from lic_zoo._network.slots import Slot
 from lic_zoo._utils.patterns import pictures
+from lic_zoo.interfaces import SerialContext, View
+from lic_zoo.layers import take
 
 
 class _Part(NamedTuple):
@@ -46,7 +49,10 @@ def _parts(model: Model) -> Iterator[_Part]:
     yield _Part("transform", model.transform, "analyze", unread)
     yield _Part("transform", model.transform, "synthesize", unread)
     for label, slot in entropy.contexts.labelled():
-        yield _Part(f"contexts.{label}", slot.context, "forward", _context_cause(slot))
+        if isinstance(slot.context, SerialContext):
+            yield _Part(f"contexts.{label}", slot.context, "forward_at", unread)
+        else:
+            yield _Part(f"contexts.{label}", slot.context, "forward", _context_cause(slot))
         if slot.wrapper is not None:
             yield _Part(f"contexts.{label}.wrapper", slot.wrapper, "forward", unread)
     optional = [
@@ -110,6 +116,33 @@ def effect(model: Model) -> None:
                 f"{type(part.module).__name__}.{part.method} ({part.place}) has no effect: where "
                 f"its output is used, it is the same for every image. {part.cause}"
             )
+
+
+def _compared_with_training(context: SerialContext) -> Callable[[View], Tensor]:
+    honest = context.forward_at
+
+    def forward_at(view: View) -> Tensor:
+        found = honest(view)
+        ahead = view.anchors + 3 * torch.randn_like(view.anchors) * (1 - view.known)
+        whole = replace(view, anchors=ahead, scratch=dict(view.scratch))
+        trained = take(context(whole), view.positions)
+        if found.shape != trained.shape or (found - trained).norm() > 1e-4 * trained.norm():
+            raise Broken(
+                f"{type(context).__name__} gives other features in training than in coding, so its "
+                "training rates would be false. forward must ignore view.anchors at the position "
+                "itself and in later wavefronts, and forward_at must return the same values."
+            )
+        return found
+
+    return forward_at
+
+
+@torch.no_grad()
+def causality(model: Model) -> None:
+    for part in _parts(model):
+        if isinstance(part.module, SerialContext):
+            with _replaced(part, _compared_with_training(part.module)):
+                _results(model, pictures(1, 96, 160, channels=model.transform.picture_channels))
 
 
 def _reach(function: Callable[[Tensor], Tensor], x: Tensor, units: int, axis: int) -> float:

@@ -22,13 +22,15 @@ from lic_zoo._registry import registry
 from lic_zoo._utils.patterns import pictures
 from lic_zoo._utils.text import suggest
 from lic_zoo.errors import ComponentError, UsageError
+from lic_zoo.interfaces import SerialContext
 
 _ON_MODELS: dict[str, Callable[[Model], None]] = {
     rule.__name__: rule
     for rule in (
         *(kind_rules.masks, kind_rules.tables, kind_rules.quantizer, kind_rules.metric),
         *(model_rules.shapes, model_rules.batch, model_rules.state, model_rules.gradients),
-        *(influence.effect, influence.halo, model_rules.saving, model_rules.round_trip),
+        *(influence.effect, influence.causality, influence.halo),
+        *(model_rules.saving, model_rules.round_trip),
     )
 }
 RULES = (*_ON_MODELS, "importing")
@@ -74,6 +76,8 @@ def _placement(kind: str, name: str) -> Overrides:
     if kind == "order":  # The host's own context needs a second pass, and this one does not.
         context = {"type": "recurrent", "channels": 8}
         return [("entropy_model.order", name), (_PLACES["context"], context)]
+    if kind == "context" and issubclass(registry.get_component(kind, name), SerialContext):
+        return [("entropy_model.order", "wavefront"), (_PLACES[kind], name)]
     if kind == "refiner":
         return [("refiners", [name])]
     return [(_PLACES.get(kind, f"entropy_model.{kind}"), name)]

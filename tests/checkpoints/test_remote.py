@@ -1,12 +1,14 @@
 """Weights by address, from a server of the test's own."""
 
 import hashlib
+import socket
 
 import pytest
+import torch
 from helpers import lively, narrow, photograph, run_python
 
 import lic_zoo
-from lic_zoo._checkpoints import records
+from lic_zoo._checkpoints import records, remote
 from lic_zoo.errors import CheckpointError
 
 
@@ -66,6 +68,8 @@ def test_a_wrong_hash_is_refused(server, model, monkeypatch, tmp_path):
 
 def test_a_hub_address_is_cached_and_explained_when_offline(server, model, tmp_path):
     model.save(server.folder / "owner/repository/resolve/main/in/model.safetensors")
+    model.save(server.folder / "datasets/owner/data/resolve/refs/pr/1/model.safetensors")
+    (server.folder / "owner/repository/resolve/main/notes.pth").write_text("No weights here.")
     script = """
 import os, huggingface_hub, lic_zoo
 def load(address):
@@ -75,13 +79,55 @@ def load(address):
         print(error)
 load("hf://owner/repository/in/model.safetensors")
 load("hf://owner/model.safetensors")
+load("hf://datasets/owner/data@refs%2Fpr%2F1/model.safetensors")
+load("hf://owner/repository/notes.pth")
 huggingface_hub.constants.HF_HUB_OFFLINE = True
 load("hf://owner/repository/in/model.safetensors")
 load("hf://owner/repository/other.safetensors")
 """
     home = {"HF_ENDPOINT": server.url, "HF_HUB_CACHE": str(tmp_path / "hub"), "HF_HUB_OFFLINE": "0"}
     result = run_python("-c", script, env=home | {"HF_HUB_DISABLE_TELEMETRY": "1"})
-    fetched, malformed, cached, absent = result.stdout.splitlines()
-    assert fetched == cached == model.identity().hex()
+    fetched, malformed, of_dataset, unreadable, cached, absent = result.stdout.splitlines()
+    assert "it was kept" in unreadable
+    assert [path.read_text() for path in tmp_path.glob("hub/*/snapshots/*/notes.pth")] == [
+        "No weights here."
+    ]
+    assert fetched == of_dataset == cached == model.identity().hex()
     assert "hf://OWNER/REPOSITORY" in malformed
     assert "offline" in absent
+
+
+def test_a_server_that_stalls_is_given_up(server, monkeypatch):
+    monkeypatch.setattr(remote, "TIMEOUT", 0.1)
+    with socket.create_server(("127.0.0.1", 0)) as silent:
+        address = f"http://127.0.0.1:{silent.getsockname()[1]}/model.safetensors"
+        with pytest.raises(CheckpointError, match=r"Cannot download .* timed out"):
+            lic_zoo.load_model(address)
+
+
+def test_a_sound_file_that_nothing_imports_stays_in_the_cache(server):
+    torch.save({"unknown.weight": torch.zeros(1)}, server.folder / "other.pth")
+    for _ in range(2):
+        with pytest.raises(CheckpointError, match="nor a published file"):
+            lic_zoo.load_model(f"{server.url}/other.pth")
+    assert len(server.requests) == 1
+
+
+def test_a_damaged_download_of_named_weights_is_fetched_again(server, model, monkeypatch):
+    offer(monkeypatch, server, model, None)
+    (server.folder / "model.safetensors").write_text("<html>Please sign in</html>")
+    with pytest.raises(CheckpointError, match="taken out of the cache"):
+        lic_zoo.build_model("mlic", pretrained=True)
+    model.save(server.folder / "model.safetensors")
+    assert lic_zoo.build_model("mlic", pretrained=True).identity() == model.identity()
+
+
+def test_compressais_own_copy_is_used_and_never_deleted(server, model, monkeypatch, tmp_path):
+    monkeypatch.setattr(remote, "_COMPRESSAI", server.url)
+    model.save(theirs := tmp_path / "cache/checkpoints/model-01234567.pth.tar")
+    assert lic_zoo.load_model(f"{server.url}/{theirs.name}").identity() == model.identity()
+    theirs.write_text("cut short")
+    with pytest.raises(CheckpointError, match="it was kept"):
+        lic_zoo.load_model(f"{server.url}/{theirs.name}")
+    assert theirs.exists()
+    assert not server.requests

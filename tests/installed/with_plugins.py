@@ -17,7 +17,17 @@ sys.path.append(str(Path(__file__).resolve().parents[1]))
 
 from examples import PLUGIN_GUIDE, ROOT, examples, prepare
 
-RECIPES = {"elic": "elic", "timm": "resnet18", "descent": "lite-descent", "mixture": "lite-mixture"}
+RECIPES = {
+    "elic": "elic",
+    "tcm": "tcm-64",
+    "hpcm": "hpcm-base",
+    "timm": "resnet18",
+    "descent": "lite-descent",
+    "mixture": "lite-mixture",
+}
+
+CHECKED_NARROW = ("tcm", "hpcm")
+"""Their own tests check them at narrow widths, since the full ones take minutes."""
 
 PARALLEL = "-n auto --maxprocesses 4 --dist worksteal"
 
@@ -56,7 +66,9 @@ def main(scratch: Path) -> None:
         run(f"test $(lic-zoo list | grep -c lic_zoo_{name}) = 0")
         run(f"pip install {folder}; lic-zoo list | grep lic_zoo_{name}")
         run(f"python -m pytest --quiet -p no:cacheprovider {folder}")
-        run(f"lic-zoo check {recipe}; python code_a_picture.py {recipe}")
+        if name not in CHECKED_NARROW:
+            run(f"lic-zoo check {recipe}")
+        run(f"python code_a_picture.py {recipe}")
     tests = shlex.quote(str(ROOT / "tests"))
     run(f"OMP_NUM_THREADS=1 python -m pytest --quiet -p no:cacheprovider {PARALLEL} {tests}")
     for language, code in examples(PLUGIN_GUIDE, scratch):

@@ -28,7 +28,7 @@ from lic_zoo._network.metrics import bits
 from lic_zoo._network.passes import plan_passes
 from lic_zoo._utils.patterns import pictures
 from lic_zoo.errors import RecipeError
-from lic_zoo.interfaces import Context, Latents
+from lic_zoo.interfaces import Context, Latents, SerialContext
 
 COMBINATIONS = list(itertools.product(*map(built_in, ["order", "quantizer", "distribution"])))
 
@@ -44,10 +44,13 @@ def _looks_ahead(model):
 
     unknown, before = torch.ones_like(y), predictions(y)
     for number, old in enumerate(before):
-        new = predictions(y + 5 * torch.randn_like(y) * unknown)[number]
-        if not (torch.equal(new.mean, old.mean) and torch.equal(new.scale, old.scale)):
-            return True
-        unknown[:, old.channels] -= old.mask
+        if old.front is None or number % 11 == 0:  # There are too many wavefronts to try each.
+            new = predictions(y + 5 * torch.randn_like(y) * unknown)[number]
+            if not (torch.equal(new.mean, old.mean) and torch.equal(new.scale, old.scale)):
+                return True
+        unknown[:, old.channels] -= (
+            old.mask if old.front is None else 1.0 * (old.front.steps == old.front.step)
+        )
     return False
 
 
@@ -55,13 +58,16 @@ def _looks_ahead(model):
 @pytest.mark.parametrize("order", built_in("order"))
 @pytest.mark.parametrize("context", built_in("context"))
 def test_no_context_sees_undecoded_values(context, order, monkeypatch):
-    entropy = {"extends": "hyperprior", "slices": 3, "order": order, "wrapper": "reweighting"}
-    recipe = narrow("lite", entropy_model={**entropy, "contexts": {"only": context}})
     cls = lic_zoo.get_component("context", context)
-    if (order == "single" and 0 not in cls.passes) or (
-        order == "four_step" and not cls.supports_channel_groups
+    serial = issubclass(cls, SerialContext)
+    entropy = {"extends": "hyperprior", "slices": 3, "order": order, "contexts": {"only": context}}
+    recipe = narrow("lite", entropy_model={**entropy, "wrapper": None if serial else "reweighting"})
+    if (
+        (order in ("single", "wavefront") and 0 not in cls.passes)
+        or (order == "four_step" and not cls.supports_channel_groups)
+        or (order != "wavefront" and serial)
     ):
-        with pytest.raises(RecipeError, match=r"has one pass|decodes them in 4 groups"):
+        with pytest.raises(RecipeError, match=r"has one pass|in 4 groups|needs a serial order"):
             lively(recipe)
         return
     model = lively(recipe)
@@ -72,6 +78,7 @@ def test_no_context_sees_undecoded_values(context, order, monkeypatch):
         start = self.layout.before(view.index)
         ahead = self.source[:, start : start + view.anchors.shape[1]]
         slices = tuple(part + ahead.mean() for part in view.slices)
+        state = replace(state, decoded=ahead + ahead.mean())
         return honest(self, state, current, replace(view, anchors=ahead, slices=slices), watch)
 
     monkeypatch.setattr(walk, "_context_features", leaking)
@@ -93,6 +100,8 @@ def test_an_embedding_is_zero_where_nothing_is_decoded(order):
 
 def combined(order, quantizer, distribution):
     changes = {"order": order, "quantizer": quantizer, "distribution": distribution}
+    if order == "wavefront":
+        changes["contexts.spatial"] = "masked"
     changes = {f"entropy_model.{field}": name for field, name in changes.items()}
     model = lively(narrow("lite", **changes, refiners=["mixture", "center_bin", "zero_mean"]))
     if extra := model.entropy_model.extra:
@@ -123,7 +132,9 @@ def test_real_bytes_give_the_picture_of_forward(order, quantizer, distribution, 
     compressor.decompress(data, (33, 290), torch.float32)
     assert len(tiles) == 3
     total = sum(tile.abs().sum() for tile in tiles)
-    assert sum(part.abs().sum() for part in read if part.shape[2] == 4) == pytest.approx(total)
+    side_channels = model.entropy_model.hyperprior.side_channels
+    of_y = [part for part in read if part.shape[1] != side_channels]
+    assert sum(part.abs().sum() for part in of_y) == pytest.approx(total)
 
 
 @pytest.mark.parametrize("order", built_in("order"))

@@ -1,6 +1,5 @@
 import pytest
 import torch
-from compressai.models import Elic2022Official
 
 import lic_zoo
 from lic_zoo import testing
@@ -15,7 +14,8 @@ NARROW = {
 @pytest.mark.parametrize(
     ("recipe", "more"),
     [
-        ("elic", {}),
+        ("elic", {"entropy_model.parameters.hidden": [16]}),
+        ("elic-official", {}),
         ("elic-dictionary", {"entropy_model.contexts.dictionary.channels": 32}),
         ("mlic-ex", {}),
     ],
@@ -25,7 +25,8 @@ def test_contract(recipe, more):
 
 
 def test_the_layers_have_the_sizes_of_compressais():
-    ours, theirs = lic_zoo.build_model("elic"), Elic2022Official()
+    theirs = pytest.importorskip("compressai.models").Elic2022Official()
+    ours = lic_zoo.build_model("elic-official")
     assert sorted(p.shape for p in ours.parameters()) == sorted(
         p.shape for p in theirs.parameters()
     )
@@ -39,3 +40,21 @@ def test_mlic_ex_computes_one_attention_map():
     queries.register_forward_hook(lambda *_: calls.append(1))
     model(torch.rand(1, 3, 128, 128))
     assert len(calls) == 1
+
+
+def test_it_learns_and_takes_the_trellis_and_refinement():
+    torch.manual_seed(0)
+    model = lic_zoo.build_model("elic", NARROW, lmbda=0.01)
+    x = torch.nn.functional.interpolate(torch.rand(1, 3, 8, 8), size=128, mode="bilinear")
+    optimizer, losses = torch.optim.Adam(model.parameters(), 1e-3), []
+    for _ in range(12):
+        output = model(x)
+        bpp = sum(-p.log2().sum() for p in output["likelihoods"].values()) / 128**2
+        loss = bpp + 0.01 * 255**2 * (output["x_hat"] - x).square().mean()
+        optimizer.zero_grad()
+        loss.backward()
+        optimizer.step()
+        losses.append(loss.item())
+    assert losses[-1] < 0.9 * losses[0]
+    changes = {"entropy_model.quantizer": "trellis", "refiners": [{"type": "sga", "steps": 2}]}
+    testing.check("elic", NARROW | changes, rules=["round_trip"])

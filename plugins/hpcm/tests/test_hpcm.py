@@ -1,0 +1,72 @@
+import pytest
+import torch
+from lic_zoo_hpcm.grids import HierarchicalOrder
+from lic_zoo_hpcm.probability import FixedShape
+
+import lic_zoo
+from lic_zoo import testing
+
+ENTROPY_MODEL = {
+    "entropy_model.hyperprior.channels": 8,
+    "entropy_model.contexts.progressive": {
+        "coarse_depths": [1, 0],
+        "fine_depths": [0, 1],
+        "heads": 2,
+    },
+}
+NARROW = {"transform": {"channels": [4, 4, 8], "latent_channels": 20}} | ENTROPY_MODEL
+
+
+def test_contract():
+    assert testing.check("hpcm-base", NARROW) is None
+
+
+def test_the_passes_of_one_group():
+    numbers = HierarchicalOrder().masks(16, 16).int().argmax(0)
+    assert numbers[6, :4, :8].tolist() == [
+        [8, 2, 7, 3, 8, 2, 7, 3],
+        [6, 10, 5, 9, 6, 10, 5, 9],
+        [7, 4, 8, 1, 7, 4, 8, 0],
+        [5, 9, 6, 10, 5, 9, 6, 10],
+    ]
+
+
+def test_the_likelihood_has_the_right_gradient_also_at_the_edge_of_a_bin():
+    offsets = torch.tensor([-2.2, -0.5, 0.2, 0.5, 1.3], dtype=torch.float64, requires_grad=True)
+    scale = torch.full_like(offsets, 0.8, requires_grad=True)
+    assert torch.autograd.gradcheck(lambda *a: FixedShape().likelihood(*a, []), (offsets, scale))
+
+
+def test_the_entropy_model_works_on_another_transform_and_with_another_context():
+    recipe = {"extends": "mlicv2", "entropy_model": "hpcm-base"}
+    changes = {
+        "transform": {"channels": 8, "latent_channels": 24, "depth": 1},
+        "entropy_model.contexts.local": "checkerboard",
+    }
+    assert testing.check(recipe, ENTROPY_MODEL | changes, rules=["gradients", "round_trip"]) is None
+
+
+@pytest.mark.parametrize(
+    "change", [{"entropy_model.slices": 2}, {"entropy_model.order": "quadtree"}]
+)
+def test_the_context_says_what_it_needs(change):
+    with pytest.raises(lic_zoo.LicError, match="needs the order 'hierarchical', one slice"):
+        lic_zoo.build_model("hpcm-base", NARROW | change)
+
+
+def test_it_learns_and_takes_the_trellis_and_refinement():
+    torch.manual_seed(0)
+    model = lic_zoo.build_model("hpcm-base", NARROW, lmbda=0.01)
+    x = torch.nn.functional.interpolate(torch.rand(1, 3, 8, 8), size=128, mode="bilinear")
+    optimizer, losses = torch.optim.Adam(model.parameters(), 1e-3), []
+    for _ in range(12):
+        output = model(x)
+        bpp = sum(-p.log2().sum() for p in output["likelihoods"].values()) / 128**2
+        loss = bpp + 0.01 * 255**2 * (output["x_hat"] - x).square().mean()
+        optimizer.zero_grad()
+        loss.backward()
+        optimizer.step()
+        losses.append(loss.item())
+    assert losses[-1] < 0.9 * losses[0]
+    changes = {"entropy_model.quantizer": "trellis", "refiners": [{"type": "sga", "steps": 2}]}
+    testing.check("hpcm-base", NARROW | changes, rules=["round_trip"])
