@@ -98,7 +98,7 @@ def enliven(model: Model) -> Model:
     for parameter in model.parameters():
         fan_in = parameter[0].numel() if parameter.ndim > 1 else 1
         parameter.add_(torch.randn_like(parameter), alpha=0.05 / max(fan_in, 4) ** 0.5)
-    x = pictures(1, 128, 128, channels=model.transform.picture_channels)
+    x = model.geometry.pad(pictures(1, 128, 128, channels=model.transform.picture_channels))
     rate = torch.zeros(1)
     entropy = model.eval().entropy_model
     _amplify(model.g_a, lambda: model.analyze(x, rate))

@@ -38,7 +38,17 @@ def learners(model, part, steps=2):
     return [bool(p.grad is not None and p.grad.any()) for p in matrices]
 
 
-@pytest.mark.parametrize("context", built_in("context"))
+def test_a_serial_order_and_its_context_start_without_effect_and_learn(caplog):
+    start = lively(
+        narrow("mbt2018", **{"entropy_model.order": None, "entropy_model.contexts.spatial": None})
+    )
+    model = lic_zoo.build_model(narrow("mbt2018"), warm_start=start)
+    assert KEPT in caplog.text
+    assert torch.equal(model.inspect(X).symbols, start.inspect(X).symbols)
+    assert all(learners(model, "entropy_model.contexts.spatial_"))
+
+
+@pytest.mark.parametrize("context", [name for name in built_in("context") if name != "masked"])
 def test_a_new_context_starts_without_effect_and_learns(lite, context, caplog):
     node = {"type": context, **SMALL.get(context, {})}
     model = lic_zoo.build_model("lite", {"entropy_model.contexts.new": node}, warm_start=lite)

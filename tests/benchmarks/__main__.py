@@ -3,11 +3,12 @@
 import argparse
 
 import torch
-from benchmarks import memory, options, speed
+from benchmarks import baselines, memory, options, speed
 
 PARTS = {
     "ratios": speed.ratios,
     "shipped": speed.shipped,
+    "baselines": baselines.baselines,
     "large": memory.large,
     "scaling": memory.scaling,
     "paths": options.paths,

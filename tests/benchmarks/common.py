@@ -72,14 +72,14 @@ def elic():
     }
 
 
-def in_turn(jobs, rounds=ROUNDS):
+def in_turn(jobs, rounds=ROUNDS, clock=time.perf_counter):
     """Return each job's seconds in each round, so that a change in the load hits all alike."""
     times = {name: [] for name in jobs}
     for _ in range(rounds):
         for name, job in jobs.items():
-            began = time.perf_counter()
+            began = clock()
             job()
-            times[name].append(time.perf_counter() - began)
+            times[name].append(clock() - began)
     return times
 
 

@@ -2,6 +2,7 @@
 
 import numpy as np
 import pytest
+import torch
 from hypothesis import given
 from hypothesis import strategies as st
 
@@ -49,7 +50,9 @@ def test_a_flat_wavefront_on_a_threshold_is_shifted():
 @pytest.mark.parametrize("above_the_bound", [0.05, 0.2, 0.5])
 def test_the_fixed_cost_on_kodak_is_under_two_thousandths_of_a_bit(above_the_bound):
     random = np.random.default_rng(0)
-    sizes = [192 * len(front.positions) for front in plan_wavefronts(3, (32, 48), "cpu")]
+    sizes = [
+        192 * len(front.positions) for front in plan_wavefronts(3, (32, 48), torch.device("cpu"))
+    ]
     wavefronts = [
         np.exp(random.uniform(-2, 2, n)) * (random.random(n) < above_the_bound) for n in sizes
     ]

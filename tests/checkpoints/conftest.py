@@ -1,4 +1,5 @@
 import functools
+import hashlib
 import http.server
 import threading
 from types import SimpleNamespace
@@ -21,7 +22,7 @@ def server(tmp_path, monkeypatch):
             requests.append(self.path)
 
         def end_headers(self):  # What a model hub adds.
-            self.send_header("ETag", '"' + "b" * 40 + '"')
+            self.send_header("ETag", f'"{hashlib.sha1(self.path.encode()).hexdigest()}"')
             self.send_header("X-Repo-Commit", "a" * 40)
             super().end_headers()
 

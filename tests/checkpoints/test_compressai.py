@@ -14,32 +14,9 @@ from lic_zoo._network.metrics import bits
 
 zoo = pytest.importorskip("compressai.zoo.image", reason="needs the extra 'compressai'")
 
+from compressai_stand_ins import SERIAL, X, theirs  # noqa: E402
+
 NAMES = ["bmshj2018-factorized", "bmshj2018-hyperprior", "mbt2018-mean"]
-SERIAL = ["mbt2018", "cheng2020-anchor", "cheng2020-attn"]
-X = as_batch(photograph(128, 192))
-
-
-@torch.no_grad()
-def theirs(name, channels=12, latent_channels=20):
-    """Return one of CompressAI's models, with weights that give symbols other than zero."""
-    torch.manual_seed(0)
-    widths = [channels] if name.startswith("cheng") else [channels, latent_channels]
-    model = zoo.model_architectures[name](*widths).eval()
-    for parameter in model.parameters():
-        parameter += 0.02 * torch.randn_like(parameter)
-    model.g_a[-2 if name.endswith("attn") else -1].weight *= 3 / model.g_a(X).std()
-    if hasattr(model, "h_a"):
-        model.h_a[-1].weight *= 3 / model.h_a(model.g_a(X)).std()
-        model.h_s[4].bias += 1.5
-    if name in SERIAL:
-        model.entropy_parameters[4].bias[: model.M] += 1.5
-        model.entropy_parameters[4].weight *= 3
-        last = model.g_s[-1] if name == "mbt2018" else model.g_s[-1][0]
-        last.weight *= 0.1 / model.g_s(model.g_a(X)).std()
-        last.bias.fill_(0.5)
-    model.entropy_bottleneck.quantiles += torch.randn(1)
-    model.update(force=True)
-    return model
 
 
 def old_keys(state):
@@ -85,14 +62,17 @@ def test_serial_models_give_the_image_of_compressais_own_coding(name, tmp_path):
     assert (
         lic_zoo.build_model(name, weights=tmp_path / "own.pth.tar").identity() == model.identity()
     )
-    expected, strings = their_coding(reference, X)
-    assert (model.inspect(X).symbols != 0).float().mean() > 0.5
+    expected, trace = their_coding(reference, X)[0], model.inspect(X)
+    assert (trace.symbols != 0).float().mean() > 0.5
+    hyper = reference.h_s(reference.entropy_bottleneck(reference.h_a(reference.g_a(X)))[0])
+    both = reference.entropy_parameters(
+        torch.cat([hyper, reference.context_prediction(trace.y_hat)], 1)
+    )
+    torch.testing.assert_close(torch.cat([trace.scales, trace.means], 1), both, atol=1e-4, rtol=0)
     assert (reference(X)["x_hat"].clamp(0, 1) - expected).abs().max() > 0.01
     torch.testing.assert_close(model(X)["x_hat"].clamp(0, 1), expected, atol=1e-4, rtol=0)
     packed = model.compress(X)
     torch.testing.assert_close(model.decompress(**packed)["x_hat"], expected, atol=1e-4, rtol=0)
-    # CompressAI rounds a scale up to its table, and we round to the nearest.
-    assert len(packed["strings"][0][0]) == pytest.approx(sum(len(s) for (s,) in strings), rel=0.05)
 
 
 def test_a_file_with_another_mask_is_not_taken_for_a_serial_model(tmp_path):

@@ -64,7 +64,7 @@ def test_the_parallel_pass_predicts_what_the_wavefronts_do(kernel, slope):
         {"skip": "threshold", "skip.threshold": 1, "quantizer": "trellis"},
         {"slices": 3, "residual": {"type": "convolutional", "contexts": True}},
         {"slices": 3, "embedding": "magnitude", "contexts.channel": "channel"},
-        {"contexts": None},
+        {"contexts.spatial": None},
     ],
 )
 @torch.no_grad()
