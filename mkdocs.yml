@@ -62,6 +62,9 @@ nav:
       - MLIC++: models/mlicpp.md
       - MLIC and MLIC+: models/mlic.md
       - DCAE: models/dcae.md
+      - ELIC: models/elic.md
+      - TCM: models/tcm.md
+      - HPCM: models/hpcm.md
       - CompressAI's baselines: models/baselines.md
   - Kinds:
       - transform: kinds/transform.md

@@ -27,6 +27,8 @@ SCRIPTS = sorted(DOCS.glob("examples/*.py"))
 def test_examples_run(page, cli, tmp_path):
     if page.stem == "compressai":
         pytest.importorskip("compressai", reason="needs the extra 'compressai'")
+    if (ROOT / "plugins" / page.stem).is_dir():
+        pytest.importorskip(f"lic_zoo_{page.stem}", reason="needs the plugin")
     prepare(tmp_path)
     if page.stem == "published":
         torch.save(checkpoint("mlicpp-2024"), "mlicpp_mse_q5_2960000.pth.tar")

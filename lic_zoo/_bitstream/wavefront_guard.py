@@ -6,7 +6,8 @@ which the keys of its own doubtful elements are linearly independent, which take
 average. If the drift is at most half the tolerance, every element that the decoder finds nearer to
 a threshold than a flipped one was doubtful in the encoder. The repair is then unique.
 
-The length of the syndrome is coded under a distribution that follows the earlier wavefronts.
+The length of the syndrome is rounded up to an even number, which adds half a bit and saves a whole
+one in coding the length. Its distribution follows the earlier wavefronts.
 """
 
 import functools
@@ -32,10 +33,10 @@ _FLOOR = 2.0**-14
 
 @functools.cache
 def _length_table(quarters: int) -> Table:
-    """Return a negative binomial distribution with the mean `quarters` / 4, and a floor."""
+    """Return the table of half the length, from a negative binomial of the mean `quarters` / 4."""
     lengths = np.arange(1, _TOO_LONG + 1)
     ratios = (lengths + (_DISPERSION - 1)) * quarters / (lengths * (quarters + 4 * _DISPERSION))
-    weights = np.cumprod(np.append(1.0, ratios))
+    weights = np.cumprod(np.append(1.0, ratios))[::2]
     return Table("scale", 0, to_counts(np.append(weights / weights.max() + _FLOOR, 0)))
 
 
@@ -79,7 +80,7 @@ class Syndrome:
     chunks: list[guard.Chunk]
 
     def write(self, writer: Writer) -> None:
-        writer.symbols(self.table, np.array([self.length]))
+        writer.symbols(self.table, np.array([self.length // 2]))
         if self.length == _TOO_LONG:
             guard.write(writer, self.chunks)
         else:
@@ -90,6 +91,7 @@ def protect(decisions: Decisions, tolerance: float, lengths: Lengths) -> Syndrom
     """Return the guard of one wavefront, and update `lengths`."""
     table = lengths.table(len(decisions.chosen))
     length = _independent_length(np.flatnonzero(decisions.margin < tolerance))
+    length += length % 2
     lengths.update(length, len(decisions.chosen))
     if length == _TOO_LONG:
         return Syndrome(table, length, 0, guard.protect(decisions, tolerance))
@@ -98,7 +100,7 @@ def protect(decisions: Decisions, tolerance: float, lengths: Lengths) -> Syndrom
 
 def repair(reader: Reader, decisions: Decisions, lengths: Lengths) -> np.ndarray:
     """Return the encoder's decisions. Drift beyond repair is left to the symbols' checksum."""
-    length = int(reader.symbols(lengths.table(len(decisions.chosen)), 1)[0])
+    length = 2 * int(reader.symbols(lengths.table(len(decisions.chosen)), 1)[0])
     if not 0 <= length <= _TOO_LONG:
         raise FormatError(UNDECODABLE)
     lengths.update(length, len(decisions.chosen))

@@ -27,9 +27,10 @@ class ThresholdSkip(Skip):
         threshold: The lowest scale that is coded.
     """
 
+    reads_neighbours = False
+
     def __init__(self, layout: Layout, *, threshold: Positive = 0.15) -> None:
         super().__init__()
-        self.reads_neighbours = type(self).forward is not ThresholdSkip.forward
         self._threshold = threshold
 
     def forward(self, view: View, scale: Tensor) -> Tensor:
@@ -58,6 +59,8 @@ class GuidedSkip(ThresholdSkip):
             more, and its loss then skips whatever is under a third likely to be other than 0,
             which costs far more than the bits that it saves.
     """
+
+    reads_neighbours = True
 
     def __init__(
         self,

@@ -33,7 +33,9 @@ def _guard_cost(model, x):
 
     def counting(decisions, tolerance, lengths):
         found = protect(decisions, tolerance, lengths)
-        length = found.table.bits(np.bincount([found.length], minlength=len(found.table.counts)))
+        length = found.table.bits(
+            np.bincount([found.length // 2], minlength=len(found.table.counts))
+        )
         total.append(found.length + length - np.log2(1 - wavefront_guard.SHIFT_PROBABILITY[0]))
         doubtful.append(np.count_nonzero(decisions.margin < tolerance))
         return found

@@ -47,7 +47,7 @@ def test_a_flat_wavefront_on_a_threshold_is_shifted():
     assert len(guarded(flat)[1]) <= 24
 
 
-@pytest.mark.parametrize("above_the_bound", [0.05, 0.2, 0.5])
+@pytest.mark.parametrize("above_the_bound", [0.05, 0.3, 1])
 def test_the_fixed_cost_on_kodak_is_under_two_thousandths_of_a_bit(above_the_bound):
     random = np.random.default_rng(0)
     sizes = [

@@ -26,6 +26,7 @@ FAMILIES = {
     "mlicv2": narrow("mlicv2"),
     "dcae": narrow("dcae"),
     "compressai": narrow("mbt2018-mean"),
+    "serial": narrow("mbt2018"),
     "small": narrow("lite", entropy_model=NEW_KINDS, schedule="entropy"),
 }
 for recipe in FAMILIES.values():

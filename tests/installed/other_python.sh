@@ -20,7 +20,6 @@ fi
 
 "$python" -m venv env
 env/bin/pip install --quiet --no-compile "$root[test]"
-env/bin/pip uninstall --quiet --yes compressai
 env/bin/pip install --quiet "numpy>=2"
 OMP_NUM_THREADS=1 env/bin/pytest --quiet -p no:cacheprovider -n auto --maxprocesses 4 \
   --dist worksteal -k "not other_machines and not pngsuite" \

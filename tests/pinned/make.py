@@ -90,7 +90,15 @@ def pin_trellis():
         pin(f"trellis-{name}", photograph(64, 96), compose(recipe, tiny))
 
 
+def pin_wavefronts():
+    """With two guards in each wavefront, and enough doubtful elements to fill them."""
+    tiny = [("transform", {"type": "gdn", "channels": 4, "latent_channels": 12})]
+    changes = {"entropy_model.skip": "threshold", "entropy_model.drift": 0.01}
+    pin("wavefronts", photograph(128, 192), compose(narrow("cheng2020-anchor", **changes), tiny))
+
+
 def main():
+    pin_wavefronts()
     pin_trellis()
     pin_version_2()
     pin_components()

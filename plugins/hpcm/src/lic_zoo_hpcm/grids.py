@@ -94,7 +94,7 @@ def _gathered(rows: Tensor, channels: int, indexes: Sequence[Tensor]) -> Tensor:
     """
     widths = torch.bincount(torch.arange(channels, device="cpu") * GROUPS // channels).tolist()
     groups = rows.unflatten(2, (-1, channels)).split(widths, dim=3)
-    on_device = torch.stack(list(indexes)).flatten(1).to(rows.device, non_blocking=True)
+    on_device = torch.stack(list(indexes)).flatten(1).to(rows.device)
     parts = [group.index_select(1, index) for group, index in zip(groups, on_device, strict=True)]
     return torch.cat(parts, dim=3).flatten(2).unflatten(1, indexes[0].shape).permute(0, 3, 1, 2)
 
