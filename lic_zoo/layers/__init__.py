@@ -6,7 +6,7 @@ last in memory, which is how a model keeps them.
 
 from lic_zoo._utils.bounds import lower_bound
 from lic_zoo.layers._activations import activation_layer
-from lic_zoo.layers._attention import GlobalAttention, LinearAttention, QuadraticAttention
+from lic_zoo.layers._attention import GlobalAttention, LinearAttention, QuadraticAttention, attend
 from lic_zoo.layers._blocks import Blocks, GatedBlock, inverted_bottleneck, stack, zeroed
 from lic_zoo.layers._convolutions import conv, depthwise, subpixel, transposed
 from lic_zoo.layers._cpu.large_maps import in_strips
@@ -39,6 +39,7 @@ __all__ = [
     "TokenMixingBlock",
     "WindowStage",
     "activation_layer",
+    "attend",
     "conv",
     "depthwise",
     "full_precision",
