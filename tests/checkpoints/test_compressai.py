@@ -128,7 +128,12 @@ def test_the_88_records_have_compressais_addresses():
 
 @pytest.mark.parametrize(
     ("name", "quality"),
-    [("bmshj2018-hyperprior", 3), ("mbt2018-mean", 8), ("mbt2018", 8), ("cheng2020-anchor", 3)],
+    [
+        ("bmshj2018-hyperprior", 3),
+        ("mbt2018-mean", 8),
+        pytest.param("mbt2018", 8, marks=pytest.mark.slow),
+        pytest.param("cheng2020-anchor", 3, marks=pytest.mark.slow),
+    ],
 )
 def test_a_name_downloads_at_the_published_size_and_knows_lambda(
     name, quality, server, monkeypatch

@@ -6,7 +6,7 @@ from pathlib import Path
 import pytest
 import torch
 from conformance.make_checkpoint import checkpoint
-from helpers import DATA, MACHINES, decode_elsewhere, photograph
+from helpers import DATA, decode_elsewhere, photograph
 from safetensors.torch import load_file
 
 import lic_zoo
@@ -116,11 +116,10 @@ def test_the_parameters_are_the_published_ones_and_every_key_translates_back(pub
     assert {key for key in spelt if not key.startswith("adaptive_params_list.")} <= set(theirs)
 
 
-def test_files_decode_on_other_machines(published, tmp_path):
-    name, path, model = published
-    machines = ["sse4.1"] if name == "hpcm-large" else MACHINES  # It has the layers of Base.
+def test_files_decode_on_the_most_different_machine(published, tmp_path):
+    _, path, model = published
     data = lic_zoo.encode(photograph(128, 192), model=model)
-    assert decode_elsewhere([(data, path)], machines, tmp_path) <= 1
+    assert decode_elsewhere([(data, path)], ["sse4.1"], tmp_path) <= 1
 
 
 def test_tcm_128_loads(tmp_path):

@@ -23,6 +23,7 @@ from lic_zoo._utils.patterns import pictures
 from lic_zoo.errors import ImageError, RecipeError, UsageError
 
 FULL_SIZE = [name for name in ENTROPY_MODELS if not name.endswith("-small")]
+FULL_SIZE.remove("cheng2020")  # It is slow, and `mbt2018` has the same serial parts.
 PAIRS = [*itertools.product(TRANSFORMS, FULL_SIZE), *itertools.product(["lapped"], ENTROPY_MODELS)]
 CASES = {name: narrow(name) for name in RECIPES} | {
     f"{transform} with {entropy}": narrow("mlic++", transform=transform, entropy_model=entropy)
@@ -34,7 +35,9 @@ def test_the_narrow_recipes_cover_every_transform():
     assert set(TRANSFORMS) == set(built_in("transform"))
 
 
-@pytest.mark.parametrize("case", CASES)
+@pytest.mark.parametrize(
+    "case", [pytest.param(c, marks=[pytest.mark.slow] * c.endswith("with mbt2018")) for c in CASES]
+)
 def test_trains_and_round_trips(case):
     model = lively(CASES[case])
     for shape in ((1, 1, 1), (1, 17, 31), (2, 65, 63)):

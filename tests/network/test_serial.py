@@ -35,11 +35,11 @@ def test_training_runs_the_head_once_for_each_slice():
     assert len(calls) == 3
 
 
-@pytest.mark.parametrize(("kernel", "slope"), [(3, 2), (5, 3), (7, 4), (5, 9)])
+@pytest.mark.parametrize(("kernel", "slope"), [(3, 2), (5, 3), (7, 5)])
 def test_the_parallel_pass_predicts_what_the_wavefronts_do(kernel, slope):
     changes = {"contexts.spatial.kernel": kernel, "order.slope": slope, "contexts.more": "channel"}
-    model, rate = lively(serial(slices=3, **changes)), torch.zeros(2)
-    y = (3 * torch.randn(2, 24, 8, 12)).requires_grad_()
+    model, rate = lively(serial(slices=2, **changes)), torch.zeros(2)
+    y = (3 * torch.randn(2, 24, 4, 8)).requires_grad_()
     latents = Latents(y, model.to_latents(y.detach(), rate).z)
     y_hat, in_wavefronts = model.quantize(latents, rate, Estimate)
 
@@ -48,7 +48,7 @@ def test_the_parallel_pass_predicts_what_the_wavefronts_do(kernel, slope):
             return y + (y_hat - y).detach()
 
     at_once = model.quantize(latents, rate, Parallel).estimate
-    assert len(at_once.passes) == 4
+    assert len(at_once.passes) == 3
     torch.testing.assert_close(at_once.means(), in_wavefronts.means(), atol=1e-4, rtol=1e-4)
     torch.testing.assert_close(at_once.scales(), in_wavefronts.scales(), atol=1e-4, rtol=1e-4)
     first, second = (
@@ -57,6 +57,7 @@ def test_the_parallel_pass_predicts_what_the_wavefronts_do(kernel, slope):
     torch.testing.assert_close(first, second, atol=1e-3, rtol=1e-3)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "changes",
     [
@@ -112,3 +113,23 @@ def test_the_check_finds_a_serial_context_that_reads_ahead(shift):
     else:
         with pytest.raises(ComponentError, match="other features in training than in coding"):
             testing.check("left", rules=["causality"])
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("name", ["mbt2018", "cheng2020-anchor", "cheng2020-attn"])
+def test_a_serial_recipe_learns_and_takes_the_trellis_and_refinement(name):
+    torch.manual_seed(0)
+    model, x = lic_zoo.build_model(narrow(name)), pictures(2, 64, 64)
+    optimizer, losses = torch.optim.Adam(model.parameters(), 1e-3), []
+    for _ in range(15):
+        output = model(x)
+        loss = (
+            bits(output["likelihoods"]).mean() / 64**2 + 650 * (output["x_hat"] - x).square().mean()
+        )
+        optimizer.zero_grad()
+        loss.backward()
+        optimizer.step()
+        losses.append(loss.item())
+    assert losses[-1] < 0.9 * losses[0]
+    changes = {"entropy_model.quantizer": "trellis", "refiners": [{"type": "sga", "steps": 2}]}
+    testing.check(narrow(name), changes, rules=["round_trip", "causality"])

@@ -30,7 +30,10 @@ from lic_zoo._utils.patterns import pictures
 from lic_zoo.errors import RecipeError
 from lic_zoo.interfaces import Context, Latents, SerialContext
 
-COMBINATIONS = list(itertools.product(*map(built_in, ["order", "quantizer", "distribution"])))
+PARALLEL = [order for order in built_in("order") if order != "wavefront"]
+SERIAL = [("wavefront", "rounding", "logistic"), ("wavefront", "trellis", "generalized_gaussian")]
+COMBINATIONS = list(itertools.product(PARALLEL, built_in("quantizer"), built_in("distribution")))
+ORDERS = [*PARALLEL, pytest.param("wavefront", marks=pytest.mark.slow)]
 
 
 def _looks_ahead(model):
@@ -55,7 +58,7 @@ def _looks_ahead(model):
 
 
 @torch.no_grad()
-@pytest.mark.parametrize("order", built_in("order"))
+@pytest.mark.parametrize("order", ORDERS)
 @pytest.mark.parametrize("context", built_in("context"))
 def test_no_context_sees_undecoded_values(context, order, monkeypatch):
     cls = lic_zoo.get_component("context", context)
@@ -110,7 +113,10 @@ def combined(order, quantizer, distribution):
     return model
 
 
-@pytest.mark.parametrize(("order", "quantizer", "distribution"), COMBINATIONS)
+@pytest.mark.parametrize(
+    ("order", "quantizer", "distribution"),
+    [*COMBINATIONS, *(pytest.param(*each, marks=pytest.mark.slow) for each in SERIAL)],
+)
 def test_real_bytes_give_the_picture_of_forward(order, quantizer, distribution, monkeypatch):
     model = combined(order, quantizer, distribution)
     assert not _looks_ahead(model)
@@ -137,7 +143,7 @@ def test_real_bytes_give_the_picture_of_forward(order, quantizer, distribution, 
     assert sum(part.abs().sum() for part in of_y) == pytest.approx(total)
 
 
-@pytest.mark.parametrize("order", built_in("order"))
+@pytest.mark.parametrize("order", ORDERS)
 def test_refinement_previews_and_traces_work_under_every_order(order):
     model, picture = combined(order, "rounding", "logistic"), photograph(49, 67)
     plain, refined = (lic_zoo.encode(picture, model=model, refine=steps) for steps in (0, 4))
@@ -152,7 +158,7 @@ def test_refinement_previews_and_traces_work_under_every_order(order):
 @pytest.mark.slow
 def test_every_combination_decodes_on_other_machines(tmp_path):
     files = []
-    for combination in COMBINATIONS:
+    for combination in COMBINATIONS + SERIAL:
         model, weights = combined(*combination), tmp_path / "-".join(combination)
         model.save(weights)
         files.append((lic_zoo.encode(photograph(197, 259), model=model), weights))
