@@ -205,6 +205,8 @@ class Transform(Component):
         multiple: Image sides are padded to a multiple of this, and of `stride`.
         halo: How far the analysis and the synthesis reach, in pixels. Each tile of a large image
             gets this margin. With None, as for global attention, an image is never split.
+        max_tile: The largest side of a tile without its margin, in pixels. Lower it if the
+            transform is too wide for the memory of the default.
         smooth_channels: How many of the first channels are smooth like a thumbnail. A head can
             start by interpolating those from their neighbours.
         ranked_channels: Whether the channels' sizes follow `layers.ranked_spread` from the start
@@ -218,6 +220,7 @@ class Transform(Component):
     stride: int = 16
     multiple: int = 1
     halo: int | None = 128
+    max_tile: int = 1024
     smooth_channels: int = 0
     ranked_channels: bool = False
 

@@ -176,7 +176,7 @@ class Compressor:
         multiple = self.network.geometry.transform_multiple
         halo = self.network.geometry.halo
         splits = self.tiled and transform.halo is not None
-        side = TRANSFORM_TILE // transform.stride if splits else max(size)
+        side = min(TRANSFORM_TILE, transform.max_tile) // transform.stride if splits else max(size)
         for box in self._counted(what, list(tiles(size, side, multiple))):
             yield box, box.grown(halo, size)
 

@@ -79,7 +79,7 @@ class KeyMap:
 
     def imported(self, recipe: Mapping[str, Any], tensors: Mapping[str, Tensor]) -> Imported:
         """Return the tensors under our names, with linear layers as 1×1 convolutions."""
-        rules = (("entropy_bottleneck", f"entropy_model.priors.{self.prior}"), *_PRIOR, *self.rules)
+        rules = (*self.rules, ("entropy_bottleneck", f"entropy_model.priors.{self.prior}"), *_PRIOR)
         backwards = tuple((ours, theirs) for theirs, ours in rules)
         renamed = {}
         originals = {}

@@ -70,7 +70,7 @@ class MixedTransform(Transform):
     """
 
     multiple = 8 * _WINDOW
-    halo = 256
+    halo = 192
 
     def __init__(
         self,
@@ -81,6 +81,8 @@ class MixedTransform(Transform):
     ) -> None:
         super().__init__()
         self.latent_channels = latent_channels
+        if channels > 128:
+            self.max_tile = 768  # This keeps the large model within 4 GB.
         self.analysis, self.synthesis = Blocks(), Blocks()
         for level in range(3):
             inputs = (channels, channels) if level else (3, latent_channels)
