@@ -38,7 +38,7 @@ def test_training_runs_the_head_once_for_each_slice():
 @pytest.mark.parametrize(("kernel", "slope"), [(3, 2), (5, 3), (7, 5)])
 def test_the_parallel_pass_predicts_what_the_wavefronts_do(kernel, slope):
     changes = {"contexts.spatial.kernel": kernel, "order.slope": slope, "contexts.more": "channel"}
-    model, rate = lively(serial(slices=2, **changes)), torch.zeros(2)
+    model, rate = lively(serial(slices=3, **changes)), torch.zeros(2)
     y = (3 * torch.randn(2, 24, 4, 8)).requires_grad_()
     latents = Latents(y, model.to_latents(y.detach(), rate).z)
     y_hat, in_wavefronts = model.quantize(latents, rate, Estimate)
@@ -48,7 +48,7 @@ def test_the_parallel_pass_predicts_what_the_wavefronts_do(kernel, slope):
             return y + (y_hat - y).detach()
 
     at_once = model.quantize(latents, rate, Parallel).estimate
-    assert len(at_once.passes) == 3
+    assert len(at_once.passes) == 4
     torch.testing.assert_close(at_once.means(), in_wavefronts.means(), atol=1e-4, rtol=1e-4)
     torch.testing.assert_close(at_once.scales(), in_wavefronts.scales(), atol=1e-4, rtol=1e-4)
     first, second = (
