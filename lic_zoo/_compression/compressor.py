@@ -3,7 +3,7 @@
 import numbers
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import AbstractContextManager
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
@@ -57,8 +57,8 @@ def _as_array(image: Tensor, grey: bool) -> np.ndarray:
     return (image.mean(1, keepdim=True) if grey else image)[0].permute(1, 2, 0).numpy()
 
 
-def _as_tensor(image: np.ndarray, device: torch.device) -> Tensor:
-    return torch.from_numpy(image).permute(2, 0, 1)[None].to(device)
+def _as_tensor(image: np.ndarray) -> Tensor:
+    return torch.from_numpy(image).permute(2, 0, 1)[None]
 
 
 @dataclass(frozen=True)
@@ -129,10 +129,10 @@ class Compressor:
         model = self.network.entropy_model
         own_reconstruction = type(model.quantizer).reconstruct is not Quantizer.reconstruct
         named = model.recipe.quantizer_node if own_reconstruction else None
-        image_sections = self._image_sections(pixels, y_hat, quality, grey)
-        return Payload(
-            quality, side, sections, symbols.check, stream, symbols.trellis, named, image_sections
-        ).pack()
+        payload = Payload(quality, side, sections, symbols.check, stream, symbols.trellis, named)
+        del symbols  # The synthesis needs their memory.
+        fitted = self._image_sections(pixels, y_hat, quality, grey)
+        return replace(payload, image_sections=fitted).pack()
 
     def _image_sections(
         self, pixels: Tensor, y_hat: Tensor, quality: float | None, grey: bool
@@ -147,9 +147,12 @@ class Compressor:
             decoded = _as_array(self._synthesize(y_hat, size, rate, torch.float32), grey)
             original = _as_array(pixels, grey)
 
+            boxes = list(tiles(size, max(TRANSFORM_TILE, 2 * metric.min_side), 1))
+
             def distortion(image: np.ndarray) -> float:
-                pair = (_as_tensor(each, self._device) for each in (image, original))
-                return float(metric(*(each.expand_as(pixels) for each in pair)))
+                pair = [_as_tensor(each).expand_as(pixels) for each in (image, original)]
+                parts = (metric(*(box.of(x).to(self._device) for x in pair)) for box in boxes)
+                return sum(map(float, parts)) / len(boxes)
 
             refiners = [(node["type"], create("refiner", node)) for node in nodes]
             return fit_image_sections(refiners, original, decoded, lmbda, distortion)
@@ -195,7 +198,9 @@ class Compressor:
             if not payload.image_sections or slices not in (None, len(model.layout.slices)):
                 return self._synthesize(y_hat, size, rate, dtype)
             decoded = _as_array(self._synthesize(y_hat, size, rate, torch.float32), grey)
-            image = _as_tensor(apply_image_sections(decoded, payload.image_sections), self._device)
+            image = _as_tensor(apply_image_sections(decoded, payload.image_sections)).to(
+                self._device
+            )
             image = image.mul_(255).round_().to(dtype) if dtype == torch.uint8 else image
             return image.expand(-1, network.transform.picture_channels, -1, -1)
 

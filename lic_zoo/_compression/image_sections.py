@@ -31,7 +31,8 @@ def _applied(image: np.ndarray, name: str, data: bytes) -> np.ndarray:
         raise ComponentError(f"The refiner '{name}' must return an array of the shape it is given.")
     if not np.isfinite(result).all():
         raise FormatError(f"The section '{name}' gives values that are not finite.")
-    return np.ascontiguousarray(result.clip(0, 1), np.float32)
+    result = np.require(result, np.float32, ["C_CONTIGUOUS", "WRITEABLE"])
+    return result.clip(0, 1, out=result)
 
 
 def apply_image_sections(image: np.ndarray, sections: Sections) -> np.ndarray:
