@@ -23,7 +23,7 @@ def timed(*arguments):
 
 network.walk = timed
 began = time.perf_counter()
-data = lic_zoo.encode(picture, model=model)
+data = lic_zoo.encode(picture, model=model, enhance=False)
 encoded, entropy = time.perf_counter(), sum(walking)
 lic_zoo.decode(data, model=model)
 peak = int(re.search(r"VmHWM:\\s*(\\d+)", open("/proc/self/status").read())[1]) * 1024
