@@ -39,7 +39,7 @@ def point(
     rows = []
     for picture in pictures:
         began = time.process_time()
-        data = lic_zoo.encode(picture, model=model, precision=precision, **options)
+        data = lic_zoo.encode(picture, model=model, enhance=False, precision=precision, **options)
         encoded = time.process_time()
         decoded = lic_zoo.decode(data, model=model, precision=precision)
         times = encoded - began, time.process_time() - encoded
@@ -100,7 +100,7 @@ def tables(pictures: Pictures, options: argparse.Namespace) -> None:
         for picture in group:  # In turn, so that a change in the machine's load hits all alike.
             for index, model in enumerate(models):
                 began = time.process_time()
-                sizes[index] += len(lic_zoo.encode(picture, model=model))
+                sizes[index] += len(lic_zoo.encode(picture, model=model, enhance=False))
                 seconds[index] += time.process_time() - began
         for choice, size, spent in zip(choices, sizes, seconds, strict=True):
             print(
@@ -126,7 +126,10 @@ def costs(pictures: Pictures, options: argparse.Namespace) -> None:
     plain = point(pictures, model)
     with mock.patch.object(guard, "write"):
         unguarded = np.mean(
-            [len(lic_zoo.encode(picture, model=model)) * 24 / picture.size for picture in pictures]
+            [
+                len(lic_zoo.encode(picture, model=model, enhance=False)) * 24 / picture.size
+                for picture in pictures
+            ]
         )
     print(f"drift guard: {1 - unguarded / plain[0]:.3%} of {plain[0]:.4f} bpp")
     wide = [picture for picture in pictures if picture.shape[1] == 768][:18]
