@@ -73,6 +73,7 @@ BUILTINS = {
     },
     "refiner": {
         "center_bin": "refiners:CenterBin",
+        "enhancement": "refiners:EnhancementLayer",
         "mixture": "refiners:GaussianMixture",
         "sga": "refiners:GumbelAnnealing",
         "zero_mean": "refiners:ZeroMeanGaussian",
