@@ -477,9 +477,12 @@ class Metric(Component):
 
     Attributes:
         min_side: The shortest side of a picture that it can judge.
+        lmbda_scale: How many times larger λ must be than for MSE to reach about the same rate, if
+            that is known. Fine-tuning to another metric uses it to choose its starting point.
     """
 
     min_side: int = 1
+    lmbda_scale: float | None = None
 
     def prepare(self, download: bool) -> None:
         """Load any weights that it needs, once before its first use.

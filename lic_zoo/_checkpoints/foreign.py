@@ -19,6 +19,23 @@ _WRAPPERS = re.compile(r"^(module\.|_orig_mod\.)+")  # From DataParallel and tor
 _STATE_KEYS = ("state_dict", "model_state_dict", "model", "network", "net")
 
 
+class _Unread:
+    """Stands in for a NumPy value beside the weights, so that no code of NumPy's is run for it."""
+
+    def __init__(self, *arguments: object) -> None:
+        pass
+
+    def __setstate__(self, state: object) -> None:
+        pass
+
+
+_NUMPY_GLOBALS: list[Any] = [
+    (_Unread, f"numpy.{name}")
+    for core in ("core", "_core")
+    for name in ("dtype", "ndarray", f"{core}.multiarray.scalar", f"{core}.multiarray._reconstruct")
+]
+
+
 def _is_state(content: Any) -> bool:
     return isinstance(content, dict) and all(isinstance(t, Tensor) for t in content.values())
 
@@ -27,7 +44,8 @@ def _unpickled(path: PathLike) -> dict[Any, Tensor]:
     try:
         with warnings.catch_warnings(), open(path, "rb") as file:
             warnings.simplefilter("ignore")
-            content = torch.load(file, map_location="cpu", weights_only=True)
+            with torch.serialization.safe_globals(_NUMPY_GLOBALS):
+                content = torch.load(file, map_location="cpu", weights_only=True)
     except Exception as cause:  # A damaged archive or pickle raises errors of many types.
         raise CheckpointError(
             f"{path} is not a checkpoint that can be loaded safely: it is damaged, of another "

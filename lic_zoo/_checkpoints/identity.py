@@ -39,6 +39,8 @@ def decoding_fields(recipe: Recipe, stored: Defaults) -> list[Any]:
         fields.append(entropy.spread)
     if entropy.skip is not None and entropy.skipping != "lossy":
         fields.append(entropy.skipping)
+    if recipe.rate_offset is not None:
+        fields.append(["rate_offset", recipe.rate_offset])
     return fields
 
 

@@ -115,7 +115,7 @@ def state(model: Model) -> None:
 
 def gradients(model: Model) -> None:
     x = _pictures(model, 2, 128, 128)
-    rate = model.train().rate_settings([20.0, 80.0] if model.gain else None, 2)
+    rate = model.train().rate_settings([20.0, 80.0] if model.rates.variable else None, 2)
     with collected_terms() as terms:
         x_hat, _, estimate = model.run(x, rate, TrainingEstimate, skip=False)
     loss = bits(estimate.likelihoods()).mean() / 128**2 + mse(x_hat, x).mean()

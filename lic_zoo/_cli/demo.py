@@ -47,6 +47,8 @@ def demo(
     shipped = {record.recipe for record in own_records() if is_shipped(Path(record.source))}
     for name in sorted(shipped - {DEFAULT_RECIPE}):
         model = named_model(name, None, [], None)
+        if not model.resolved.entropy_model.contexts:  # It is a baseline for experiments.
+            continue
         setting = model_setting(name, "", model, quality, None)
         with contextlib.suppress(UsageError):  # At the ends of the range, keep lite's quality.
             data = Encoder(model, bpp=bpp)(picture)

@@ -24,20 +24,25 @@ def study(
     workers: Workers = None,
     force: Annotated[bool, typer.Option("--force", help="Train every run again.")] = False,
 ) -> None:
-    """Train and measure the variants of a recipe. Run it again to go on where it stopped."""
+    """Train and measure the variants of a recipe. Run it again to train only what changed."""
     from lic_zoo._evaluation.metrics import checked_metrics
     from lic_zoo._study import runs, spec, summary, tables
+    from lic_zoo._training.tuning import keep_freed_memory
     from lic_zoo._utils.devices import choose_device
 
     (metric,) = checked_metrics(metric)
     match_pillows_limit()
+    keep_freed_memory()
     training = {"validation": validation, "amp": amp, "workers": workers}
     arguments = runs.Arguments(data, test, out, choose_device(device), force, training)
     if (outcomes := runs.run_study(spec.read_study(file), arguments)) is None:
         return
     lines = summary.summarise(outcomes, metric)
-    tables.write_results(lines, metric, test.resolve().name, out)
     print(tables.as_text(lines), end="")
+    if not lines[0].curves and (out / "results.csv").exists():
+        print(f"There are no BD-rates, so the earlier tables in {printable(str(out))} are kept.")
+        raise typer.Exit(1)
+    tables.write_results(lines, metric, test.resolve().name, out)
     print(f"BD-rates are against '{printable(lines[0].label)}'.")
     print(f"The table is in {printable(str(out))}, as results.csv and in other forms.")
     if any(line.error for line in lines):

@@ -11,7 +11,8 @@ Data = Annotated[
     list[str],
     typer.Option(
         metavar="DIR[=SHARE]",
-        help="A folder of pictures, with any share of the crops. Repeat it for several.",
+        help="A folder of images or a text file of paths, with any share of the crops. "
+        "Repeat it for several.",
     ),
 ]
 Validation = Annotated[
@@ -20,7 +21,7 @@ Validation = Annotated[
 Amp = Annotated[bool, typer.Option("--amp", help="Mixed precision, in bfloat16.")]
 Workers = Annotated[
     int | None,
-    typer.Option(min=0, help="Processes that read pictures: by default 0, or up to 4 for a GPU."),
+    typer.Option(min=0, help="Threads that read pictures: by default 0, or up to 4 for a GPU."),
 ]
 
 
@@ -46,13 +47,17 @@ def train(
         typer.Option(help="Start from what fits of a checkpoint, or of shipped weights."),
     ] = None,
     freeze: Annotated[
-        list[str] | None, typer.Option(help="A part to hold still, such as transform.")
+        list[str] | None, typer.Option(help="A part to freeze, such as transform.")
     ] = None,
     batch_size: Annotated[
         int | None, typer.Option(min=1, max=4096, help="Crops in one step.")
     ] = None,
     crop: Annotated[
         int | None, typer.Option(min=1, max=8192, help="One crop size for every stage.")
+    ] = None,
+    learning_rate: Annotated[
+        float | None,
+        typer.Option(help="The first stage's learning rate. The others scale with it."),
     ] = None,
     seed: Annotated[int, typer.Option(min=0, max=2**32, help="Fixes every random choice.")] = 0,
     device: Device = None,
@@ -64,6 +69,9 @@ def train(
     save_every: Annotated[
         int, typer.Option(min=1, help="Steps between validations and saves.")
     ] = 500,
+    keep_every: Annotated[
+        int | None, typer.Option(min=1, help="Steps between snapshots, step-N.safetensors.")
+    ] = None,
     tensorboard: Annotated[
         bool, typer.Option("--tensorboard", help="Log for TensorBoard too.")
     ] = False,
@@ -73,17 +81,20 @@ def train(
     """Train a recipe. Writes last.safetensors, best.safetensors and log.jsonl."""
     from lic_zoo._training.options import Options
     from lic_zoo._training.processes import joined
-    from lic_zoo._training.run import Subject, run_training
+    from lic_zoo._training.run import run_training
+    from lic_zoo._training.subject import Subject
+    from lic_zoo._training.tuning import keep_freed_memory
     from lic_zoo._utils.devices import choose_device
 
     named = [(key, value) for key, value in (("metric", metric), ("schedule", schedule)) if value]
     subject = Subject(recipe, [*overrides(assignments, lmbda), *named], warm_start)
     options = Options.of(locals())
     match_pillows_limit()
+    keep_freed_memory()
     group = joined(choose_device(device))
     ending = run_training(subject, data, options, group)
     if group.rank == 0:
         verb = "Stopped. Pass --resume to go on from" if ending.signal else "Finished at"
-        print(f"{verb} step {ending.step}, in {out}.")
+        print(f"{verb} step {ending.step}, in {out}. {ending.verdict}".rstrip())
     if ending.signal:
         raise typer.Exit(128 + ending.signal)

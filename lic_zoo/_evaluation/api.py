@@ -19,7 +19,7 @@ from lic_zoo._evaluation.exclusions import rows_for_means, too_small
 from lic_zoo._evaluation.image_sets import ImageFacts, image_set
 from lic_zoo._evaluation.inputs import read_images
 from lic_zoo._evaluation.journal import Journal
-from lic_zoo._evaluation.means import averaged
+from lic_zoo._evaluation.means import Row, averaged
 from lic_zoo._evaluation.measure import registered_metrics
 from lic_zoo._evaluation.metrics import checked_metrics, metric_title
 from lic_zoo._evaluation.outputs import as_path, check_outputs
@@ -58,7 +58,7 @@ def _with_cost(curve: Curve, settings: Sequence[Setting]) -> Curve:
 
 
 def _bd_rates(
-    curves: list[Curve], anchor: str | None, metrics: list[str], notes: list[str]
+    curves: list[Curve], rows: list[Row], anchor: str | None, metrics: list[str], notes: list[str]
 ) -> list[dict[str, Any]]:
     results = []
     for metric in metrics:
@@ -70,7 +70,7 @@ def _bd_rates(
             ]
         elif scored:
             reference = scored[anchor or default_anchor(list(scored))]
-            results += compare_curves(curves, reference, metric, notes)
+            results += compare_curves(curves, reference, metric, notes, rows)
     return results
 
 
@@ -190,13 +190,14 @@ def evaluate(
         rows = campaign.run(report)
 
     whole_set = bool(files or planned.standard)
-    means = averaged(rows_for_means(rows, images, campaign.failures, whole_set, left_out, notes))
+    counted = rows_for_means(rows, images, campaign.failures, whole_set, left_out, notes)
+    means = averaged(counted)
     measured = image_set(_kept(images, left_out))
     if known and (measured not in same or measured.standard != planned.standard):
         notes.append("The curves from elsewhere are not shown, since some images were left out.")
         known = []
     every = [*(_with_cost(curve, settings) for curve in means), *known]
-    bd_rates = _bd_rates(every, anchor, metrics, notes)
+    bd_rates = _bd_rates(every, counted, anchor, metrics, notes)
     results = Results(
         rows,
         [asdict(curve) for curve in every],

@@ -71,6 +71,20 @@ def extra_bits(anchor: Points, test: Points) -> tuple[np.ndarray, np.ndarray]:
     return qualities, 100 * np.expm1(_log_rates(second, qualities) - _log_rates(first, qualities))
 
 
+def integrated_percent(anchor: np.ndarray, test: np.ndarray) -> float:
+    """Return the percent of `between_frontiers`, quickly enough for a bootstrap."""
+    from scipy.interpolate import PchipInterpolator
+
+    low, high = _overlap(anchor, test)
+    if low == high:
+        return float(extra_bits(anchor, test)[1][0])
+    first, second = (
+        PchipInterpolator(curve[:, 1], np.log(curve[:, 0])).integrate(low, high)
+        for curve in (anchor, test)
+    )
+    return float(100 * np.expm1((second - first) / (high - low)))
+
+
 def between_frontiers(anchor: np.ndarray, test: np.ndarray) -> BdRate:
     import bjontegaard
 

@@ -4,7 +4,9 @@ from collections.abc import Sequence
 from typing import Any
 
 from lic_zoo._evaluation.bd_rates import BdRate, between_frontiers, frontier
+from lic_zoo._evaluation.bootstrap import ByImage, bd_interval, by_image
 from lic_zoo._evaluation.curves import Curve
+from lic_zoo._evaluation.means import Row
 from lic_zoo._evaluation.metrics import metric_title
 from lic_zoo._evaluation.published import SUFFIX, find_name, versions
 from lic_zoo.errors import LicError, UsageError
@@ -40,10 +42,17 @@ def against(anchor: Curve, curve: Curve, metric: str, notes: list[str]) -> BdRat
 
 
 def compare_curves(
-    curves: Sequence[Curve], anchor: Curve, metric: str, notes: list[str]
+    curves: Sequence[Curve], anchor: Curve, metric: str, notes: list[str], rows: Sequence[Row] = ()
 ) -> list[dict[str, Any]]:
-    """Return the BD-rate of each curve that has the metric, or the `error` that prevents it."""
-    results = []
+    """Return the BD-rate of each curve that has the metric, or the `error` that prevents it.
+
+    `rows` are the figures behind the curves' means. A pair of curves with rows gets an `interval`.
+    """
+
+    def images_of(curve: Curve) -> ByImage:
+        return by_image([row for row in rows if row["curve"] == curve.name], metric)
+
+    results: list[dict[str, Any]] = []
     for curve in curves:
         if curve.name == anchor.name or not curve.values(metric):
             continue
@@ -54,7 +63,9 @@ def compare_curves(
             "interpolation": "pchip",
         }
         try:
-            results.append(facts | against(anchor, curve, metric, notes)._asdict())
+            found = against(anchor, curve, metric, notes)._asdict()
+            interval = bd_interval(images_of(anchor), images_of(curve), metric)
+            results.append(facts | found | {"interval": interval})
         except LicError as error:
             if 1 in (len(curve.values(metric)), len(anchor.values(metric))):
                 # To measure a single point is a use of its own, which needs no comparison.

@@ -31,7 +31,8 @@ class Report:
     Attributes:
         figures: A Matplotlib figure for each test set and metric, by a name such as `kodak-psnr`.
         tables: The table as text, under `"tex"`, `"md"`, `"csv"` and `"txt"`.
-        bd_rates: As in `Results`, each with its `test_set` too.
+        bd_rates: As in `Results`, each with its `test_set` too. A report compares mean curves, so
+            each `interval` is None.
         notes: What is missing from the table, and why.
         sources: The origin and licence of each curve that was not measured, and the range of
             quality behind each BD-rate.

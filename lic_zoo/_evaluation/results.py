@@ -1,5 +1,6 @@
 """The results of an evaluation, and the tables that show them."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -22,6 +23,10 @@ def shown(value: float | None, layout: str, unit: float = 1) -> str:
     return "-" if value is None else format(value / unit, layout)
 
 
+def span(interval: Sequence[float] | None) -> str:
+    return "-" if interval is None else f"{interval[0]:+.2f}% to {interval[1]:+.2f}%"
+
+
 @dataclass(frozen=True, repr=False)
 class Results:
     """What `evaluate` found, as plain data. Printing it gives the tables.
@@ -30,7 +35,9 @@ class Results:
         rows: The figures of each image at each setting. The JSON file calls them `images`.
         curves: Each curve's `name` and its mean `points`. A model has `parameters` and
             `macs_per_pixel`, and a curve that was not measured here has a `source`.
-        bd_rates: Each curve against the anchor: `percent`, `low_db` and `high_db`, or an `error`.
+        bd_rates: Each curve against the anchor: `percent`, `interval`, `low_db` and `high_db`, or
+            an `error`. The interval is (low, high) in percent, at 95%, from a paired bootstrap over
+            the images. It is None for a single image, and for a curve that was not measured here.
         left_out: The images that are in no mean, each with the reason.
         notes: Anything else that a reader should know.
         failures: The `curve`, `setting`, `image` and `error` of each measurement that failed.
@@ -65,12 +72,12 @@ class Results:
         for metric, anchor in dict.fromkeys((r["metric"], r["anchor"]) for r in found):
             title = f"BD-rate against {printable(anchor)}, on {metric_title(metric)}"
             rows = [
-                [r["curve"], f"{r['percent']:+.2f}%", quality_range(r)]
+                [r["curve"], f"{r['percent']:+.2f}%", span(r.get("interval")), quality_range(r)]
                 for r in found
                 if r["metric"] == metric
             ]
             parts.append(f"\n{title}, with PCHIP over the shared range:")
-            parts.append(text_table(["CURVE", "BD-RATE", "RANGE"], rows))
+            parts.append(text_table(["CURVE", "BD-RATE", "95% INTERVAL", "RANGE"], rows))
         parts += [printable(f"{c['name']}: {c['source']}") for c in self.curves if c["source"]]
         return "\n".join(parts)
 

@@ -3,12 +3,13 @@
 import logging
 import os
 from collections.abc import Mapping, Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import torch
+from torch import Tensor
 
 from lic_zoo._checkpoints import records
-from lic_zoo._checkpoints.identity import same_network
+from lic_zoo._checkpoints.identity import identity, same_network
 from lic_zoo._checkpoints.loading import (
     Checkpoint,
     described,
@@ -19,6 +20,7 @@ from lic_zoo._checkpoints.loading import (
 from lic_zoo._checkpoints.references import is_checkpoint, of_record
 from lic_zoo._model.advice import refuse_if_unlearnable
 from lic_zoo._model.graft import Graft, graft
+from lic_zoo._model.graft_rates import with_rate_offset
 from lic_zoo._model.model import Model
 from lic_zoo._network.construction import construct
 from lic_zoo._network.provenance import Provenance
@@ -45,22 +47,42 @@ def fresh(recipe: Recipe) -> Model:
     return model
 
 
-def warm_started(recipe: Recipe, start: PathLike | Model) -> tuple[Model, Graft]:
-    """Return a model to train, with whatever it can keep of `start`, and a report of that."""
+class Start(NamedTuple):
+    """The weights of a warm start. `model` is None if their own recipe cannot be built."""
+
+    name: str
+    tensors: Mapping[str, Tensor]
+    model: Model | None
+
+
+def read_start(start: PathLike | Model) -> Start:
     if isinstance(start, Model):
-        name, tensors, source = "the model", start.state_dict(), start
-    else:
-        checkpoint = read_checkpoint(start)
-        name, tensors = checkpoint.name, dict(checkpoint.tensors)
-        try:
-            source = trained(checkpoint, None, [])
-        except LicError:  # Without its recipe or its plugins, names and shapes are all there is.
-            source = None
-    model = fresh(recipe)
-    report = graft(model, tensors, source, name)
+        return Start("the model", start.state_dict(), start)
+    checkpoint = read_checkpoint(start)
+    try:
+        source = trained(checkpoint, None, [])
+    except LicError:  # Without its recipe or its plugins, names and shapes are all there is.
+        source = None
+    return Start(checkpoint.name, dict(checkpoint.tensors), source)
+
+
+def warm_started(recipe: Recipe, start: Start) -> tuple[Model, Graft]:
+    """Return a model to train, with whatever it can keep of `start`, and a report of that."""
+    model, source = fresh(recipe), start.model
+    report = graft(model, start.tensors, source, start.name)
     if not report.loaded:
-        raise CheckpointError(f"No tensor of {name} fits the recipe.")
-    model.provenance = Provenance(trained_tensors=report.loaded)
+        raise CheckpointError(f"No tensor of {start.name} fits the recipe.")
+    loaded, kept = report.loaded, report.kept
+    if source is not None and source.is_untrained():
+        kept = False
+    elif source is not None and source.provenance.new_columns.keys() & report.new_columns.keys():
+        loaded &= source.provenance.trained_tensors  # The source is itself an untrained graft.
+    model.provenance = Provenance(
+        trained_tensors=loaded,
+        new_columns=report.new_columns,
+        keeps_function=kept,
+        source=(source.identity() if source else identity(recipe, start.tensors, {})).hex(),
+    )
     return model, report
 
 
@@ -69,7 +91,9 @@ def started(recipe: Recipe, start: PathLike | Model | None) -> tuple[Model, str 
     if start is None:
         model, report = fresh(recipe), None
     else:
-        model, result = warm_started(recipe, start)
+        weights = read_start(start)
+        recipe = with_rate_offset(recipe, weights.model) if weights.model else recipe
+        model, result = warm_started(recipe, weights)
         report = result.text
     if not model.provenance.trained_tensors >= model.state_dict().keys():
         refuse_if_unlearnable(model)
@@ -85,7 +109,7 @@ def _tree_for(checkpoint: Checkpoint, recipe: RecipeSource | None, overrides: Ov
             tree = _with_quantizer(checkpoint, tree, overrides)
     else:
         # λ and the metric describe the weights, whichever recipe they go into.
-        facts = [(key, stored[key]) for key in ("lmbda", "metric") if key in stored]
+        facts = [(key, stored[key]) for key in ("lmbda", "rate_offset", "metric") if key in stored]
         widths = _imported_widths(stored, recipe, overrides)
         tree = compose(recipe, [*facts, *widths, *overrides])
     if not checkpoint.written:
@@ -134,7 +158,10 @@ def trained(checkpoint: Checkpoint, recipe: RecipeSource | None, overrides: Over
         )
     fit_exactly(model, checkpoint)
     model.provenance = Provenance(
-        checkpoint.defaults, frozenset(checkpoint.tensors), not names_metric(overrides)
+        plugin_defaults=checkpoint.defaults,
+        trained_tensors=frozenset(checkpoint.tensors),
+        metric_is_stored=not names_metric(overrides),
+        keeps_function=True,
     )
     return model.eval()
 

@@ -27,9 +27,18 @@ _SAME_PIXELS = 1e-3  # The mean difference, where 1 is white.
 
 @dataclass(frozen=True)
 class Graft:
-    """The names of the tensors that were loaded, wholly or in part, and a report to read."""
+    """What a warm start did.
+
+    Attributes:
+        loaded: The names of the trained tensors that were loaded, wholly or in part.
+        new_columns: By tensor, the input channels that hold zeros for new features.
+        kept: Whether the model computes what its source did.
+        text: A report for the user.
+    """
 
     loaded: frozenset[str]
+    new_columns: dict[str, tuple[int, ...]]
+    kept: bool
     text: str
 
 
@@ -123,7 +132,9 @@ def _neutralize(target: Network, part: Component, is_wrapper: bool) -> None:
 
 
 def _verdict(target: Network, source: Network) -> str:
-    old, new = graft_probes.sample(source), graft_probes.sample(target)
+    # Without a gain, the source knows only the rate setting 0.
+    setting = target.rate_settings(None).item() if source.gain else 0.0
+    old, new = graft_probes.sample(source, setting), graft_probes.sample(target, setting)
     if old.symbols.shape != new.symbols.shape or old.x_hat.shape != new.x_hat.shape:
         return "not kept: the latent has another shape."
     same = (
@@ -135,6 +146,16 @@ def _verdict(target: Network, source: Network) -> str:
     if same:
         return "kept: a test picture gets the same symbols and bits."
     return f"not kept: a test picture takes {new.bits:,.0f} bits in place of {old.bits:,.0f}."
+
+
+def _zero_columns(target: Network, loaded: set[str]) -> dict[str, tuple[int, ...]]:
+    """Return the input channels that the loaded readers of the contexts ignore so far."""
+    found = {}
+    for layer, module in graft_probes.layers_of(target).items():
+        if layer.startswith(graft_probes.READERS) and (name := f"{layer}.weight") in loaded:
+            used = module.get_parameter("weight").transpose(0, 1).flatten(1).any(1)
+            found[name] = tuple((~used).nonzero()[:, 0].tolist())
+    return {name: columns for name, columns in found.items() if columns}
 
 
 def _traceable(source: Network) -> Network:
@@ -188,4 +209,4 @@ def graft(
         f"  Not used from the file: {_parts(key for key in tensors if key not in wanted)}\n"
         f"  The trained function is {verdict}"
     )
-    return Graft(frozenset(loaded), text)
+    return Graft(frozenset(loaded), _zero_columns(target, loaded), verdict.startswith("kept"), text)

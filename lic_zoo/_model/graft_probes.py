@@ -33,10 +33,10 @@ class Sample:
     bits: float
 
 
-def sample(network: Network) -> Sample:
+def sample(network: Network, setting: float = 0.0) -> Sample:
     x = pictures(1, _SIDE, _SIDE, channels=network.transform.picture_channels)
     with coding_mode(network):
-        rate = network.rate_settings(None)
+        rate = torch.full_like(network.rate_settings(None), setting)
         x_hat, _, estimate = network.run(x.to(rate.device), rate, Estimate)
         return Sample(x_hat.cpu(), estimate.symbols().cpu(), bits(estimate.likelihoods()).item())
 

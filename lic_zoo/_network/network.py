@@ -60,14 +60,15 @@ class Network(nn.Module):
         self.transform: Transform = create("transform", recipe.transform)
         channels = self.transform.latent_channels
         self.entropy_model = EntropyModel(recipe.entropy_model, self.transform)
-        self.gain = _RateGain(channels) if self.rates.variable else None
+        has_gain = self.rates.variable or recipe.rate_offset is not None
+        self.gain = _RateGain(channels) if has_gain else None
         self.provenance = Provenance()
         # It stands in for the parameters in a replica of DataParallel, which lists none.
         self.register_buffer("_placement", torch.zeros(()), persistent=False)
 
     @property
     def rates(self) -> Rates:
-        return Rates(self.resolved.lmbda)
+        return Rates(self.resolved.lmbda, self.resolved.rate_offset or 0.0)
 
     @property
     def geometry(self) -> Geometry:

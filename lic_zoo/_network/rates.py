@@ -21,10 +21,12 @@ class Rates:
     """The λ that some weights serve: one value, a range, or None if it is not recorded.
 
     Qualities 1 to 100 span a range evenly in ln λ. A rate setting is ln(λ / the range's geometric
-    centre), and 0 at a fixed rate.
+    centre), and 0 at a fixed rate. `offset` is added to it in weights that were derived from a
+    variable-rate model with another range.
     """
 
     span: float | tuple[float, float] | None
+    offset: float = 0.0
 
     @property
     def variable(self) -> bool:
@@ -54,7 +56,8 @@ class Rates:
         values = [
             0.0 if q is None else (q - middle) / (_HIGHEST - _LOWEST) * width for q in qualities
         ]
-        return to_device(torch.tensor(values, dtype=torch.float32, device="cpu"), device)
+        settings = torch.tensor(values, dtype=torch.float32, device="cpu") + self.offset
+        return to_device(settings, device)
 
     def central_lmbda(self) -> float:
         if self.span is None:
@@ -65,4 +68,4 @@ class Rates:
         return math.sqrt(self.span[0] * self.span[1]) if isinstance(self.span, tuple) else self.span
 
     def lmbda(self, setting: Tensor) -> Tensor:
-        return setting.exp() * self.central_lmbda()
+        return (setting - self.offset).exp() * self.central_lmbda()

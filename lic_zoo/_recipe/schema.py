@@ -139,6 +139,11 @@ class Recipe(Fields):
         None,
         description="The λ of the weights. A pair makes a variable-rate model over that range.",
     )
+    rate_offset: Annotated[float, Field(ge=-20, le=20)] | None = Field(
+        None,
+        description="The rate setting that the networks get at the centre of `lmbda`. A warm start "
+        "from a variable-rate model sets it, so that each λ starts from the source's own behaviour.",
+    )
     metric: Named = Field("mse", description="The distortion that λ weighs.")
     schedule: str = Field(
         "mlic++",

@@ -1,9 +1,11 @@
 """Training and measuring each run of a study, or finding that it is done."""
 
 import contextlib
+import functools
 import json
 import statistics
 import warnings
+from collections.abc import Callable
 from dataclasses import dataclass
 from datetime import timedelta
 from pathlib import Path
@@ -18,21 +20,28 @@ from lic_zoo._images.reading import picture_size
 from lic_zoo._inspection.cost import costs
 from lic_zoo._model.build import Overrides, load_model
 from lic_zoo._recipe.schema import resolve
+from lic_zoo._study import reuse
 from lic_zoo._study.spec import Job, Study, jobs_of
 from lic_zoo._training.api import raise_if_stopped
+from lic_zoo._training.data import Corpus, parse_sources
+from lic_zoo._training.folder import claimed
 from lic_zoo._training.options import Options
 from lic_zoo._training.processes import Group, joined
-from lic_zoo._training.run import Subject, run_training
+from lic_zoo._training.run import planned, run_training
+from lic_zoo._training.subject import Subject
 from lic_zoo._utils.files import write_file
 from lic_zoo._utils.progress import say
 from lic_zoo.errors import LicError, LicWarning, UsageError
 
 _RESULT = "result.json"
-_MEASURING = 2  # The version of what `points` hold. A run with older ones is measured again.
+_MEASURING = 3  # The version of what a result holds. A run with an older one is measured again.
 _PATIENCE = timedelta(days=30)  # A process that is done waits for the others' whole runs.
 
 Outcome = dict[str, Any]
-"""A run's `points`, `parameters` and `macs` for a pixel, or else its `error`."""
+"""A run's `points`, `rows`, `parameters`, `macs` for a pixel and `reused`, or else its `error`."""
+
+Digest = Callable[[Path], str]
+"""Returns the digest of a file's content, which is read once in a study."""
 
 
 @dataclass(frozen=True)
@@ -47,15 +56,25 @@ class Arguments:
     training: dict[str, Any]
 
 
-def _changes(study: Study, job: Job) -> Overrides:
+def _shared_changes(study: Study, job: Job) -> Overrides:
     shared = {"schedule": study.schedule, "lmbda": job.lmbda}
-    return [
-        *((k, v) for k, v in shared.items() if v is not None),
-        *study.variants[job.label].items(),
-    ]
+    return [(key, value) for key, value in shared.items() if value is not None]
 
 
-def _train(study: Study, job: Job, arguments: Arguments) -> None:
+def _subject(study: Study, job: Job) -> Subject:
+    """Return what to train. The base decides on fine-tuning, so all variants have one schedule."""
+    shared, fine_tunes = _shared_changes(study, job), False
+    if job.warm_start is not None:
+        # Weights that fit only the variants are no fault of the base's.
+        with torch.random.fork_rng([]), contextlib.suppress(LicError):
+            base = Subject(study.base, shared, job.warm_start).model([])
+            fine_tunes = base.provenance.keeps_function
+    changes = [*shared, *study.variants[job.label].items()]
+    return Subject(study.base, changes, job.warm_start, fine_tunes)
+
+
+def _train(study: Study, job: Job, arguments: Arguments, digest: Digest) -> bool:
+    """Bring a run to its end, and return True if it was there already."""
     options = Options.of(
         {
             "out": arguments.out / job.folder,
@@ -63,21 +82,36 @@ def _train(study: Study, job: Job, arguments: Arguments) -> None:
             "freeze": study.freeze,
             "batch_size": study.batch_size,
             "crop": study.crop,
+            "learning_rate": study.learning_rate,
             "seed": job.seed,
             "resume": not arguments.force,
             "force": arguments.force,
             **arguments.training,
         }
     )
-    subject = Subject(study.base, _changes(study, job), job.warm_start)
-    raise_if_stopped(
-        run_training(subject, arguments.data, options, Group(arguments.device)), options.out
+    subject = _subject(study, job)
+    with torch.random.fork_rng([]):
+        model, plan = planned(subject, options, None, 1, [])
+    corpus = Corpus.scan(parse_sources(arguments.data), options.validation, plan.crops())
+    reuse.make_current(
+        options.out,
+        reuse.run_key(model, plan, corpus, digest),
+        lambda: reuse.is_same_unkeyed_run(options.out, model, plan, corpus),
     )
+    ending = run_training(subject, arguments.data, options, Group(arguments.device))
+    raise_if_stopped(ending, options.out)
+    if reused := ending.first_step == ending.step:
+        say("Nothing has changed, so the stored run is reused.")
+    elif ending.verdict:
+        say(ending.verdict)
+    return reused
 
 
-def _measure(study: Study, folder: Path, paths: list[Path], arguments: Arguments) -> Outcome:
+def _measure(
+    study: Study, folder: Path, paths: list[Path], arguments: Arguments, digest: Digest
+) -> Outcome:
     model = load_model(folder)
-    files = [[path.name, path.stat().st_size] for path in paths]
+    files = [digest(path) for path in paths]
     key = [model.identity().hex(), model.recipe, files, study.qualities, _MEASURING]
     with contextlib.suppress(OSError, ValueError, KeyError, TypeError):
         if (stored := json.loads((folder / _RESULT).read_text(encoding="utf-8")))["key"] == key:
@@ -87,9 +121,12 @@ def _measure(study: Study, folder: Path, paths: list[Path], arguments: Arguments
         raise UsageError(failed_measurements(results)[0])
     width, height = picture_size(paths[0])
     total = costs(model.resolved, (height, width))["total"]
+    numbers = {str(path): str(number) for number, path in enumerate(paths)}
+    counted = [row for row in results.rows if row["image"] not in results.left_out]
     outcome = {
         "key": key,
         "points": results.curves[0]["points"],
+        "rows": [row | {"image": numbers[row["image"]]} for row in counted],
         "parameters": total.parameters,
         "macs": total.macs / (height * width),
         # The first decoding of a process builds tables, which a median ignores.
@@ -99,10 +136,13 @@ def _measure(study: Study, folder: Path, paths: list[Path], arguments: Arguments
     return outcome
 
 
-def _attempt(study: Study, job: Job, paths: list[Path], arguments: Arguments) -> Outcome:
+def _attempt(
+    study: Study, job: Job, paths: list[Path], arguments: Arguments, digest: Digest
+) -> Outcome:
     try:
-        _train(study, job, arguments)
-        return _measure(study, arguments.out / job.folder, paths, arguments)
+        reused = _train(study, job, arguments, digest)
+        outcome = _measure(study, arguments.out / job.folder, paths, arguments, digest)
+        return outcome | {"reused": reused}
     except Exception as error:  # A new idea may raise anything, and the other variants go on.
         message = str(error) if isinstance(error, LicError) else f"{type(error).__name__}: {error}"
         say(f"error: {job}: {message}")
@@ -130,9 +170,12 @@ def run_study(study: Study, arguments: Arguments) -> dict[Job, Outcome] | None:
         warnings.warn(f"{name} is left out. {reason}", LicWarning, stacklevel=2)
     group = joined(arguments.device, _PATIENCE)
     jobs = jobs_of(study)
+    digest = functools.cache(reuse.content_digest)
     own = {}
-    for number in range(group.rank, len(jobs), group.size):
-        say(f"Run {number + 1} of {len(jobs)}: {jobs[number]}")
-        own[jobs[number]] = _attempt(study, jobs[number], paths, arguments)
-    outcomes = {job: outcome for share in group.collect(own) for job, outcome in share.items()}
+    with claimed(arguments.out) if group.rank == 0 else contextlib.nullcontext():
+        group.largest(0)  # No process starts before the folder is this study's.
+        for number in range(group.rank, len(jobs), group.size):
+            say(f"Run {number + 1} of {len(jobs)}: {jobs[number]}")
+            own[jobs[number]] = _attempt(study, jobs[number], paths, arguments, digest)
+        outcomes = {job: outcome for share in group.collect(own) for job, outcome in share.items()}
     return {job: outcomes[job] for job in jobs} if group.rank == 0 else None

@@ -30,7 +30,7 @@ class Study(Fields):
     warm_start: str | list[str] | None = Field(
         None, description="Weights to start from, or a list with one for each of `lmbdas`."
     )
-    freeze: list[str] = Field([], description="Parts to hold still, such as `transform`.")
+    freeze: list[str] = Field([], description="Parts to freeze, such as `transform`.")
     steps: Count | None = Field(None, description="The length of each run.")
     seeds: list[Seed] = Field([0], min_length=1, description="Every variant runs with each.")
     more_seeds: dict[str, list[Seed]] = Field({}, description="Further seeds for some, by label.")
@@ -42,6 +42,7 @@ class Study(Fields):
     )
     schedule: str | None = Field(None, description="In place of the recipe's own.")
     batch_size: BatchSize | None = Field(None, description="In place of the schedule's.")
+    learning_rate: Positive | None = Field(None, description="In place of the schedule's.")
     crop: Side | None = Field(None, description="In place of the schedule's.")
 
     @field_validator("variants", mode="before")

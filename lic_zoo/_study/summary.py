@@ -1,8 +1,12 @@
 """From the outcomes of the runs to one line for each variant."""
 
+import math
 import statistics
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
+import numpy as np
+
+from lic_zoo._evaluation.bootstrap import ByImage, Interval, bd_interval, by_image
 from lic_zoo._evaluation.comparison import against
 from lic_zoo._evaluation.curves import Curve, rate_of
 from lic_zoo._evaluation.means import mean
@@ -14,7 +18,15 @@ from lic_zoo.errors import LicError
 
 @dataclass
 class Line:
-    """A variant's figures. `spread` is the standard deviation of the BD-rate over its seeds."""
+    """A variant's figures.
+
+    Attributes:
+        spread: The standard deviation of the BD-rate over the seeds.
+        interval: The BD-rate's 95% interval over the test images, with the seeds averaged.
+        estimated_bd_rate: The BD-rate from the likelihoods, without headers and guards.
+        within_noise: Whether the images or the seeds could explain the BD-rate, if that is known.
+        reused: How many of the variant's `runs` were finished before this command.
+    """
 
     label: str
     seeds: int = 0
@@ -27,6 +39,12 @@ class Line:
     curves: list[Curve] = field(default_factory=list)
     """One for each seed whose runs all succeeded."""
     notes: list[str] = field(default_factory=list)
+    interval: Interval | None = None
+    estimated_bd_rate: float | None = None
+    within_noise: bool | None = None
+    runs: int = 0
+    reused: int = 0
+    images: ByImage | None = None
 
     def mean_curve(self, metric: str) -> Curve:
         points = []
@@ -36,28 +54,83 @@ class Line:
         return Curve(self.label, points)
 
 
-def _line(label: str, outcomes: dict[Job, Outcome]) -> Line:
+def _mean_by_image(seeds: list[list[Outcome]], metric: str) -> ByImage | None:
+    """Return each image's figures at each point, averaged over the seeds."""
+    each = []
+    for runs in seeds:
+        rows = [
+            row | {"setting": f"{number} {row['setting']}"}
+            for number, run in enumerate(runs)
+            for row in run["rows"]
+        ]
+        each.append(by_image(rows, metric))
+    if any(seed.images != each[0].images for seed in each):
+        return None
+    return ByImage(each[0].images, np.mean([seed.figures for seed in each], axis=0))
+
+
+def _line(label: str, outcomes: dict[Job, Outcome], metric: str) -> Line:
     line = Line(label)
     by_seed: dict[int, list[Outcome]] = {}
     for job, outcome in outcomes.items():
         if job.label == label:
             by_seed.setdefault(job.seed, []).append(outcome)
             line.error = line.error or outcome.get("error", "")
+            line.runs += 1
+            line.reused += outcome.get("reused", False)
     whole = [runs for runs in by_seed.values() if not any("error" in run for run in runs)]
     line.seeds = len(whole)
     line.curves = [
         Curve(label, [point for run in runs for point in run["points"]]) for runs in whole
     ]
     if whole:
+        line.images = _mean_by_image(whole, metric)
         line.parameters = whole[0][0]["parameters"]
         line.macs = whole[0][0]["macs"]
         line.decode_seconds = mean([run["decode_seconds"] for runs in whole for run in runs])
     return line
 
 
+def _estimated_bd_rate(anchor: Line, line: Line, metric: str) -> float | None:
+    points = [point for each in (anchor, line) for curve in each.curves for point in curve.points]
+    # The estimate is a mean over all the images, which a metric may not have scored.
+    if any(not p.get("estimated_bpp") or rate_of(p, metric) != p["bpp"] for p in points):
+        return None
+
+    def estimated(each: Line) -> Curve:
+        curves = [
+            Curve(each.label, [p | {"bpp": p["estimated_bpp"]} for p in curve.points])
+            for curve in each.curves
+        ]
+        return replace(each, curves=curves).mean_curve(metric)
+
+    return against(estimated(anchor), estimated(line), metric, []).percent
+
+
+def _judge_noise(lines: list[Line]) -> None:
+    """Test each BD-rate against its interval, and by a t-test against the variation of the seeds.
+
+    The variance between seeds is pooled over the variants, so a second seed of one serves all.
+    """
+    from scipy.special import stdtrit
+
+    anchor, *others = lines
+    varied = [(line.seeds - 1, line.spread**2) for line in lines if line.spread is not None]
+    freedom = sum(count for count, _ in varied)
+    for line in others:
+        if line.bd_rate is None:
+            continue
+        tests = [line.interval[0] <= 0 <= line.interval[1]] if line.interval else []
+        if freedom:
+            variance = sum(count * own for count, own in varied) / freedom
+            error = math.sqrt(variance * (1 / line.seeds + 1 / anchor.seeds))
+            tests.append(abs(line.bd_rate) <= stdtrit(freedom, 0.975) * error)
+        line.within_noise = any(tests) if tests else None
+
+
 def summarise(outcomes: dict[Job, Outcome], metric: str) -> list[Line]:
     """Compare each seed's curve with the anchor's mean curve over its own seeds."""
-    lines = [_line(label, outcomes) for label in dict.fromkeys(job.label for job in outcomes)]
+    lines = [_line(label, outcomes, metric) for label in dict.fromkeys(j.label for j in outcomes)]
     anchor = lines[0]
     for line in lines:
         if not line.curves:
@@ -70,9 +143,13 @@ def summarise(outcomes: dict[Job, Outcome], metric: str) -> list[Line]:
         try:
             reference = anchor.mean_curve(metric)
             rates = [against(reference, c, metric, line.notes).percent for c in line.curves]
+            line.estimated_bd_rate = _estimated_bd_rate(anchor, line, metric)
         except LicError as error:
             line.error = line.error or str(error)
             continue
         line.bd_rate = 0.0 if line is anchor else statistics.fmean(rates)
         line.spread = statistics.stdev(rates) if len(rates) > 1 else None
+        if line is not anchor and anchor.images and line.images:
+            line.interval = bd_interval(anchor.images, line.images, metric)
+    _judge_noise(lines)
     return lines

@@ -1,16 +1,15 @@
 """Batches of crops, each fixed by the seed, the step and its place in the batch."""
 
-import contextlib
 import itertools
-import signal
-from collections.abc import Iterator
+from collections import deque
+from collections.abc import Generator
+from concurrent.futures import Future, ThreadPoolExecutor
 from pathlib import Path
 
 import numpy as np
 import torch
 from PIL import Image
 from torch import Tensor
-from torch.utils.data import DataLoader, Dataset
 
 from lic_zoo._images.reading import plain_picture
 from lic_zoo._training.data import Corpus
@@ -18,7 +17,6 @@ from lic_zoo._training.schedule import Augment
 from lic_zoo.errors import ImageError, UsageError
 
 _CACHE_BYTES = 1 << 30
-_STOPPING = (signal.SIGINT, signal.SIGTERM)
 _MOST_SHRINKING = 2.0
 _CONTRAST = (0.75, 1.3)
 _SATURATION = (0.5, 1.3)
@@ -48,7 +46,7 @@ def _recoloured(crop: np.ndarray, random: np.random.Generator) -> np.ndarray:
     return np.asarray(Image.fromarray(crop).convert("RGB", matrix))
 
 
-class Crops(Dataset[tuple[Tensor, list[str]]]):
+class Crops:
     """Item n is this process's part of the batch of step n, and the files that failed to decode."""
 
     def __init__(
@@ -111,42 +109,22 @@ class Crops(Dataset[tuple[Tensor, list[str]]]):
         return torch.from_numpy(np.ascontiguousarray(crops)).permute(0, 3, 1, 2), broken
 
 
-def _outlast_signals(worker: int) -> None:
-    """Leave stopping to the trainer, which has a step to end and a checkpoint to save first."""
-    for number in _STOPPING:
-        signal.signal(number, signal.SIG_IGN)
-
-
-@contextlib.contextmanager
-def _signals_held_back() -> Iterator[None]:
-    """Workers inherit this, which protects them until they can ignore the signals."""
-    if not hasattr(signal, "pthread_sigmask"):
-        yield
-        return
-    before = signal.pthread_sigmask(signal.SIG_BLOCK, _STOPPING)
-    try:
-        yield
-    finally:
-        signal.pthread_sigmask(signal.SIG_SETMASK, before)
-
-
-@contextlib.contextmanager
 def batches(
-    crops: Crops, first_step: int, workers: int, pinned: bool
-) -> Iterator[Iterator[tuple[Tensor, list[str]]]]:
-    """Yield an endless supply of uint8 batches, from `first_step` on."""
-    loader = DataLoader(
-        crops,
-        batch_size=None,
-        sampler=itertools.count(first_step),
-        num_workers=workers,
-        pin_memory=pinned,
-        worker_init_fn=_outlast_signals,
-        generator=torch.Generator("cpu"),
-    )
-    with _signals_held_back():
-        supply = iter(loader)
+    crops: Crops, first_step: int, workers: int
+) -> Generator[tuple[Tensor, list[str]], None, None]:
+    """Yield uint8 batches without end, from `first_step` on.
+
+    The workers are threads, since decoding releases the interpreter's lock. A spawned process would
+    import the user's script again, and with it the call of `train`.
+    """
+    if not workers:
+        yield from map(crops.__getitem__, itertools.count(first_step))
+    pool = ThreadPoolExecutor(workers, "lic_zoo images")
     try:
-        yield supply
-    finally:  # Python would stop them with SIGTERM at exit, and then wait for ever.
-        getattr(supply, "_shutdown_workers", lambda: None)()
+        ahead: deque[Future[tuple[Tensor, list[str]]]] = deque()
+        for step in itertools.count(first_step):
+            ahead.append(pool.submit(crops.__getitem__, step))
+            if len(ahead) > 2 * workers:
+                yield ahead.popleft().result()
+    finally:
+        pool.shutdown(cancel_futures=True)

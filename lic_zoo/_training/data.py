@@ -1,31 +1,32 @@
 """The pictures of a run: which are trained on, how often, and which judge it."""
 
 import os
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Collection, Mapping, Sequence
 from dataclasses import dataclass
 from pathlib import Path
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import torch
 import xxhash
 from torch import Tensor
 
-from lic_zoo._images.folders import find_pictures
 from lic_zoo._images.reading import picture_size, plain_picture
+from lic_zoo._training.splits import find_splits, listed_images
 from lic_zoo._utils.files import PathLike
+from lic_zoo._utils.text import some
 from lic_zoo.errors import ImageError, UsageError
 
 _HOLD_OUT_ONE_IN = 40
 _HOLD_OUT_MOST = 32
 _VALIDATION_CROP = 256
-_VALIDATION_NAMES = ("valid", "validation", "val", "test")
-"""What lies beside a `train` folder, in the order of preference. CompressAI's layout has `test`."""
+_DETECTED_MOST = 100  # Of a validation folder that was found inside the data.
+_NAMED_MOST = 1000  # Of one that the user named.
 
 Data = PathLike | Sequence[PathLike] | Mapping[PathLike, float | None]
 
 
 class Source(NamedTuple):
-    """A folder, and the share of the crops that it gives. None shares what the others leave."""
+    """A folder or a list of paths, and its share of the crops. None shares what is left."""
 
     folder: Path
     share: float | None
@@ -41,7 +42,7 @@ class Pool(NamedTuple):
 def _source(text: PathLike) -> Source:
     """Read `FOLDER` or `FOLDER=SHARE`. A folder's own name may hold an equals sign."""
     folder, equals, share = os.fspath(text).rpartition("=")
-    if not equals or os.path.isdir(text):
+    if not equals or os.path.exists(text):
         return Source(Path(text), None)
     try:
         return Source(Path(folder), float(share))
@@ -72,17 +73,33 @@ def parse_sources(data: Data) -> list[Source]:
     return sources
 
 
-def _split(folder: Path) -> tuple[Path, Path] | None:
-    """Return the training and the validation part of a folder that is divided into them."""
-    inner = {path.name.lower(): path for path in folder.glob("*") if path.is_dir()}
-    judged = [inner[name] for name in _VALIDATION_NAMES if name in inner]
-    return (inner["train"], judged[0]) if "train" in inner and judged else None
-
-
-def _spread(paths: list[Path]) -> list[Path]:
-    """Return a few of the pictures, evenly spaced."""
-    count = min(max(len(paths) // _HOLD_OUT_ONE_IN, 1), _HOLD_OUT_MOST, len(paths))
+def _evenly(paths: list[Path], count: int) -> list[Path]:
+    """Return up to `count` of the images, evenly spaced."""
+    count = min(count, len(paths))
     return [paths[(2 * i + 1) * len(paths) // (2 * count)] for i in range(count)]
+
+
+def _sampled(paths: list[Path], most: int, notes: list[str]) -> list[Path]:
+    if len(paths) > most:
+        notes.append(f"Validating on a sample of {most} of the {len(paths):,} validation images.")
+    return _evenly(paths, most)
+
+
+def _digest(facts: object) -> str:
+    return xxhash.xxh3_64_hexdigest(ascii(facts).encode())
+
+
+def _mark(path: Path) -> tuple[str, int]:
+    """Return what tells an image from others, wherever its folder lies."""
+    return path.name, path.stat().st_size
+
+
+def _hold_out(paths: list[Path], earlier: Collection[str]) -> list[Path]:
+    """Choose validation images. Those of a resumed run stay, since the others were trained on."""
+    usual = _evenly(paths, min(max(len(paths) // _HOLD_OUT_ONE_IN, 1), _HOLD_OUT_MOST))
+    if not earlier or [_digest(_mark(path)) for path in usual] == list(earlier):
+        return usual
+    return [path for path in paths if _digest(_mark(path)) in earlier] or usual
 
 
 @dataclass(frozen=True)
@@ -96,23 +113,30 @@ class Corpus:
     notes: list[str]
 
     @classmethod
-    def scan(cls, sources: list[Source], validation: Path | None, crops: list[int]) -> "Corpus":
-        """Read only the headers. Without a validation folder, hold out some of the pictures."""
+    def scan(
+        cls,
+        sources: list[Source],
+        validation: Path | None,
+        crops: list[int],
+        earlier: Collection[str] = (),
+    ) -> "Corpus":
+        """Read only the headers. Without validation images, hold out some of the others.
+
+        `earlier` is the `held_out` entry of the `facts` of a run that is being resumed.
+        """
         notes: list[str] = []
-        held_out = find_pictures(validation, notes) if validation else []
-        found: list[list[Path]] = []
-        for folder, _ in sources:
-            if parts := _split(folder):
-                folder = parts[0]
-                notes.append(f"Training on {folder} alone.")
-                if validation is None:
-                    held_out += find_pictures(parts[1], notes)
-                    notes.append(f"Validating on {parts[1]}.")
-            found.append(find_pictures(folder, notes))
+        splits = [find_splits(folder, notes) for folder, _ in sources]
+        found = [split.training for split in splits]
+        if validation:
+            reserved = list(filter(os.path.isfile, listed_images(validation, notes)))
+        elif reserved := [path for split in splits for path in split.validation]:
+            folders = dict.fromkeys(str(path.parent) for path in reserved)
+            notes.append(f"Validating on {some(list(folders), 3)}.")
         sides = {path: _shorter_side(path) for paths in found for path in paths}
         usable = {path: side for path, side in sides.items() if side >= min(crops)}
-        held_out = held_out or _spread(list(usable))
-        judged = {path.resolve() for path in held_out}
+        reserved = reserved or _hold_out(list(usable), earlier)
+        held_out = _sampled(reserved, _NAMED_MOST if validation else _DETECTED_MOST, notes)
+        judged = {path.resolve() for path in reserved}
         training = {path: side for path, side in usable.items() if path.resolve() not in judged}
         for source, paths in zip(sources, found, strict=True):
             if not any(training.get(path, 0) >= max(crops) for path in paths):
@@ -125,14 +149,23 @@ class Corpus:
     def size(self) -> int:
         return len({path for pool in self.pools for path in pool.pictures})
 
-    def fingerprint(self) -> str:
-        """Return a digest of the pictures' names, sizes and shares, wherever their folders lie."""
+    def fingerprint(self, mark: Callable[[Path], object] = _mark) -> str:
+        """Return a digest of the pictures and their shares. By default, names and sizes count."""
         groups = [(list(pool.pictures), pool.share) for pool in self.pools] + [(self.held_out, 0)]
-        facts = [([(p.name, p.stat().st_size) for p in paths], share) for paths, share in groups]
-        return xxhash.xxh3_64_hexdigest(ascii(facts).encode())
+        return _digest([([mark(path) for path in paths], share) for paths, share in groups])
+
+    def facts(self) -> dict[str, Any]:
+        """Return what a checkpoint stores about the images. It names none of them."""
+        held_out = [_digest(_mark(path)) for path in self.held_out]
+        return {"pictures": self.fingerprint(), "held_out": held_out}
+
+    def validates_like(self, stored: Mapping[str, Any]) -> bool:
+        """Return True if a run with these stored `facts` was validated on the same images."""
+        key = "held_out" if "held_out" in stored else "pictures"
+        return stored.get(key) == self.facts()[key]
 
     def validation(self) -> list[Tensor]:
-        """Return the centre of each held-out picture, (1, 3, H, W)."""
+        """Return the centre of each held-out picture, (1, 3, H, W) in uint8."""
         crops = []
         for path in self.held_out:
             try:
@@ -140,7 +173,7 @@ class Corpus:
             except ImageError:
                 self.notes.append(f"The held-out picture {path} is damaged, and is left out.")
                 continue
-            crops.append(torch.tensor(centre).permute(2, 0, 1)[None] / 255)
+            crops.append(torch.tensor(centre).permute(2, 0, 1)[None])
         if not crops:
             raise UsageError(f"The held-out picture {self.held_out[0]} is damaged. Remove it.")
         return crops

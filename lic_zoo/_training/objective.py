@@ -21,11 +21,6 @@ Score = dict[str, Tensor]
 """The `loss` and the `bpp`, and the `psnr` if the pictures were synthesised."""
 
 
-def _weighted(loss: Tensor, rate: Tensor) -> Tensor:
-    """The loss grows about as √λ. Without this weight, the high rates would drown the low ones."""
-    return (loss * (-rate / 2).exp()).mean()
-
-
 def _learns(*modules: nn.Module | None) -> bool:
     present = (module for module in modules if module is not None)
     return any(parameter.requires_grad for module in present for parameter in module.parameters())
@@ -64,6 +59,10 @@ class Objective(nn.Module):
                 score = self._score(x, rate, self._quantization, self._amp, self._needs_picture)
         return sum(terms, score["loss"] + self.model.aux_loss()), score
 
+    def _weighted(self, loss: Tensor, rate: Tensor) -> Tensor:
+        """The loss grows about as √λ. Without this weight, high rates would drown the low ones."""
+        return (loss * ((self.model.rates.offset - rate) / 2).exp()).mean()
+
     def _score(
         self, x: Tensor, rate: Tensor, quantization: Quantization, amp: bool, with_picture: bool
     ) -> Score:
@@ -76,9 +75,9 @@ class Objective(nn.Module):
                 estimate = model.infer(x, rate, quantization, skip).estimate
         bpp = bits(estimate.likelihoods()) / x[0, 0].numel()
         if not with_picture:
-            return {"loss": _weighted(bpp, rate), "bpp": bpp.mean()}
+            return {"loss": self._weighted(bpp, rate), "bpp": bpp.mean()}
         (metric,) = self._metric
-        loss = _weighted(bpp + model.rates.lmbda(rate) * metric(x_hat, x), rate)
+        loss = self._weighted(bpp + model.rates.lmbda(rate) * metric(x_hat, x), rate)
         return {"loss": loss, "bpp": bpp.mean(), "psnr": psnr(x_hat.detach(), x).mean()}
 
     def _skip_score(self, x: Tensor, rate: Tensor) -> Score:
@@ -95,6 +94,6 @@ class Objective(nn.Module):
         model = self.model
         qualities = _VALIDATION_QUALITIES if model.rates.variable else None
         rate = model.rate_settings(qualities, len(qualities or [None]))
-        batches = (x.to(rate.device).expand(len(rate), -1, -1, -1) for x in pictures)
+        batches = ((x.to(rate.device) / 255).expand(len(rate), -1, -1, -1) for x in pictures)
         scores = [self._score(x, rate, Estimate, False, True) for x in batches]
         return {name: torch.stack([s[name] for s in scores]).mean().item() for name in scores[0]}

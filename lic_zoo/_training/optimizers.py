@@ -34,10 +34,17 @@ class Optimizers:
         trained = model.provenance.trained_tensors
         for name, parameter in named.items():
             own = next((f for part, f in schedule.adam.items() if is_within(name, part)), None)
-            factor = (own or 1.0) * (schedule.warm_factor if name in trained else 1.0)
+            is_new = name not in trained
+            factor = (own or 1.0) * (schedule.new_factor if is_new else schedule.warm_factor)
             is_matrix = parameter.ndim in (2, 4) and min(parameter.shape[:2]) > 2
             uses_adam = schedule.optimizer == "adam" or own is not None or not is_matrix
             (others if uses_adam else matrices).setdefault(factor, []).append(parameter)
+        self._grafted = [
+            (named[name], torch.tensor(columns, device=processes.device))
+            for name, columns in model.provenance.new_columns.items()
+            if name in named
+        ]
+        self._graft_speed = schedule.new_factor / schedule.warm_factor
         groups = [*_groups(others), {"params": quantiles, "factor": None}]
         betas = _BETAS if schedule.optimizer == "adam" else _SHORT_BETAS
         foreach = processes.device.type in ("cpu", "cuda")
@@ -49,12 +56,17 @@ class Optimizers:
             dtype = torch.bfloat16 if amp else torch.float32
             self.all.append(kind(_groups(matrices), schedule.muon_decay, dtype, processes))
 
+    @torch.no_grad()
     def step(self, learning_rate: float) -> None:
+        """Take a step. A graft's new columns move at the learning rate of new tensors."""
+        before = [weight[:, columns] for weight, columns in self._grafted]
         for optimizer in self.all:
             for group in optimizer.param_groups:
                 if group["factor"] is not None:
                     group["lr"] = learning_rate * group["factor"]
             optimizer.step()
+        for (weight, columns), old in zip(self._grafted, before, strict=True):
+            weight[:, columns] = old.lerp(weight[:, columns], self._graft_speed)
 
     def state(self) -> dict[str, Tensor]:
         """Return the state by parameter name. Every process must call this."""

@@ -1,6 +1,6 @@
 """The options of a training run."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from pathlib import Path
 from typing import Annotated, Any
 
@@ -23,11 +23,14 @@ class Options(Fields):
     freeze: Sequence[str] = ()
     batch_size: BatchSize | None = None
     crop: Side | None = None
+    learning_rate: Positive | None = None
     seed: Annotated[int, Field(ge=0, le=2**32)] = 0
     amp: bool = False
     compile: bool = False
     workers: Annotated[int, Field(ge=0)] | None = None
     save_every: Count = 500
+    keep_every: Count | None = None
+    callback: Callable[[dict[str, Any]], object] | None = None
     tensorboard: bool = False
     force: bool = False
 

@@ -22,6 +22,20 @@ class Plan(Fields):
     seed: int = 0
     amp: bool = False
     warm_start: str | None = None
+    source: str | None = None
+    """The identity of the weights that `warm_start` names."""
+
+    def essentials(self) -> dict[str, Any]:
+        """Return the plan without the names, paths and descriptions that training ignores."""
+        unused = {
+            "recipe": {"description", "schedule"},
+            "schedule": {"description", "if_frozen", "if_trained", "lmbdas"},
+        }
+        tree = self.model_dump(mode="json", exclude={"amp", "warm_start"})
+        return tree | {
+            part: {key: value for key, value in tree[part].items() if key not in names}
+            for part, names in unused.items()
+        }
 
     def stage_recipe(self, stage: Stage) -> Recipe:
         return resolve(self.recipe, stage.overrides.items())
@@ -43,30 +57,46 @@ def frozen(stage: Stage, name: str) -> bool:
     return in_skip != (stage.objective == "skip") or any(is_within(name, p) for p in stage.freeze)
 
 
-def _freezes_transform(model: Model, freeze: Sequence[str]) -> bool:
-    names = [f"transform.{name}" for name, _ in model.transform.named_parameters()]
-    return bool(freeze) and all(any(is_within(name, part) for part in freeze) for name in names)
+def _freezes(model: Model, freeze: Sequence[str], whole: str) -> bool:
+    """Return True if every parameter of a part of the model is frozen."""
+    names = [name for name, _ in model.named_parameters() if is_within(name, whole)]
+    return bool(freeze and names) and all(
+        any(is_within(name, part) for part in freeze) for name in names
+    )
 
 
 def choose_schedule(
-    model: Model, folder: Path, named: bool, freeze: Sequence[str], notes: list[str]
+    model: Model,
+    folder: Path,
+    named: bool,
+    fine_tunes: bool,
+    freeze: Sequence[str],
+    notes: list[str],
 ) -> Schedule:
     """Return the recipe's schedule, fitted to what is frozen and to what is trained already.
 
     `named` says that the user chose it, so that no other may stand in for it.
     """
     schedule = read_schedule(model.resolved.schedule, folder)
-    if _freezes_transform(model, freeze):
-        freeze = [*freeze, "gain"]  # It scales the latent, so it would change the transform.
-        if schedule.if_frozen and not named:
-            notes.append(f"The transform is frozen, so the schedule is '{schedule.if_frozen}'.")
-            schedule = read_schedule(schedule.if_frozen, folder)
+    if not named and schedule.if_frozen and _freezes(model, freeze, "transform"):
+        notes.append(f"The transform is frozen, so the schedule is '{schedule.if_frozen}'.")
+        schedule = read_schedule(schedule.if_frozen, folder)
+    elif not named and schedule.if_trained and fine_tunes:
+        notes.append(f"The model is trained already, so the schedule is '{schedule.if_trained}'.")
+        schedule = read_schedule(schedule.if_trained, folder)
     if any(is_within(name, "entropy_model.contexts") for name in model.provenance.trained_tensors):
         while len(schedule.stages) > 1 and _replaces_contexts(model, schedule.stages[0]):
             name = schedule.stages.pop(0).name
             notes.append(f"The stage '{name}' is left out, since the contexts are trained already.")
     for stage in schedule.stages:
         stage.freeze = [*stage.freeze, *freeze]
+        # The gain scales the latent after the analysis and before the synthesis.
+        parts = "transform", "transform.analysis", "transform.synthesis"
+        if (
+            any(_freezes(model, stage.freeze, part) for part in parts)
+            and "gain" not in stage.freeze
+        ):
+            stage.freeze.append("gain")
     return schedule
 
 

@@ -19,7 +19,7 @@ BatchSize = Annotated[int, Field(ge=1, le=4096)]
 class Stage(Fields):
     name: str = Field(description="Shown in the progress bar and the log.")
     steps: Count = Field(description="The length, before `--steps` or `--minutes` scales it.")
-    learning_rate: Positive = Field(description="The rate at the start.")
+    learning_rate: Positive = Field(description="The learning rate at the start.")
     drops: dict[Count, Positive] = Field({}, description="New rates, by step within the stage.")
     warmup: Share = Field(0.0, description="The share of the stage in which the rate rises from 0.")
     decay: Share = Field(0.0, description="The share of the stage in which it falls to 0.")
@@ -81,6 +81,16 @@ class Schedule(Fields):
     warm_factor: Positive = Field(
         1.0, description="A factor on the learning rate for the tensors that start out trained."
     )
+    new_factor: Positive = Field(
+        1.0,
+        description="A factor on the learning rate for new tensors, and for the columns that a "
+        "graft adds to trained layers.",
+    )
+    if_trained: str | None = Field(
+        None,
+        description="The schedule that stands in for this one if a warm start keeps the whole "
+        "trained function.",
+    )
     if_frozen: str | None = Field(
         None, description="The schedule that stands in for this one if the transform is frozen."
     )
@@ -97,6 +107,23 @@ class Schedule(Fields):
 
     def batch_of(self, stage: Stage) -> int:
         return stage.batch_size or self.batch_size
+
+    def adjusted(
+        self, batch_size: int | None, crop: int | None, learning_rate: float | None
+    ) -> "Schedule":
+        """Return a copy with a user's options. All learning rates scale with the first stage's."""
+        schedule = self.model_copy(deep=True)
+        schedule.batch_size = batch_size or self.batch_size
+        first = self.stages[0].learning_rate
+        for stage in schedule.stages:
+            if batch_size:
+                stage.batch_size = None
+            if crop:
+                stage.crop, stage.crops = crop, {}
+            if learning_rate:
+                stage.learning_rate = stage.learning_rate / first * learning_rate
+                stage.drops = {step: r / first * learning_rate for step, r in stage.drops.items()}
+        return schedule
 
 
 def read_schedule(reference: str, folder: Path = Path()) -> Schedule:

@@ -26,8 +26,8 @@ class StageRun:
         self._plan = plan
         self._group = group
         self._compiled = compiled
-        self._batch_size = plan.schedule.batch_of(stage)
-        self.places = range(group.rank, self._batch_size, group.size)
+        self.batch_size = plan.schedule.batch_of(stage)
+        self.places = range(group.rank, self.batch_size, group.size)
         """This process's places in the batch."""
         self.skipped = 0
         """The steps in a row, up to the last, whose gradient was not finite."""
@@ -54,7 +54,7 @@ class StageRun:
 
     def _rates(self, random: np.random.Generator) -> Tensor:
         """Give each place in the batch its own band of qualities."""
-        bands = (np.array(self.places) + random.random(len(self.places))) / self._batch_size
+        bands = (np.array(self.places) + random.random(len(self.places))) / self.batch_size
         return self.model.rates.settings((1 + 99 * bands).tolist(), self._group.device)
 
     def step(self, number: int, x: Tensor, learning_rate: float) -> dict[str, float]:
@@ -72,6 +72,7 @@ class StageRun:
             raise UsageError(
                 f"{self.skipped} steps in a row were not finite. Lower the learning rate."
             )
+        score = score | {"gradient_norm": norm.to(loss.device)}
         return dict(zip(score, torch.stack(list(score.values())).tolist(), strict=True))
 
     def validate(self, pictures: list[Tensor]) -> dict[str, float]:

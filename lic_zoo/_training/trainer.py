@@ -5,6 +5,7 @@ the optimisers' state and its position.
 """
 
 import contextlib
+import copy
 import math
 import os
 import time
@@ -21,10 +22,12 @@ from lic_zoo._model.graft import load_matching, matching
 from lic_zoo._model.model import Model
 from lic_zoo._training.crops import Crops, batches
 from lic_zoo._training.data import Corpus
+from lic_zoo._training.folder import snapshot_name
 from lic_zoo._training.options import Options
 from lic_zoo._training.plan import Plan
+from lic_zoo._training.position import Position
 from lic_zoo._training.processes import Group, caught_signals
-from lic_zoo._training.records import Position, Records
+from lic_zoo._training.records import Records
 from lic_zoo._training.schedule import Stage
 from lic_zoo._training.stage import StageRun
 from lic_zoo._utils.devices import to_device
@@ -43,6 +46,7 @@ class Trainer:
         plan: Plan,
         position: Position,
         corpus: Corpus,
+        validation: list[Tensor],
         options: Options,
         group: Group,
     ) -> None:
@@ -52,11 +56,18 @@ class Trainer:
         self._corpus = corpus
         self._options = options
         self._group = group
-        self._held_out = corpus.validation()
+        self._held_out = validation
         self.broken: set[str] = set()
         """Files whose headers were sound, but that failed to decode."""
         self._saved = time.monotonic()
         self._records: Records | None = None
+        self._best_is_unscored = False
+
+    def forget_scores(self) -> None:
+        """Note that the stored scores are from other validation images."""
+        position = self.position
+        self._best_is_unscored = position.best is not None and (self._options.out / BEST).exists()
+        position.best = position.start = position.latest = None
 
     @property
     def _stage(self) -> Stage:
@@ -70,12 +81,10 @@ class Trainer:
     def run(self, show: Show) -> int | None:
         """Train to the end, or until a signal comes, which is then returned."""
         position, corpus, options = self.position, self._corpus, self._options
-        self._group.largest(0)  # No process writes before all have looked at the folder.
         with contextlib.ExitStack() as stack:
             if self._group.rank == 0:
-                self._records = Records(
-                    options.out, self._plan, corpus.fingerprint(), position, options.tensorboard
-                )
+                facts = {"plan": self._plan.model_dump(mode="json"), **corpus.facts()}
+                self._records = Records(options, facts, position.step)
                 stack.callback(self._records.close)
             counts = {"unreadable": corpus.unreadable, "too_small": corpus.too_small}
             self._log("data", training=corpus.size, held_out=len(self._held_out), **counts)
@@ -114,8 +123,10 @@ class Trainer:
         if position.stage and self._stage.overrides != stages[position.stage - 1].overrides:
             position.best = None  # Earlier scores belong to another model.
         run = self._run_of(self._stage_model())
-        if self._stage.objective == "skip" and position.best is None:
-            self._validate(run)  # Its loss is not the codec's, so it may only make things worse.
+        is_warm = position.step == 0 and bool(self._full.provenance.trained_tensors)
+        # A skip stage's loss is not the codec's, so it may only make things worse.
+        if is_warm or (self._stage.objective == "skip" and position.best is None):
+            self._validate(run)
         return run
 
     def _resume_stage(self) -> StageRun:
@@ -126,7 +137,16 @@ class Trainer:
         self._full.load_state_dict(aside, strict=False)
         run = self._run_of(model)
         run.optimizers.restore(state)
+        if self._best_is_unscored and self._records:
+            self._score_best_again(run)
         return run
+
+    def _score_best_again(self, run: StageRun) -> None:
+        best, latest = self._options.out / BEST, copy.deepcopy(run.model.state_dict())
+        if (weights := native.read_tensors(best)).keys() == latest.keys():
+            run.model.load_state_dict(weights)
+            self.position.best = run.validate(self._held_out)["loss"]
+            run.model.load_state_dict(latest)
 
     def _set_aside(self, model: Model) -> dict[str, Tensor]:
         """Return what earlier stages have trained that this stage's model does not hold."""
@@ -140,7 +160,9 @@ class Trainer:
         with contextlib.closing(self._batches(run.places)) as supply:
             while self._fraction < 1:
                 began = time.monotonic()
-                figures = self._step(run, next(supply))
+                x = next(supply)
+                waited = time.monotonic() - began
+                figures = self._step(run, x)
                 now = time.monotonic()
                 seconds, unsaved, stopped = self._group.largest(
                     now - began, now - self._saved, max(signals, default=0)
@@ -148,11 +170,14 @@ class Trainer:
                 position.step += 1
                 position.seconds += seconds
                 position.done += 1 if self._plan.minutes is None else seconds
-                self._log("skipped" if run.skipped else "step", **figures)
+                speed = run.batch_size / max(seconds, 1e-6)
+                timing = {"images_per_second": speed, "wait_seconds": waited}
+                self._log("skipped" if run.skipped else "step", **figures, **timing)
                 show((sum(lengths[: position.stage]) + position.done) / sum(lengths), figures)
                 due = self._fraction >= 1 or position.step % self._options.save_every == 0
                 if due:
                     self._validate(run)
+                self._keep_snapshot(run)
                 if due or stopped or unsaved > _SECONDS_BETWEEN_SAVES:
                     self._save(run)
                 if stopped:
@@ -169,14 +194,13 @@ class Trainer:
         while True:
             crop = self._stage.crop_at(self._fraction)
             crops = Crops(self._corpus, crop, plan.schedule.augment, plan.seed, places)
-            pinned = device.type == "cuda"
-            with batches(crops, self.position.step, self._workers(), pinned) as loader:
+            with contextlib.closing(batches(crops, self.position.step, self._workers())) as loader:
                 while self._stage.crop_at(self._fraction) == crop:
                     x, broken = next(loader)
                     for path in sorted(set(broken) - self.broken):
                         self.broken.add(path)
                         self._log("unreadable", path=path)
-                    yield to_device(x, device) / 255
+                    yield to_device(x.pin_memory() if device.type == "cuda" else x, device) / 255
 
     def _workers(self) -> int:
         """A GPU would wait for images. On a CPU, workers would only take cores from the model."""
@@ -191,9 +215,17 @@ class Trainer:
         position = self.position
         scores = run.validate(self._held_out)
         self._log("validation", **scores)
+        position.latest = scores["loss"]
+        if position.step == 0:
+            position.start = scores["loss"]
         if scores["loss"] < (math.inf if position.best is None else position.best):
-            position.best = scores["loss"]
+            position.best, position.best_step = scores["loss"], position.step
             self._records.save(BEST, run.model, position, {})
+
+    def _keep_snapshot(self, run: StageRun) -> None:
+        every, position = self._options.keep_every, self.position
+        if self._records and every and position.step % every == 0:
+            self._records.save(snapshot_name(position.step), run.model, position, {})
 
     def _save(self, run: StageRun) -> None:
         state = run.optimizers.state()

@@ -17,6 +17,8 @@ class MeanSquaredError(Metric):
         Two of (B, C, H, W) to (B,).
     """
 
+    lmbda_scale = 1.0
+
     def forward(self, x_hat: Tensor, x: Tensor) -> Tensor:
         return 255**2 * (x_hat - x).square().mean((1, 2, 3))
 
@@ -34,6 +36,7 @@ class MultiScaleSSIM(Metric):
     """
 
     min_side = 161  # Four halvings must leave room for an 11×11 window.
+    lmbda_scale = 1280.0  # CompressAI pairs 16.64 for MS-SSIM with 0.013 for MSE.
 
     def forward(self, x_hat: Tensor, x: Tensor) -> Tensor:
         import pytorch_msssim

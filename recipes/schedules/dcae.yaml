@@ -1,5 +1,6 @@
 description: DCAE. The two learning rates are inferred.
 batch_size: 16
+if_trained: finetune-large
 lmbdas:
   mse: [0.0018, 0.0035, 0.0067, 0.013, 0.025, 0.05]
   ms-ssim: [2.4, 4.58, 8.73, 16.64, 31.73, 60.5]

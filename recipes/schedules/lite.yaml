@@ -7,6 +7,7 @@ adam:
   entropy_model.priors: 2
 batch_size: 8
 if_frozen: entropy
+if_trained: finetune
 stages:
   - name: joint
     steps: 6700

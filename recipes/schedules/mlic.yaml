@@ -1,5 +1,6 @@
 description: MLIC and MLIC+. The step count and the drops are as for MLIC++.
 batch_size: 8
+if_trained: finetune-large
 lmbdas:
   mse: [0.0018, 0.0035, 0.0067, 0.013, 0.025, 0.0483]
   ms-ssim: [2.4, 4.58, 8.73, 16.64, 31.73, 60.5]

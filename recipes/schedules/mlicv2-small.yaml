@@ -9,6 +9,7 @@ batch_size: 8
 augment: {rescale: 0.35, recolour: 0.5, upright: 0.4}
 noise_draws: 4
 if_frozen: entropy
+if_trained: finetune
 stages:
   - name: transform
     steps: 5000

@@ -1,0 +1,125 @@
+"""What a run trains, and the plan that follows from it."""
+
+import copy
+import os
+from dataclasses import dataclass, replace
+from pathlib import Path
+
+from lic_zoo._checkpoints.identity import same_network
+from lic_zoo._checkpoints.references import locate
+from lic_zoo._model.build import Overrides, fresh, names_metric, read_start, started, warm_started
+from lic_zoo._model.graft_rates import lmbda_scale, with_rate_offset
+from lic_zoo._model.model import Model
+from lic_zoo._model.saving import refuse_if_altered
+from lic_zoo._network.rates import Rates
+from lic_zoo._recipe.compose import RecipeSource, compose
+from lic_zoo._recipe.schema import Recipe, resolve
+from lic_zoo._training.options import Options
+from lic_zoo._training.plan import Plan, choose_schedule
+from lic_zoo._training.resuming import StoredRun
+from lic_zoo._utils.files import PathLike
+from lic_zoo.errors import UsageError
+
+_LEAST_USUAL_LMBDA = 2e-4  # For MSE. The papers' lowest is nine times as large.
+
+
+@dataclass(frozen=True)
+class Subject:
+    """What to train: a recipe or a model, changes to its recipe, and any weights to start from.
+
+    `fine_tunes` chooses between the recipe's schedule and its fine-tuning schedule. By default a
+    model is fine-tuned if it starts with the whole trained function.
+    """
+
+    source: RecipeSource | Model
+    changes: Overrides
+    warm_start: PathLike | Model | None
+    fine_tunes: bool | None = None
+
+    @property
+    def _recipe(self) -> RecipeSource:
+        return self.source.recipe if isinstance(self.source, Model) else self.source
+
+    @property
+    def _start(self) -> PathLike | Model | None:
+        return self.source if isinstance(self.source, Model) else self.warm_start
+
+    def _names(self, field: str) -> bool:
+        return any(key == field for key, _ in self.changes)
+
+    def start_name(self) -> str | None:
+        if isinstance(self._start, Model):
+            return "a model in memory"
+        return None if self._start is None else os.fspath(self._start)
+
+    def start_file(self) -> Path | None:
+        if self._start is None or isinstance(self._start, Model):
+            return None
+        return locate(self._start).path.resolve()
+
+    def model(self, notes: list[str]) -> Model:
+        """Return a model of the trainer's own."""
+        source, recipe = self.source, resolve(self._recipe, self.changes)
+        if not isinstance(source, Model):
+            return _started(recipe, self.warm_start, notes)
+        if self.warm_start is not None:
+            raise UsageError("A model brings its own weights. Give warm_start with a recipe.")
+        refuse_if_altered(source)
+        same_spread = recipe.entropy_model.spread == source.resolved.entropy_model.spread
+        if same_spread and same_network(with_rate_offset(recipe, source), source.resolved):
+            model = copy.deepcopy(source).float()
+            model.resolved = recipe
+            model.entropy_model.adopt(recipe.entropy_model)
+            origin = source.provenance.source or source.identity().hex()
+            model.provenance = replace(source.provenance, source=origin)
+        else:
+            model = _started(recipe, source, notes)
+        stored = source.provenance.metric_is_stored and not names_metric(self.changes)
+        model.provenance = replace(model.provenance, metric_is_stored=stored)
+        return model
+
+    def resumed(self, stored: StoredRun) -> Model | None:
+        """Return the model of a run that an earlier release started, with the run's own recipe."""
+        if (own := stored.older_recipe(compose(self._recipe, self.changes))) is None:
+            return None
+        model = fresh(own) if self._start is None else warm_started(own, read_start(self._start))[0]
+        model.provenance = replace(model.provenance, new_columns={})
+        return model
+
+    def plan(self, model: Model, options: Options, notes: list[str]) -> Plan:
+        named = self._names("schedule")
+        # A schedule's path counts from where it was written.
+        in_file = isinstance(self.source, str | os.PathLike) and not named
+        folder = Path(str(self.source)).parent if in_file else Path()
+        tunes = model.provenance.keeps_function if self.fine_tunes is None else self.fine_tunes
+        schedule = choose_schedule(model, folder, named, tunes, options.freeze, notes)
+        return Plan(
+            recipe=model.recipe,
+            schedule=schedule.adjusted(options.batch_size, options.crop, options.learning_rate),
+            steps=options.steps,
+            minutes=options.minutes,
+            seed=options.seed,
+            amp=options.amp,
+            warm_start=self.start_name(),
+            source=model.provenance.source,
+        )
+
+    def refuse_lmbda_of_another_metric(self, recipe: Recipe) -> None:
+        """Raise if λ was inherited from a recipe with another metric, whose scale differs."""
+        if self._names("lmbda") or recipe.lmbda is None:
+            return
+        metric, scale = recipe.metric_node["type"], lmbda_scale(recipe)
+        changed = names_metric(self.changes) and resolve(self._recipe).metric_node["type"] != metric
+        centre = Rates(recipe.lmbda).central_lmbda()
+        if changed or (scale and scale > 1 and centre < _LEAST_USUAL_LMBDA * scale):
+            hint = f" Usual values are {0.0018 * scale:.2g} to {0.05 * scale:.2g}." if scale else ""
+            raise UsageError(
+                f"The recipe's λ is meant for another metric than {metric}. Give --lambda "
+                f"(lmbda=): one value, or LOW:HIGH for variable rate.{hint}"
+            )
+
+
+def _started(recipe: Recipe, start: PathLike | Model | None, notes: list[str]) -> Model:
+    model, report = started(recipe, start)
+    notes += [report] if report else []
+    return model

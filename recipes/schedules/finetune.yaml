@@ -1,0 +1,29 @@
+description: Fine-tuning a small trained model to other images, another λ or another metric.
+optimizer: soap
+adam:
+  transform.*.basis: 0.03
+  entropy_model.head.interpolate: 0.25
+batch_size: 4
+new_factor: 10
+noise_draws: 4
+augment: {upright: 0.5}
+stages:
+  - name: joint
+    steps: 1700
+    learning_rate: 2e-4
+    warmup: 0.1
+    decay: 0.8
+    crop: 192
+  - name: symbols
+    steps: 200
+    learning_rate: 1e-4
+    warmup: 0.1
+    decay: 0.8
+    freeze: [transform.analysis, gain]
+    objective: symbols
+  - name: skip
+    steps: 100
+    learning_rate: 1e-4
+    warmup: 0.1
+    decay: 0.8
+    objective: skip
