@@ -49,6 +49,7 @@ nav:
       - Write a recipe: guides/recipes.md
       - Write a plugin: guides/plugins.md
       - Train: guides/training.md
+      - Fine-tune: guides/finetuning.md
       - Evaluate: guides/evaluation.md
       - Figures and tables: guides/report.md
       - Load published checkpoints: guides/published.md
@@ -57,6 +58,7 @@ nav:
       - Refiners, the trellis and size targets: guides/refiners.md
   - Models:
       - lite: models/lite.md
+      - lite-hyperprior: models/lite-hyperprior.md
       - mlicv2-small: models/mlicv2-small.md
       - MLICv2 and MLICv2+: models/mlicv2.md
       - MLIC++: models/mlicpp.md

@@ -14,6 +14,8 @@ _BLOCK = re.compile(r'^```(\w+)(?: title="(.+?)")?\n(.*?)^```$', re.MULTILINE | 
 
 def prepare(folder):
     Image.fromarray(photograph(128, 192)).save(folder / "photo.png")
+    (folder / "test").mkdir()
+    Image.fromarray(photograph(64, 64)).save(folder / "test/photo.png")
     (folder / "pictures").mkdir()
     for number in range(3):
         Image.fromarray(photograph(256, 320)[:, 32 * number :]).save(

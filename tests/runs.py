@@ -14,8 +14,11 @@ TORCHRUN += ["--rdzv-backend=c10d", "--rdzv-endpoint=127.0.0.1:0"]
 
 
 def log(event, out="run"):
+    """Return the records of one event, without the times, which differ from run to run."""
     lines = map(json.loads, Path(out, "log.jsonl").read_text().splitlines())
-    return [line for line in lines if line["event"] == event]
+    timed = "images_per_second", "wait_seconds"
+    own = (line for line in lines if line["event"] == event)
+    return [{key: value for key, value in line.items() if key not in timed} for line in own]
 
 
 def weights(out="run"):

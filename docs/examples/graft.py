@@ -1,12 +1,13 @@
 """Graft a new context.
 
-This goes from a new class to its BD-rate in under ten minutes on two cores. `pictures` is a folder
+This goes from a new class to its BD-rate in under five minutes on two cores. `pictures` is a folder
 of photographs, and `kodak` a folder to measure on.
 """
 
 # %%
-# The idea: tell each non-anchor how large the anchors around it are, channel by channel. A context
-# gets the `View`, which is all that the decoder holds, so it cannot look ahead.
+# The idea: tell each element how large the symbols are that have been decoded at and around its
+# position. A context gets the `View`, which is all that the decoder holds, so it cannot look ahead.
+import torch
 import torch.nn.functional as F
 from torch import Tensor, nn
 
@@ -16,37 +17,48 @@ from lic_zoo.interfaces import Context, Layout, View
 
 @register("context", "nearby_size")
 class NearbySize(Context):
-    passes = (1,)  # It reads the anchors, so it serves the second pass.
-
     def __init__(self, layout: Layout) -> None:
         super().__init__()
-        self.slices = layout.slices
-        self.gains = nn.ModuleList(nn.Conv2d(width, width, 1) for width in layout.slices)
+        known = (layout.before(index + 1) for index in range(len(layout.slices)))
+        self.layers = nn.ModuleList(nn.Conv2d(3 * channels, 48, 1) for channels in known)
 
     def width(self, index: int) -> int:
-        return self.slices[index]
+        return 48
 
     def forward(self, view: View) -> Tensor:
-        sizes = F.avg_pool2d(view.anchor_symbols.abs(), 3, stride=1, padding=1)
-        return self.gains[view.index]((8 * sizes).log1p())
+        # The earlier slices, and the half of this slice that the first pass has decoded.
+        sizes = torch.cat([*view.symbols, view.anchor_symbols], 1).abs()
+        near = F.avg_pool2d(4 * sizes, 3, stride=1, padding=1)
+        far = F.avg_pool2d(2 * near, 3, stride=1, padding=1)
+        return self.layers[view.index](torch.cat([sizes, near, far], 1).log1p())
 
 
 testing.check("nearby_size")
 
 # %%
-# The graft gives the new features columns of zeros in the trained heads.
-lite = build_model("lite", pretrained=True)
-grafted = build_model("lite", {"entropy_model.contexts.size": "nearby_size"}, warm_start=lite)
+# `lite-hyperprior` is a trained model without any context. The graft gives the new features columns
+# of zeros in its heads, so the model starts out coding exactly as before.
+graft = {"entropy_model.contexts.size": "nearby_size"}
+grafted = build_model("lite-hyperprior", graft, warm_start="lite-hyperprior")
+
 
 # %%
-# Training moves the old weights too, so the unchanged model gets the same steps.
-models = {"lite": lite}
-for name, model in (("control", lite), ("grafted", grafted)):
-    models[name] = train(model, data="pictures", out=name, steps=200, freeze=["transform"])
+# Training moves the old weights too, so the unchanged model gets the same steps as a control.
+def compare(base: str, grafted: nn.Module) -> None:
+    models = {"control": build_model(base, pretrained=True), "grafted": grafted}
+    for name, model in models.items():
+        out = f"runs/{base}/{name}"
+        models[name] = train(model, data="pictures", out=out, steps=200, freeze=["transform"])
+    (result,) = evaluate("kodak", models, crop=256).bd_rates
+    interval = [round(end, 2) for end in result["interval"] or ()]
+    print(f"On {base}: {result['percent']:+.2f}% against the control, 95% interval {interval}")
+
+
+compare("lite-hyperprior", grafted)
 
 # %%
-# The control gains nothing on the pictures that `lite` was trained on. The difference between the
-# two rows is what the idea is worth: here nothing too, since the context of `lite` reads those
-# sizes already. `lic-zoo study` repeats this over seeds, to show the noise.
-for result in evaluate("kodak", models, crop=384).bd_rates:
-    print(f"{result['curve']} against lite: {result['percent']:+.2f}%")
+# A negative BD-rate means fewer bits, and an interval that excludes 0 means that the gain does not
+# depend on the choice of test images. Now the same idea goes onto `lite`, which has the same
+# transform. Its recurrent context reads those sizes already, so the idea has nothing to add.
+# An idea's gain always depends on its baseline. `lic-zoo study` repeats a comparison over seeds.
+compare("lite", build_model("lite", graft, warm_start="lite"))

@@ -77,6 +77,9 @@ def warm_started(recipe: Recipe, start: Start) -> tuple[Model, Graft]:
         kept = False
     elif source is not None and source.provenance.new_columns.keys() & report.new_columns.keys():
         loaded &= source.provenance.trained_tensors  # The source is itself an untrained graft.
+    if source is not None and model.entropy_model.contexts and not source.entropy_model.contexts:
+        # Only contexts read an embedding, so the source's has never been trained.
+        loaded = frozenset(n for n in loaded if not n.startswith("entropy_model.embedding."))
     model.provenance = Provenance(
         trained_tensors=loaded,
         new_columns=report.new_columns,

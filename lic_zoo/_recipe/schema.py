@@ -142,7 +142,7 @@ class Recipe(Fields):
     rate_offset: Annotated[float, Field(ge=-20, le=20)] | None = Field(
         None,
         description="The rate setting that the networks get at the centre of `lmbda`. A warm start "
-        "from a variable-rate model sets it, so that each λ starts from the source's own behaviour.",
+        "from a variable-rate model sets it, so that each λ starts where the source is.",
     )
     metric: Named = Field("mse", description="The distortion that λ weighs.")
     schedule: str = Field(

@@ -63,7 +63,7 @@ def _stored_key(folder: Path) -> str | None:
 
 
 def make_current(folder: Path, key: str, adopts: Callable[[], bool]) -> None:
-    """Leave in `folder` the run with this key, or no run. Any other run moves to a folder beside it.
+    """Leave in `folder` the run with this key, or no run. Any other run is moved aside.
 
     A run that was moved aside comes back when its key is asked for again.
     """

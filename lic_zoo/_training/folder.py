@@ -22,7 +22,7 @@ def snapshot_name(step: int) -> str:
 
 
 def source_name(identity: str) -> str:
-    """Return the name under which a replaced run's weights stay, if the new run starts from them."""
+    """Return the name that a replaced run's weights get, if the new run starts from them."""
     return f"source-{identity}.safetensors"
 
 

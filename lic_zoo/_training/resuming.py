@@ -14,6 +14,7 @@ from lic_zoo._recipe.fields import validate
 from lic_zoo._recipe.migration import fit_to_stored, upgraded
 from lic_zoo._recipe.schema import Recipe, check, resolve
 from lic_zoo._training.folder import LOG
+from lic_zoo._training.options import Options
 from lic_zoo._training.plan import Plan
 from lic_zoo._training.position import Position
 from lic_zoo._utils.files import refuse_existing
@@ -78,12 +79,14 @@ class StoredRun:
             before["source"], now["source"] = self.plan.warm_start, plan.warm_start
         return dict(_differences(before, now, ""))
 
-    def check(self, plan: Plan, pictures: str) -> Plan:
+    def check(self, plan: Plan, options: Options, pictures: str) -> Plan:
         """Return the plan to go on with, or refuse another run's arguments."""
         changed = self.differences(plan)
-        if self.is_older and changed and all(path.startswith("schedule") for path in changed):
-            _warn(f"The run in {self.out} goes on with its own schedule, not today's.")
-        elif changed:
+        if self.is_older and changed:  # Today's schedule may differ, but the options must not.
+            own = self.plan.schedule.adjusted(options.batch_size, options.crop, options.learning_rate)
+            if not (changed := self.differences(plan.model_copy(update={"schedule": own}))):
+                _warn(f"The run in {self.out} goes on with its own schedule, not today's.")
+        if changed:
             causes = [f"{_spoken(path)} ({values})" for path, values in changed.items()]
             raise UsageError(
                 f"The run in {self.out} was started with another {some(causes, 3)}. Resume it with "

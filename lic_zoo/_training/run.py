@@ -67,7 +67,7 @@ def _prepare(
     if leads and not is_claimed:
         stack.enter_context(folder.claimed(out))
     if stored:
-        plan = stored.check(plan, corpus.fingerprint())
+        plan = stored.check(plan, options, corpus.fingerprint())
     else:
         refuse_other_run(out, options.resume, options.force)
     group.largest(0)  # No process writes before all have looked at the folder.

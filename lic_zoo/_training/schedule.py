@@ -86,6 +86,9 @@ class Schedule(Fields):
         description="A factor on the learning rate for new tensors, and for the columns that a "
         "graft adds to trained layers.",
     )
+    graft_factor: Positive = Field(
+        1.0, description="A factor on `new_factor` if the new parts start without any effect."
+    )
     if_trained: str | None = Field(
         None,
         description="The schedule that stands in for this one if a warm start keeps the whole "

@@ -5,6 +5,7 @@ adam:
   entropy_model.head.interpolate: 0.25
 batch_size: 4
 warm_factor: 0.1
+graft_factor: 3
 augment: {rescale: 0.35, recolour: 0.5, upright: 0.4}
 stages:
   - name: entropy

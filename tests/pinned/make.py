@@ -95,6 +95,8 @@ def main():
     pin_version_2()
     pin_components()
     pin_mlicv2_small()
+    baseline = lic_zoo.load_model("lite-hyperprior@v1")
+    pin("lite-hyperprior-v1", photograph(70, 90), model=baseline, quality=70)
     path = HERE / "layouts-0.3.json"
     pinned = json.loads(path.read_text()) if path.exists() else {}
     lines = (f"  {json.dumps(k)}: {json.dumps(v)}" for k, v in (layouts() | pinned).items())

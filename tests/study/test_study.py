@@ -64,7 +64,10 @@ def test_a_study_resumes_goes_past_a_failure_and_reports_real_files(cli, argumen
     assert direct["percent"] > 1
     assert Image.open("out/results.png").width > 500
     cli(*arguments, code=1)
-    assert (len(steps), results()) == (5, rows)
+    assert [row.pop("reused_runs") for row in rows.values()] == ["0", "0", "0"]
+    again = results()
+    assert [row.pop("reused_runs") for row in again.values()] == ["2", "0", "1"]
+    assert (len(steps), again) == (5, rows)
 
 
 def test_under_torchrun_the_processes_share_runs_over_lambda(arguments):
@@ -82,12 +85,41 @@ def test_under_torchrun_the_processes_share_runs_over_lambda(arguments):
 def test_the_spread_is_over_seeds_against_the_anchors_mean():
     def outcome(factor):
         points = [{"bpp": b * factor, "psnr": p, "ms_ssim": None} for b, p in ((1, 30), (2, 35))]
-        return {"points": points, "parameters": 1, "macs": 1, "decode_seconds": 1}
+        return {"points": points, "rows": [], "parameters": 1, "macs": 1, "decode_seconds": 1}
 
     factors = {("a", 0): 0.99, ("a", 1): 1.01, ("b", 0): 0.88, ("b", 1): 0.92}
     outcomes = {Job(*key, None, None): outcome(factor) for key, factor in factors.items()}
     figures = [(line.bd_rate, line.spread) for line in summary.summarise(outcomes, "psnr")]
     assert figures == [pytest.approx((0, 2**0.5)), pytest.approx((-10, 8**0.5))]
+
+
+@pytest.mark.parametrize(
+    ("by_image", "by_seed", "within_noise"),
+    [(0.001, 0.001, False), (0.05, 0.001, True), (0.001, 0.02, True)],
+)
+def test_a_difference_is_within_the_noise_of_the_images_or_of_the_seeds(
+    by_image, by_seed, within_noise
+):
+    def outcome(factor, scatter):
+        points = [
+            {"bpp": b * factor, "estimated_bpp": b * factor**2, "psnr": p, "setting": str(p)}
+            for b, p in ((1, 30), (2, 35))
+        ]
+        rows = [
+            point | {"image": str(n), "bpp": point["bpp"] + scatter * (-1) ** n}
+            for point in points
+            for n in range(4)
+        ]
+        return {"points": points, "rows": rows, "parameters": 1, "macs": 1, "decode_seconds": 1}
+
+    outcomes = {
+        Job(label, seed, None, None): outcome(factor + by_seed * (-1) ** seed, scatter)
+        for label, factor, scatter in (("a", 1, 0), ("b", 0.98, by_image))
+        for seed in (0, 1)
+    }
+    _, line = summary.summarise(outcomes, "psnr")
+    assert (line.bd_rate, line.estimated_bd_rate) == pytest.approx((-2, -3.96), abs=0.01)
+    assert line.within_noise is within_noise
 
 
 def test_labels_stay_text_in_every_format(tmp_path):

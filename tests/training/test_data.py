@@ -43,17 +43,56 @@ def test_shares_that_make_no_sense_are_refused(data):
         parse_sources(data)
 
 
-@pytest.mark.parametrize(("train", "test"), [("train", "test"), ("Train", "valid")])
-def test_a_folder_that_is_split_is_never_trained_on_its_test_part(tmp_path, train, test):
+@pytest.mark.parametrize(
+    ("train", "valid"),
+    [
+        ("Train", "valid"),
+        ("DIV2K_train_HR", "DIV2K_valid_HR"),
+        ("train2017", "val2017"),
+        ("set/train/cats", "set/val/cats"),
+        ("photos", "validation"),
+    ],
+)
+def test_a_folder_that_is_split_is_never_trained_on_its_other_parts(tmp_path, train, valid):
     greys(tmp_path / train, 1)
-    greys(tmp_path / test, 2)
+    greys(tmp_path / valid, 2)
+    greys(tmp_path / "test", 3)
     corpus = Corpus.scan(parse_sources(tmp_path), None, [32])
     assert set(levels(corpus, 50)) == {1}
-    assert {path.parent.name for path in corpus.held_out} == {test}
-    assert corpus.notes == [
-        f"Training on {tmp_path / train} alone.",
-        f"Validating on {tmp_path / test}.",
-    ]
+    assert {path.parent for path in corpus.held_out} == {tmp_path / valid}
+    assert corpus.notes[-1] == f"Validating on {tmp_path / valid}."
+
+
+def test_test_images_choose_nothing(tmp_path):
+    greys(tmp_path / "train", 1)
+    greys(tmp_path / "test", 2)
+    corpus = Corpus.scan(parse_sources(tmp_path), None, [32])
+    assert set(levels(corpus, 50)) == {1}
+    assert [path.parent.name for path in corpus.held_out] == ["train"]
+
+
+def test_a_name_that_only_contains_a_splits_is_trained_on(tmp_path):
+    for level, name in enumerate(["valley", "test_tube", "contest"]):
+        greys(tmp_path / name, level)
+    assert set(levels(Corpus.scan(parse_sources(tmp_path), None, [32]), 50)) == {0, 1, 2}
+
+
+def test_a_large_validation_folder_is_sampled(tmp_path):
+    greys(tmp_path / "train", 1)
+    greys(tmp_path / "val", 2, 130)
+    corpus = Corpus.scan(parse_sources(tmp_path), None, [32])
+    assert (corpus.size, len(corpus.validation())) == (3, 100)
+    assert "a sample of 100 of the 130" in corpus.notes[-1]
+
+
+def test_a_text_file_lists_the_images(tmp_path):
+    greys(tmp_path / "é a", 1)
+    lines = ["é a/0.png", "", "é a/1.png", "gone.png", str(greys(tmp_path / "b", 2) / "0.png")]
+    (tmp_path / "list.txt").write_bytes("\r\n".join(lines).encode("utf-8-sig"))
+    corpus = Corpus.scan(parse_sources(tmp_path / "list.txt"), None, [32])
+    assert (corpus.size, len(corpus.held_out), corpus.unreadable) == (2, 1, 1)
+    with pytest.raises(UsageError, match="nor a list of paths"):
+        Corpus.scan(parse_sources(tmp_path / "b/0.png"), None, [32])
 
 
 def test_a_validation_folder_inside_the_data_is_not_trained_on(tmp_path):

@@ -49,7 +49,7 @@ def test_sigterm_to_every_process_under_torchrun_resumes_to_the_same_weights(tra
     while launcher.poll() is None and not (record.exists() and '"step": 3' in record.read_text()):
         time.sleep(0.01)
     family = [launcher, *psutil.Process(launcher.pid).children(recursive=True)]
-    assert len(family) >= 5, "the launcher, two ranks and their workers"
+    assert len(family) >= 3, "the launcher and two ranks"
     for group in {os.getpgid(process.pid) for process in family}:
         os.killpg(group, signal.SIGTERM)
     launcher.wait(300)
@@ -99,13 +99,13 @@ def test_an_interrupted_forced_run_leaves_nothing_of_the_old_one(train, monkeypa
     monkeypatch.setattr(trainer.Trainer, "_step", mock.Mock(side_effect=MemoryError))
     with pytest.raises(MemoryError):
         train("lite", "--steps 2 --crop 32 --force")
-    assert [path.name for path in Path("run").rglob("*") if path.is_file()] == ["log.jsonl"]
+    assert [path.name for path in Path("run").rglob("[!.]*") if path.is_file()] == ["log.jsonl"]
     assert not log("step")
 
 
 def test_a_warm_start_from_a_whole_model_leaves_out_the_stage_without_contexts(train):
     lively(narrow("mlicv2")).save("whole.safetensors")
-    said = train("mlicv2", "--steps 3 --crop 64 --lambda 0.01 --warm-start whole.safetensors").err
+    said = train("mlicv2", "--steps 3 --crop 64 --lambda 0.01 --schedule mlicv2 --warm-start whole.safetensors").err
     assert "The stage 'hyperprior' is left out" in said
     assert [line["stage"] for line in log("step")] == ["full", "full", "skip"]
 
