@@ -83,7 +83,9 @@ class StoredRun:
         """Return the plan to go on with, or refuse another run's arguments."""
         changed = self.differences(plan)
         if self.is_older and changed:  # Today's schedule may differ, but the options must not.
-            own = self.plan.schedule.adjusted(options.batch_size, options.crop, options.learning_rate)
+            own = self.plan.schedule.adjusted(
+                options.batch_size, options.crop, options.learning_rate
+            )
             if not (changed := self.differences(plan.model_copy(update={"schedule": own}))):
                 _warn(f"The run in {self.out} goes on with its own schedule, not today's.")
         if changed:

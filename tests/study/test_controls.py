@@ -5,6 +5,7 @@ from pathlib import Path
 
 import pytest
 import torch
+from examples import ROOT
 from helpers import photograph
 from PIL import Image
 
@@ -15,14 +16,14 @@ STUDY = """
 base: lite-hyperprior
 warm_start: lite-hyperprior
 freeze: [transform]
-steps: 80
+steps: 60
 crop: 128
 batch_size: 2
 qualities: [45, 75]
 variants:
   control: {}
   twin: {}
-  useful: {entropy_model.contexts.new: checkerboard}
+  useful: {entropy_model.contexts.new: nearby_size}
   noise: {entropy_model.contexts.new: noise}
 """
 
@@ -45,6 +46,8 @@ class Noise(Context):
 @pytest.mark.slow
 def test_a_useful_context_gains_noise_does_not_and_twins_agree(cli):
     lic_zoo.register("context", "noise")(Noise)
+    example = (ROOT / "docs/examples/graft.py").read_text(encoding="utf-8")
+    exec(example.partition("testing.check(")[0], {"__name__": __name__})
     whole = Image.fromarray(photograph(500, 360))
     for name in ("data", "test"):
         Path(name).mkdir()

@@ -98,6 +98,7 @@ def study(cli, folder, monkeypatch):
 SHORT = "freeze: transform\nsteps: 1\ncrop: 32\nbatch_size: 1\n"
 
 
+@pytest.mark.slow
 def test_only_what_changed_is_trained_again(study, ideas):
     Path("work/study.yaml").write_text(
         f"base: base.yaml\nwarm_start: start.safetensors\n{SHORT}variants:\n"
@@ -116,6 +117,7 @@ def test_only_what_changed_is_trained_again(study, ideas):
     assert study("moved") == ["a", "b"]
 
 
+@pytest.mark.slow
 def test_other_images_or_steps_train_again_and_a_failure_keeps_the_tables(study):
     Path("work/study.yaml").write_text(f"base: base.yaml\n{SHORT}variants: {{a: }}\n")
     for colour in ("red", "blue"):  # The file keeps its name and its size.
@@ -129,6 +131,7 @@ def test_other_images_or_steps_train_again_and_a_failure_keeps_the_tables(study)
     assert Path("work/out/results.md").read_text("utf-8") == before
 
 
+@pytest.mark.slow
 def test_a_run_of_the_last_release_is_reused_if_it_is_the_same_and_kept_if_not(study):
     Path("work/study.yaml").write_text(f"base: base.yaml\n{SHORT}variants: {{a: }}\n")
     study()

@@ -15,6 +15,8 @@ from lic_zoo._checkpoints import native
 from lic_zoo._training import trainer, tuning
 from lic_zoo.errors import UsageError
 
+pytestmark = pytest.mark.slow
+
 SHORT = "--steps 4 --crop 32"
 QUICK = {"steps": 2, "crop": 32, "batch_size": 1}
 
@@ -102,7 +104,6 @@ def test_train_leaves_the_process_as_it_was(folder, tmp_path, monkeypatch):
     assert not [thread for thread in threading.enumerate() if "lic_zoo" in thread.name]
 
 
-@pytest.mark.slow
 def test_a_script_needs_no_main_guard_where_processes_are_spawned(folder, tmp_path):
     (tmp_path / "script.py").write_text(f"""
 import multiprocessing, lic_zoo

@@ -105,7 +105,10 @@ def test_an_interrupted_forced_run_leaves_nothing_of_the_old_one(train, monkeypa
 
 def test_a_warm_start_from_a_whole_model_leaves_out_the_stage_without_contexts(train):
     lively(narrow("mlicv2")).save("whole.safetensors")
-    said = train("mlicv2", "--steps 3 --crop 64 --lambda 0.01 --schedule mlicv2 --warm-start whole.safetensors").err
+    said = train(
+        "mlicv2",
+        "--steps 3 --crop 64 --lambda 0.01 --schedule mlicv2 --warm-start whole.safetensors",
+    ).err
     assert "The stage 'hyperprior' is left out" in said
     assert [line["stage"] for line in log("step")] == ["full", "full", "skip"]
 
