@@ -1,7 +1,7 @@
 """Graft a new context.
 
-This goes from a new class to its BD-rate in under five minutes on two cores. `pictures` is a folder
-of photographs, and `kodak` a folder to measure on.
+This goes from a new class to its BD-rate in under five minutes, and then takes as long again for a
+second baseline. `pictures` is a folder of photographs, and `kodak` a folder to measure on.
 """
 
 # %%
@@ -60,5 +60,6 @@ compare("lite-hyperprior", grafted)
 # A negative BD-rate means fewer bits, and an interval that excludes 0 means that the gain does not
 # depend on the choice of test images. Now the same idea goes onto `lite`, which has the same
 # transform. Its recurrent context reads those sizes already, so the idea has nothing to add.
+# Neither run validates better than step 0, so both return the same codec, and the BD-rate is 0.
 # An idea's gain always depends on its baseline. `lic-zoo study` repeats a comparison over seeds.
 compare("lite", build_model("lite", graft, warm_start="lite"))

@@ -63,7 +63,8 @@ def read_start(start: PathLike | Model) -> Start:
         source = trained(checkpoint, None, [])
     except LicError:  # Without its recipe or its plugins, names and shapes are all there is.
         source = None
-    return Start(checkpoint.name, dict(checkpoint.tensors), source)
+    name = os.fspath(start) if checkpoint.trusted else checkpoint.name
+    return Start(name, dict(checkpoint.tensors), source)
 
 
 def warm_started(recipe: Recipe, start: Start) -> tuple[Model, Graft]:
