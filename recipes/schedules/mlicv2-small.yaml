@@ -9,7 +9,7 @@ batch_size: 8
 augment: {rescale: 0.35, recolour: 0.5, upright: 0.4}
 noise_draws: 4
 if_frozen: entropy
-if_trained: finetune
+if_trained: finetune-slow
 stages:
   - name: transform
     steps: 5000

@@ -263,10 +263,13 @@ def test_train_takes_a_model_and_returns_the_best_one(lite, folder, tmp_path, ca
         model, data=folder, out=tmp_path, steps=3, crop=32, freeze=["transform"]
     )
     assert "the schedule is 'entropy'" in capsys.readouterr().err
-    assert model.identity() == before != trained.identity()
+    last = lic_zoo.load_model(tmp_path / "last.safetensors")
+    assert model.identity() == before != last.identity()
+    first_loss, last_loss = (line["loss"] for line in log("validation", tmp_path))
+    assert trained.identity() == (last.identity() if last_loss < first_loss else before)
     assert trained.identity() == lic_zoo.load_model(tmp_path).identity()
     assert not trained.training
-    torch.testing.assert_close(trained.transform.state_dict(), lite.transform.state_dict())
+    torch.testing.assert_close(last.transform.state_dict(), lite.transform.state_dict())
 
 
 @pytest.mark.parametrize("function", ["train", "evaluate"])
