@@ -50,6 +50,7 @@ nav:
       - Write a recipe: guides/recipes.md
       - Write a plugin: guides/plugins.md
       - Train: guides/training.md
+      - Fine-tune: guides/finetuning.md
       - Evaluate: guides/evaluation.md
       - Figures and tables: guides/report.md
       - Load published checkpoints: guides/published.md
@@ -59,11 +60,15 @@ nav:
       - Decode without PyTorch: guides/export.md
   - Models:
       - lite: models/lite.md
+      - lite-hyperprior: models/lite-hyperprior.md
       - mlicv2-small: models/mlicv2-small.md
       - MLICv2 and MLICv2+: models/mlicv2.md
       - MLIC++: models/mlicpp.md
       - MLIC and MLIC+: models/mlic.md
       - DCAE: models/dcae.md
+      - ELIC: models/elic.md
+      - TCM: models/tcm.md
+      - HPCM: models/hpcm.md
       - CompressAI's baselines: models/baselines.md
   - Kinds:
       - transform: kinds/transform.md

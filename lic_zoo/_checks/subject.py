@@ -23,13 +23,15 @@ from lic_zoo._registry import registry
 from lic_zoo._utils.patterns import pictures
 from lic_zoo._utils.text import suggest
 from lic_zoo.errors import ComponentError, UsageError
+from lic_zoo.interfaces import SerialContext
 
 _ON_MODELS: dict[str, Callable[[Model], None]] = {
     rule.__name__: rule
     for rule in (
         *(kind_rules.masks, kind_rules.tables, kind_rules.quantizer, kind_rules.metric),
         *(model_rules.shapes, model_rules.batch, model_rules.state, model_rules.gradients),
-        *(influence.effect, influence.halo, model_rules.saving, model_rules.round_trip),
+        *(influence.effect, influence.causality, influence.halo),
+        *(model_rules.saving, model_rules.round_trip),
         image_sections,
     )
 }
@@ -76,6 +78,8 @@ def _placement(kind: str, name: str) -> Overrides:
     if kind == "order":  # The host's own context needs a second pass, and this one does not.
         context = {"type": "recurrent", "channels": 8}
         return [("entropy_model.order", name), (_PLACES["context"], context)]
+    if kind == "context" and issubclass(registry.get_component(kind, name), SerialContext):
+        return [("entropy_model.order", "wavefront"), (_PLACES[kind], name)]
     if kind == "refiner":
         return [("refiners", [name])]
     return [(_PLACES.get(kind, f"entropy_model.{kind}"), name)]
@@ -96,7 +100,7 @@ def enliven(model: Model) -> Model:
     for parameter in model.parameters():
         fan_in = parameter[0].numel() if parameter.ndim > 1 else 1
         parameter.add_(torch.randn_like(parameter), alpha=0.05 / max(fan_in, 4) ** 0.5)
-    x = pictures(1, 128, 128, channels=model.transform.picture_channels)
+    x = model.geometry.pad(pictures(1, 128, 128, channels=model.transform.picture_channels))
     rate = torch.zeros(1)
     entropy = model.eval().entropy_model
     _amplify(model.g_a, lambda: model.analyze(x, rate))

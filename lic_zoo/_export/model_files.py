@@ -23,7 +23,7 @@ from lic_zoo.interfaces import LatentRefiner, Quantizer
 
 def check_exportable(model: Model) -> None:
     """Raise for the parts that are known not to export."""
-    if getattr(model.entropy_model.layout, "slope", 0):
+    if model.entropy_model.layout.slope:
         name = model.entropy_model.recipe.order_node["type"]
         raise ComponentError(
             f"The order '{name}' cannot be exported: it is serial, so the number of its steps "
@@ -71,6 +71,7 @@ def write_model(model: Model, folder: Path) -> list[str]:
     manifest = {
         "identity": model.identity().hex(),
         "lambda_range": model.rates.span if model.rates.variable else None,
+        "rate_offset": model.rates.offset,
         "latent_channels": transform.latent_channels,
         "tiling": asdict(model.geometry),
         "transform_tile": None if transform.halo is None else tile,

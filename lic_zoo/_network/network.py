@@ -60,14 +60,15 @@ class Network(nn.Module):
         self.transform: Transform = create("transform", recipe.transform)
         channels = self.transform.latent_channels
         self.entropy_model = EntropyModel(recipe.entropy_model, self.transform)
-        self.gain = _RateGain(channels) if self.rates.variable else None
+        has_gain = self.rates.variable or recipe.rate_offset is not None
+        self.gain = _RateGain(channels) if has_gain else None
         self.provenance = Provenance()
         # It stands in for the parameters in a replica of DataParallel, which lists none.
         self.register_buffer("_placement", torch.zeros(()), persistent=False)
 
     @property
     def rates(self) -> Rates:
-        return Rates(self.resolved.lmbda)
+        return Rates(self.resolved.lmbda, self.resolved.rate_offset or 0.0)
 
     @property
     def geometry(self) -> Geometry:
@@ -114,7 +115,9 @@ class Network(nn.Module):
         model = self.entropy_model
         step = quantization(model, latents)
         size = latents.y.shape[2], latents.y.shape[3]
-        return Quantized(walk(model, step, model.quantizer, size, rate, skip, watch), step)
+        stand_in = step.stand_in() if model.layout.slope else None
+        y_hat = walk(model, step, model.quantizer, size, rate, skip, watch, stand_in)
+        return Quantized(y_hat, step)
 
     def synthesize(self, y_hat: Tensor, rate: Tensor) -> Tensor:
         """Return the padded picture."""

@@ -52,6 +52,7 @@ def with_context(forward):
     [
         pytest.param(small("factorized"), id="factorized"),
         pytest.param(small("mbt2018-mean"), id="mbt2018-mean"),
+        pytest.param(small("hyperprior") | {"lmbda": [0.01, 0.1], "rate_offset": 0.8}, id="rate-offset"),
         pytest.param(small("mlic+"), id="mlic+"),
         pytest.param(small("dcae"), id="dcae"),
         pytest.param(small("lite", extends="four-step-small"), id="four-step"),
@@ -72,6 +73,12 @@ def test_mlicv2_small_exports_and_decodes_its_pinned_files(exported):
     for name in ("low", "high", "trellis"):
         path = HERE / f"mlicv2-small-v1-{name}.lic"
         assert largest_difference(decoder.decode(path), Image.open(path.with_suffix(".png"))) <= 1
+
+
+@pytest.mark.slow
+def test_lite_hyperprior_exports(exported):
+    model = lic_zoo.load_model("lite-hyperprior")
+    assert_same_pixels(exported(model), model)
 
 
 @pytest.mark.slow
@@ -139,6 +146,11 @@ def test_pixels_that_differ_fail_the_export(tmp_path):
 def test_a_fixed_value_that_passes_the_test_files_is_a_warning(tmp_path):
     with pytest.warns(LicWarning, match="becomes a Python value"):
         export(with_context(lambda x: x * len(x)), tmp_path / "decoder")
+
+
+def test_a_serial_order_is_refused_by_name(tmp_path):
+    with pytest.raises(ComponentError, match="order 'wavefront' cannot be exported"):
+        export(lively(small("mbt2018")), tmp_path / "decoder")
 
 
 def test_a_plugins_table_refiner_is_refused_by_name(tmp_path):

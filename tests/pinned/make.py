@@ -95,6 +95,13 @@ def pin_trellis():
         pin(f"trellis-{name}", photograph(64, 96), compose(recipe, tiny))
 
 
+def pin_wavefronts():
+    """With two guards in each wavefront, and enough doubtful elements to fill them."""
+    tiny = [("transform", {"type": "gdn", "channels": 4, "latent_channels": 12})]
+    changes = {"entropy_model.skip": "threshold", "entropy_model.drift": 0.01}
+    pin("wavefronts", photograph(128, 192), compose(narrow("cheng2020-anchor", **changes), tiny))
+
+
 def pin_image_parts():
     """The enhancement layer in all its modes and across strips, and 16 bits."""
     lite = lic_zoo.load_model("lite@v1")
@@ -112,11 +119,14 @@ def pin_image_parts():
 
 
 def main():
+    pin_wavefronts()
     pin_image_parts()
     pin_trellis()
     pin_version_2()
     pin_components()
     pin_mlicv2_small()
+    baseline = lic_zoo.load_model("lite-hyperprior@v1")
+    pin("lite-hyperprior-v1", photograph(70, 90), model=baseline, quality=70)
     path = HERE / "layouts-0.3.json"
     pinned = json.loads(path.read_text()) if path.exists() else {}
     lines = (f"  {json.dumps(k)}: {json.dumps(v)}" for k, v in (layouts() | pinned).items())

@@ -67,6 +67,7 @@ class Decoder:
         payload.check_fits(span is not None, latent_size)
         self._check_quantizer(payload)
         rate = np.array([rate_setting(payload.quality, span and tuple(span))], np.float32)
+        rate += np.float32(self._manifest["rate_offset"])
         y_hat = self._read_latent(payload, latent_size, rate)
         if not payload.image_sections:
             return self._synthesize(y_hat, size, rate, as_floats)
