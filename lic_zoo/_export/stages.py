@@ -105,7 +105,9 @@ def cut(
         stages.append((nodes, sorted(read), made))
         known |= made
     handed_on = {name for _, read, _ in stages for name in read}
-    runs = [{"size": np.array(size, np.int64), "rate": np.zeros(1, np.float32)} for size in sizes]
+    runs: list[dict[str, np.ndarray]] = [
+        {"size": np.array(size, np.int64), "rate": np.zeros(1, np.float32)} for size in sizes
+    ]
     files = []
     for number, ((nodes, inputs, made), own) in enumerate(zip(stages, targets, strict=True)):
         outputs = [*own, *sorted(made & handed_on - set(own))]

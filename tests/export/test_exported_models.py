@@ -52,7 +52,9 @@ def with_context(forward):
     [
         pytest.param(small("factorized"), id="factorized"),
         pytest.param(small("mbt2018-mean"), id="mbt2018-mean"),
-        pytest.param(small("hyperprior") | {"lmbda": [0.01, 0.1], "rate_offset": 0.8}, id="rate-offset"),
+        pytest.param(
+            small("hyperprior") | {"lmbda": [0.01, 0.1], "rate_offset": 0.8}, id="rate-offset"
+        ),
         pytest.param(small("mlic+"), id="mlic+"),
         pytest.param(small("dcae"), id="dcae"),
         pytest.param(small("lite", extends="four-step-small"), id="four-step"),
