@@ -36,6 +36,7 @@ validation:
   anchors: warn
 nav:
   - Home: index.md
+  - Installation: installation.md
   - Concepts: concepts.md
   - Examples:
       - Swap an entropy model: examples/swap.md

@@ -22,6 +22,7 @@ _REQUEST = re.compile(r"<!-- generate: (.+?) -->")
 
 def _readme() -> str:
     text = (ROOT / "README.md").read_text(encoding="utf-8").replace("](docs/", "](")
+    text = re.sub(r"\[(`lic_zoo/.+?`)\]\(.+?\)", r"\1", text)  # The site has no source files.
     text = re.sub(r"(?s)## Documentation.*\|\n", "", text)  # The navigation does that here.
     return re.sub(rf"(?m)^\| ({'|'.join(KINDS)}) \|", r"| [\1](kinds/\1.md) |", text)
 

@@ -42,10 +42,8 @@ def _is_state(content: Any) -> bool:
 
 def _unpickled(path: PathLike) -> dict[Any, Tensor]:
     try:
-        with warnings.catch_warnings(), open(path, "rb") as file:
-            warnings.simplefilter("ignore")
-            with torch.serialization.safe_globals(_NUMPY_GLOBALS):
-                content = torch.load(file, map_location="cpu", weights_only=True)
+        with open(path, "rb") as file, torch.serialization.safe_globals(_NUMPY_GLOBALS):
+            content = torch.load(file, map_location="cpu", weights_only=True)
     except Exception as cause:  # A damaged archive or pickle raises errors of many types.
         raise native.UnreadableFile(
             f"{path} is not a checkpoint that can be loaded safely: it is damaged, of another "

@@ -80,7 +80,7 @@ def train(
 ) -> None:
     """Train a recipe. Writes last.safetensors, best.safetensors and log.jsonl."""
     from lic_zoo._training.options import Options
-    from lic_zoo._training.processes import joined
+    from lic_zoo._training.processes import init_process_group
     from lic_zoo._training.run import run_training
     from lic_zoo._training.subject import Subject
     from lic_zoo._training.tuning import keep_freed_memory
@@ -91,7 +91,7 @@ def train(
     options = Options.of(locals())
     match_pillows_limit()
     keep_freed_memory()
-    group = joined(choose_device(device))
+    group = init_process_group(choose_device(device))
     ending = run_training(subject, data, options, group)
     if group.rank == 0:
         verb = "Stopped. Pass --resume to go on from" if ending.signal else "Finished at"

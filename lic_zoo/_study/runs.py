@@ -7,7 +7,6 @@ import statistics
 import warnings
 from collections.abc import Callable
 from dataclasses import dataclass
-from datetime import timedelta
 from pathlib import Path
 from typing import Any
 
@@ -26,7 +25,7 @@ from lic_zoo._training.api import raise_if_stopped
 from lic_zoo._training.data import Corpus, parse_sources
 from lic_zoo._training.folder import claimed
 from lic_zoo._training.options import Options
-from lic_zoo._training.processes import Group, joined
+from lic_zoo._training.processes import Group, init_process_group
 from lic_zoo._training.run import planned, run_training
 from lic_zoo._training.subject import Subject
 from lic_zoo._utils.files import write_file
@@ -35,7 +34,6 @@ from lic_zoo.errors import LicError, LicWarning, UsageError
 
 _RESULT = "result.json"
 _MEASURING = 3  # The version of what a result holds. A run with an older one is measured again.
-_PATIENCE = timedelta(days=30)  # A process that is done waits for the others' whole runs.
 
 Outcome = dict[str, Any]
 """A run's `points`, `rows`, `parameters`, `macs` for a pixel and `reused`, or else its `error`."""
@@ -168,12 +166,12 @@ def run_study(study: Study, arguments: Arguments) -> dict[Job, Outcome] | None:
     paths = [image.path for image in read_images(arguments.test, unreadable, [])]
     for name, reason in unreadable.items():
         warnings.warn(f"{name} is left out. {reason}", LicWarning, stacklevel=2)
-    group = joined(arguments.device, _PATIENCE)
+    group = init_process_group(arguments.device)
     jobs = jobs_of(study)
     digest = functools.cache(reuse.content_digest)
     own = {}
     with claimed(arguments.out) if group.rank == 0 else contextlib.nullcontext():
-        group.largest(0)  # No process starts before the folder is this study's.
+        group.barrier()  # No process starts before the folder is this study's.
         for number in range(group.rank, len(jobs), group.size):
             say(f"Run {number + 1} of {len(jobs)}: {jobs[number]}")
             own[jobs[number]] = _attempt(study, jobs[number], paths, arguments, digest)

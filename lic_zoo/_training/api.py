@@ -11,7 +11,7 @@ from lic_zoo._model.model import Model
 from lic_zoo._recipe.compose import RecipeSource
 from lic_zoo._training.data import Data
 from lic_zoo._training.options import Options
-from lic_zoo._training.processes import joined
+from lic_zoo._training.processes import init_process_group
 from lic_zoo._training.run import Ending, run_training
 from lic_zoo._training.subject import Subject
 from lic_zoo._utils.devices import choose_device
@@ -95,9 +95,9 @@ def train(
     """
     options = Options.of(locals())
     subject = Subject(model, as_overrides(overrides, fields), warm_start)
-    group = joined(choose_device(device))
+    group = init_process_group(choose_device(device))
     ending = run_training(subject, data, options, group)
-    group.largest(0)  # The first process has now written the result.
+    group.barrier()  # The first process has now written the result.
     raise_if_stopped(ending, out)
     if ending.verdict:
         say(ending.verdict)

@@ -16,6 +16,9 @@ from torch import Tensor
 
 _Value = TypeVar("_Value")
 
+# The other processes wait while the first validates, and in a study for each other's whole runs.
+_TIMEOUT = timedelta(days=30)
+
 
 @dataclass(frozen=True)
 class Group:
@@ -30,6 +33,10 @@ class Group:
         shared = torch.tensor(values, device=self.device if dist.get_backend() == "nccl" else "cpu")
         dist.all_reduce(shared, dist.ReduceOp.MAX)
         return shared.tolist()
+
+    def barrier(self) -> None:
+        """Wait until every process has come this far."""
+        self.largest(0)
 
     def own(self, tensors: list[Tensor]) -> list[int]:
         """Return the indices of this process's share of some tensors, about equal in size."""
@@ -57,7 +64,7 @@ class Group:
         return results
 
 
-def joined(device: torch.device, patience: timedelta | None = None) -> Group:
+def init_process_group(device: torch.device) -> Group:
     """Join the processes that `torchrun` started, unless the caller has done so already."""
     if int(os.environ.get("WORLD_SIZE", 1)) == 1:
         return Group(device)
@@ -65,7 +72,7 @@ def joined(device: torch.device, patience: timedelta | None = None) -> Group:
         torch.cuda.set_device(device)
     if not dist.is_initialized():
         backend = "nccl" if device.type == "cuda" and dist.is_nccl_available() else "gloo"
-        dist.init_process_group(backend, timeout=patience)
+        dist.init_process_group(backend, timeout=_TIMEOUT)
         # A second group on the same rendezvous can hang, so this one lasts for any later run.
         atexit.register(_leave)
     return Group(device, dist.get_rank(), dist.get_world_size())

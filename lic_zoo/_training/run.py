@@ -18,6 +18,7 @@ from lic_zoo._training.resuming import StoredRun, refuse_other_run
 from lic_zoo._training.subject import Subject
 from lic_zoo._training.trainer import Trainer
 from lic_zoo._training.tuning import without_denormals
+from lic_zoo._utils.devices import has_bfloat16
 from lic_zoo._utils.progress import progress_bars, say
 
 
@@ -56,6 +57,11 @@ def _prepare(
     out, sources, leads = options.out, parse_sources(data), group.rank == 0
     if options.tensorboard:
         summary_writer()
+    if options.amp and not has_bfloat16(group.device):
+        notes.append(
+            f"The device {group.device} has no hardware for bfloat16, so --amp is emulated and "
+            "slower than training without it."
+        )
     # A new folder is made only once the arguments have passed their checks.
     if is_claimed := leads and out.is_dir():
         stack.enter_context(folder.claimed(out))
@@ -70,7 +76,7 @@ def _prepare(
         plan = stored.check(plan, options, corpus.fingerprint())
     else:
         refuse_other_run(out, options.resume, options.force)
-    group.largest(0)  # No process writes before all have looked at the folder.
+    group.barrier()  # No process writes before all have looked at the folder.
     if leads:
         for note in (*notes, *corpus.notes):
             say(note)

@@ -22,5 +22,5 @@ fi
 env/bin/pip install --quiet --no-compile "$root[test]"
 env/bin/pip install --quiet "numpy>=2"
 OMP_NUM_THREADS=1 env/bin/pytest --quiet -p no:cacheprovider -n auto --maxprocesses 4 \
-  --dist worksteal -k "not other_machines and not pngsuite" \
+  --dist worksteal -m "not slow" -k "not other_machines and not pngsuite" \
   "$root"/tests/{pinned,bitstream,images,recipe,cli,components,network/test_walk.py}

@@ -29,7 +29,7 @@ RECIPES = {
 CHECKED_NARROW = ("tcm", "hpcm")
 """Their own tests check them at narrow widths, since the full ones take minutes."""
 
-PARALLEL = "-n auto --maxprocesses 4 --dist worksteal"
+PARALLEL = "-n auto --maxprocesses 4 --dist worksteal -m 'not slow'"
 
 CODE_A_PICTURE = """
 import sys, lic_zoo

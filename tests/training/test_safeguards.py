@@ -147,5 +147,14 @@ def test_gloo_stands_in_for_nccl(has_nccl, monkeypatch):
     with mock.patch.object(processes, "dist") as dist, mock.patch.object(processes, "atexit"):
         dist.is_initialized.return_value = False
         dist.is_nccl_available.return_value = has_nccl
-        processes.joined(torch.device("cuda", 0))
+        processes.init_process_group(torch.device("cuda", 0))
     assert dist.init_process_group.call_args.args == ("nccl" if has_nccl else "gloo",)
+
+
+@pytest.mark.parametrize("native", [True, False])
+def test_emulated_mixed_precision_is_said(folder, tmp_path, monkeypatch, capsys, native):
+    monkeypatch.setattr("lic_zoo._training.run.has_bfloat16", lambda device: native)
+    monkeypatch.setattr(trainer.Trainer, "_step", mock.Mock(side_effect=MemoryError))
+    with pytest.raises(MemoryError):
+        lic_zoo.train(narrow("lite"), data=folder, out=tmp_path, amp=True, crop=32)
+    assert ("is emulated" in capsys.readouterr().err) != native
