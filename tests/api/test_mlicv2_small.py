@@ -57,6 +57,7 @@ def test_it_skips_most_elements_and_changes_no_pixel_by_that(model):
     assert len(skipping) <= len(plain) + 8
 
 
+@pytest.mark.slow
 def test_a_plain_decompress_restores_what_the_plus_recipe_wrote(cli, model):
     picture = photograph(64, 64)
     Image.fromarray(picture).save("small.png")

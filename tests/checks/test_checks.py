@@ -38,6 +38,7 @@ _NARROW = {
 BUILT_IN = [f"{e.kind}:{e.name}" for e in registry.entries() if e.provider == registry.CORE]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", BUILT_IN)
 def test_built_in_components_keep_the_contract(name):
     assert testing.check(name, _NARROW.get(name)) is None
@@ -263,6 +264,7 @@ def test_the_command_reports_every_rule(cli):
 
 
 @pytest.mark.parametrize("kind", registry.KINDS)
+@pytest.mark.slow
 def test_new_plugin_writes_a_working_component_of_each_kind(cli, kind):
     cli("new-plugin", "my-idea", "--kind", kind)
     cls = runpy.run_path("my-idea/src/my_idea/__init__.py")[f"MyIdea{kind.title()}"]

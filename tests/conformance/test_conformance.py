@@ -64,7 +64,7 @@ def test_outputs_match_the_authors(published):
         x_hat, _, estimate = model.run(*arguments)
         output = model(golden["x"] / 255)
     found["y"] = estimate.latents.y
-    found["z"] = estimate._latents.z
+    found["z"] = estimate.latents.z
     found["means"] = estimate.gather("y", lambda p, _: p.mean)
     found["scales"] = estimate.scales()
     found["symbols"] = estimate.gather("y", lambda _, symbols: symbols)

@@ -1,6 +1,6 @@
 """Install the wheel and each plugin in a scratch environment, and use them as a user would.
 
-The scratch environment borrows this one's dependencies, and leaves this one without plugins. The
+The scratch environment borrows this one's dependencies, and leaves this one without plugins. Some
 core tests run there too, on the installed copy and beside all the plugins.
 """
 
@@ -28,6 +28,9 @@ RECIPES = {
 
 CHECKED_NARROW = ("tcm", "hpcm")
 """Their own tests check them at narrow widths, since the full ones take minutes."""
+
+CORE_TESTS = ["checkpoints", "cli", "conformance", "pinned", "recipe", "registry", "test_docs.py"]
+"""The tests whose result depends on the packaged files, or on which plugins are installed."""
 
 PARALLEL = "-n auto --maxprocesses 4 --dist worksteal -m 'not slow'"
 
@@ -61,6 +64,8 @@ def main(scratch: Path) -> None:
     run(f"pip install --no-deps --ignore-installed {shlex.quote(str(ROOT))}")
     assert (packages / "lic_zoo/py.typed").exists()
     run("lic-zoo compress photo.png; lic-zoo decompress photo.lic -o restored.png")
+    run("lic-zoo compress photo.png --model mlicv2-small -o small.lic")
+    run("lic-zoo info small.lic | grep trellis; lic-zoo decompress small.lic")
     for name, recipe in RECIPES.items():
         folder = shlex.quote(str(ROOT / "plugins" / name))
         run(f"test $(lic-zoo list | grep -c lic_zoo_{name}) = 0")
@@ -69,7 +74,7 @@ def main(scratch: Path) -> None:
         if name not in CHECKED_NARROW:
             run(f"lic-zoo check {recipe}")
         run(f"python code_a_picture.py {recipe}")
-    tests = shlex.quote(str(ROOT / "tests"))
+    tests = shlex.join(str(ROOT / "tests" / name) for name in CORE_TESTS)
     run(f"OMP_NUM_THREADS=1 python -m pytest --quiet -p no:cacheprovider {PARALLEL} {tests}")
     for language, code in examples(PLUGIN_GUIDE, scratch):
         run(code if language == "sh" else f"python -c {shlex.quote(code)}")

@@ -55,7 +55,7 @@ def test_a_useful_context_gains_noise_does_not_and_twins_agree(cli):
         whole.crop((0, 8 * number, 360, 340 + 8 * number)).save(f"data/{number}.png")
         whole.crop((77 * number, 372, 77 * number + 128, 500)).save(f"test/{number}.png")
     Path("study.yaml").write_text(STUDY)
-    print(cli("study", "study.yaml", "--data", "data", "--test", "test", "--out", "out").out)
+    cli("study", "study.yaml", "--data", "data", "--test", "test", "--out", "out")
     with open("out/results.csv", encoding="utf-8") as file:
         rows = {row["variant"]: row for row in csv.DictReader(file)}
     assert (float(rows["twin"]["bd_rate"]), rows["twin"]["within_noise"]) == (0, "yes")

@@ -41,6 +41,7 @@ def results():
         return {row["variant"]: row for row in csv.DictReader(file)}
 
 
+@pytest.mark.slow
 def test_a_study_resumes_goes_past_a_failure_and_reports_real_files(cli, arguments, monkeypatch):
     with monkeypatch.context() as patch:
         terminate_at(1, patch)
@@ -70,6 +71,7 @@ def test_a_study_resumes_goes_past_a_failure_and_reports_real_files(cli, argumen
     assert (len(steps), again) == (5, rows)
 
 
+@pytest.mark.slow
 def test_under_torchrun_the_processes_share_runs_over_lambda(arguments):
     Path("base.yaml").write_text(json.dumps(narrow("lite", lmbda=0.01)))
     study = {"base": "base.yaml", "steps": 2, "crop": 32, "lmbdas": [0.002, 0.05]}
@@ -157,7 +159,7 @@ def test_a_study_that_cannot_work_is_refused_before_any_run(cli, arguments, chan
     assert not Path("out").exists()
 
 
-def test_the_committed_study_has_six_models_and_two_second_seeds():
+def test_the_committed_study_has_seven_models_and_two_second_seeds():
     study = read_study(Path(__file__).parents[2] / "recipes/studies/entropy-models.yaml")
-    assert (len(study.variants), len(jobs_of(study))) == (6, 8)
+    assert (len(study.variants), len(jobs_of(study))) == (7, 9)
     assert study.steps >= 1500
