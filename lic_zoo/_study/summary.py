@@ -125,7 +125,8 @@ def _judge_noise(lines: list[Line]) -> None:
             variance = sum(count * own for count, own in varied) / freedom
             error = math.sqrt(variance * (1 / line.seeds + 1 / anchor.seeds))
             tests.append(abs(line.bd_rate) <= stdtrit(freedom, 0.975) * error)
-        line.within_noise = any(tests) if tests else None
+        # Without a second seed, nothing shows that a difference exceeds the noise of training.
+        line.within_noise = any(tests) if freedom or any(tests) else None
 
 
 def summarise(outcomes: dict[Job, Outcome], metric: str) -> list[Line]:

@@ -49,6 +49,8 @@ def container(data):
         payload = Payload.unpack(ENHANCED.payload)
         payload = dataclasses.replace(payload, image_sections=(("enhancement", body),))
         file = Container(**{**vars(ENHANCED), "payload": payload.pack()}).pack()
+    elif choice == b"t":
+        file = Container(**{**vars(TRELLIS), "payload": body}).pack()
     elif choice == b"l":
         file = Container(**{**vars(EXACT), "payload": body}).pack()
     else:
@@ -65,6 +67,9 @@ def container(data):
 
 
 def container_seeds():
+    yield b"t" + TRELLIS.payload
+    named = dataclasses.replace(Payload.unpack(TRELLIS.payload), quantizer={"type": "trellis"})
+    yield b"t" + named.pack()
     for path in PINNED.glob("*.lic"):
         file = Container.unpack(path.read_bytes(), 10**9)
         yield b"f" + path.read_bytes()[:-4]
@@ -97,6 +102,11 @@ def recipe_seeds():
 if __name__ == "__main__":
     torch.set_num_threads(1)
     SOUND = Container.unpack((PINNED / "rgba.lic").read_bytes(), MAX_PIXELS)
+    lite = lic_zoo.load_model("lite", {"entropy_model.quantizer": "trellis"})
+    small = lic_zoo.encode(
+        lic_zoo.decode(PINNED / "rgb.lic").crop((0, 0, 32, 32)), model=lite, quality=90
+    )
+    TRELLIS = Container.unpack(small, MAX_PIXELS)
     EXACT = Container.unpack((PINNED / "lossless.lic").read_bytes(), MAX_PIXELS)
     DEEP = Container.unpack((PINNED / "deep-rgba.lic").read_bytes(), MAX_PIXELS)
     ENHANCED = Container.unpack((PINNED / "enhanced.lic").read_bytes(), MAX_PIXELS)

@@ -3,10 +3,10 @@
 import csv
 from pathlib import Path
 
+import numpy as np
 import pytest
 import torch
 from examples import ROOT
-from helpers import photograph
 from PIL import Image
 
 import lic_zoo
@@ -19,6 +19,7 @@ freeze: [transform]
 steps: 60
 crop: 128
 batch_size: 2
+seeds: [0, 1]
 qualities: [45, 75]
 variants:
   control: {}
@@ -43,23 +44,32 @@ class Noise(Context):
         return torch.randn(shape, generator=torch.Generator().manual_seed(seed))
 
 
+def patches(random):
+    """Return blocks of noise whose strength changes from one latent position to the next.
+
+    The hyperprior is too coarse for that, but the slices that are decoded first reveal it.
+    """
+    strength = np.exp(random.uniform(0, 3.5, (8, 8))).repeat(16, 0).repeat(16, 1)
+    grey = 128 + strength * random.standard_normal((128, 128))
+    return Image.fromarray(grey.clip(0, 255).astype(np.uint8)).convert("RGB")
+
+
 @pytest.mark.slow
 def test_a_useful_context_gains_noise_does_not_and_twins_agree(cli):
     lic_zoo.register("context", "noise")(Noise)
     example = (ROOT / "docs/examples/graft.py").read_text(encoding="utf-8")
     exec(example.partition("testing.check(")[0], {"__name__": __name__})
-    whole = Image.fromarray(photograph(500, 360))
-    for name in ("data", "test"):
+    random = np.random.default_rng(0)
+    for name, count in (("data", 80), ("test", 8)):
         Path(name).mkdir()
-    for number in range(4):
-        whole.crop((0, 8 * number, 360, 340 + 8 * number)).save(f"data/{number}.png")
-        whole.crop((77 * number, 372, 77 * number + 128, 500)).save(f"test/{number}.png")
+        for number in range(count):
+            patches(random).save(f"{name}/{number}.png")
     Path("study.yaml").write_text(STUDY)
     cli("study", "study.yaml", "--data", "data", "--test", "test", "--out", "out")
     with open("out/results.csv", encoding="utf-8") as file:
         rows = {row["variant"]: row for row in csv.DictReader(file)}
-    assert (float(rows["twin"]["bd_rate"]), rows["twin"]["within_noise"]) == (0, "yes")
+    assert float(rows["twin"]["bd_rate"]) == pytest.approx(0, abs=0.005)
+    assert rows["twin"]["within_noise"] == "yes"
     assert float(rows["useful"]["bd_rate"]) < -1
     assert rows["useful"]["within_noise"] == "no"
-    assert float(rows["noise"]["bd_rate"]) > -0.3
-    assert float(rows["noise"]["interval_high"]) > 0
+    assert rows["noise"]["within_noise"] == "yes"

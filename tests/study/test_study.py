@@ -122,6 +122,10 @@ def test_a_difference_is_within_the_noise_of_the_images_or_of_the_seeds(
     _, line = summary.summarise(outcomes, "psnr")
     assert (line.bd_rate, line.estimated_bd_rate) == pytest.approx((-2, -3.96), abs=0.01)
     assert line.within_noise is within_noise
+    one_seed = {job: outcome for job, outcome in outcomes.items() if job.seed == 0}
+    assert summary.summarise(one_seed, "psnr")[1].within_noise is (
+        True if by_image > 0.01 else None
+    )
 
 
 def test_labels_stay_text_in_every_format(tmp_path):

@@ -85,6 +85,7 @@ def test_no_file_stays_mapped_after_a_resume(train, monkeypatch):
 
 def test_a_skip_stage_never_replaces_the_best_codec_by_a_worse_one(train):
     harmful = "--set entropy_model.skip.type=guided --set entropy_model.skip.threshold=0.12"
+    harmful += " --set entropy_model.skip.correction=free"
     stage = {"name": "skip", "steps": 12, "learning_rate": 0.05, "objective": "skip", "crop": 64}
     Path("skip.yaml").write_text(json.dumps({"batch_size": 2, "stages": [stage]}))
     arguments = ["train", "lite", *train.arguments("lite")[2:], "--warm-start", "lite"]

@@ -15,6 +15,9 @@ class EnhancementLayer(ImageRefiner):
     Δ is the step for the 8×8 DCT coefficients of an image with C channels, in levels of 255. At a
     high rate it minimizes bpp + λ · MSE. A block is coded only where that sum falls, so a
     photograph at a low quality gets no section at all.
+
+    Shapes:
+        The original and the decoded image, (H, W, C) each, to a section and back.
     """
 
     def fit(self, original: np.ndarray, decoded: np.ndarray, lmbda: float) -> bytes:
