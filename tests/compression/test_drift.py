@@ -98,6 +98,7 @@ def test_a_flat_picture_with_every_scale_on_a_threshold_stays_small():
 
 
 @pytest.mark.parametrize("name", SHIPPED)
+@pytest.mark.slow
 def test_files_of_the_shipped_weights_decode_on_other_machines(name, tmp_path):
     encode = functools.partial(lic_zoo.encode, model=lic_zoo.load_model(name))
     files = [encode(photograph(512, 768), quality=quality) for quality in (20, 95)]

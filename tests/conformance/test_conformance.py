@@ -99,6 +99,7 @@ def test_every_key_translates_back(published):
     assert {imported.spelling(key) for key in model.state_dict()} <= set(theirs)
 
 
+@pytest.mark.slow
 def test_files_decode_on_other_machines(published, tmp_path):
     name, path, model = published
     # The 2023 layout has no layer that the 2024 one lacks.

@@ -19,6 +19,7 @@ PRESENT = {
 
 
 @pytest.mark.parametrize("device", PRESENT)
+@pytest.mark.slow
 def test_every_family_works_on_a_device(device):
     if not PRESENT[device]:
         pytest.skip(f"this machine, or this release of torch, has no {device} device")

@@ -38,6 +38,7 @@ def test_mixed_precision_leaves_the_loss_and_its_gradient_true():
 
 
 @pytest.mark.skipif(os.name != "posix", reason="needs process groups")
+@pytest.mark.slow
 def test_sigterm_to_every_process_under_torchrun_resumes_to_the_same_weights(train):
     def start(out):
         options = ["--steps", "16", "--crop", "32", "--workers", "1", "--resume"]

@@ -76,6 +76,7 @@ def test_weights_that_a_later_stage_sets_aside_survive_a_resume(train, monkeypat
     assert_same_weights("run", "whole")
 
 
+@pytest.mark.slow
 def test_a_killed_run_resumes_from_its_last_save(train):
     options = ["--steps", "60", "--crop", "32", "--save-every", "7"]
     train("lite", " ".join(options), out="whole")
