@@ -112,7 +112,7 @@ def test_evaluate_returns_what_the_json_holds(lite, folder, tmp_path):
     )
     stored = json.loads((tmp_path / "r").read_text())
     assert (results.rows, results.curves) == (stored["images"], stored["curves"])
-    assert results.bd_rates == stored["bd_rates"]
+    assert json.loads(json.dumps(results.bd_rates)) == stored["bd_rates"]
     (result,) = results.bd_rates
     assert (result["curve"], result["anchor"]) == ("after", "before")
     assert f"{result['percent']:+.2f}%" in str(results)
@@ -142,7 +142,9 @@ def test_avif_keeps_all_its_chroma():
 
 
 def test_a_row_names_its_refiners_and_one_flag_turns_them_off(cli):
-    lively(narrow("hyperprior")).save("model.safetensors")
+    lively(narrow("hyperprior"), refiners=["mixture", "center_bin", "zero_mean"]).save(
+        "model.safetensors"
+    )
     rows = []
     for flags in ([], ["--no-refiners"]):
         options = "--codecs", "none", "--json", "r.json", "--force"
