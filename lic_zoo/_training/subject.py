@@ -109,7 +109,11 @@ class Subject:
         if self._names("lmbda") or recipe.lmbda is None:
             return
         metric, scale = recipe.metric_node["type"], lmbda_scale(recipe)
-        changed = names_metric(self.changes) and resolve(self._recipe).metric_node["type"] != metric
+        changed = False
+        if names_metric(self.changes):
+            before = resolve(self._recipe)
+            same_scale = scale is not None and scale == lmbda_scale(before)
+            changed = before.metric_node["type"] != metric and not same_scale
         centre = Rates(recipe.lmbda).central_lmbda()
         if changed or (scale and scale > 1 and centre < _LEAST_USUAL_LMBDA * scale):
             hint = f" Usual values are {0.0018 * scale:.2g} to {0.05 * scale:.2g}." if scale else ""

@@ -83,6 +83,7 @@ class BackboneTransform(Transform):
     """
 
     multiple = 32
+    halo = None  # A backbone may reach any distance, as squeeze-and-excitation does.
 
     def __init__(
         self,
