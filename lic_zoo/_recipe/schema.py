@@ -236,9 +236,9 @@ def _frozen_defaults() -> Iterator[None]:
     with contextlib.ExitStack() as stack:
         for component, frozen in FROZEN.items():
             entry = registry.find(*component.split(":"))
-            options_schema(entry)  # It is cached, and must hold today's defaults.
             defaults = registry.load(entry).__init__.__kwdefaults__
             stack.callback(defaults.update, dict(defaults))
+            # The schema is cached, so it has to be read before the defaults change.
             defaults.update(validate(options_schema(entry), frozen, component))
         yield
 
