@@ -18,7 +18,7 @@ import lic_zoo
 from lic_zoo._bitstream.table_choice import SCALE_TABLES
 from lic_zoo._checkpoints import records
 from lic_zoo._checks.subject import enliven
-from lic_zoo._model.build import fresh
+from lic_zoo._model.build import build_untrained
 from lic_zoo._network.coding_tables import TableFamily
 from lic_zoo._recipe.catalog import documents
 from lic_zoo._recipe.compose import compose
@@ -93,7 +93,7 @@ def lite_with(**fields):
 def lively(recipe, seed=0, **fields):
     """Return a model whose random weights give symbols other than zero."""
     torch.manual_seed(seed)
-    return enliven(fresh(resolve(recipe, fields.items())))
+    return enliven(build_untrained(resolve(recipe, fields.items())))
 
 
 @functools.cache

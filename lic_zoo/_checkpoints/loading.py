@@ -111,10 +111,10 @@ def read_place(place: Place) -> Checkpoint:
         raise CheckpointError(f"{reason}. {remote.discard_damaged(place.path)}") from cause
     if place.record is None:
         return checkpoint
-    return described(checkpoint, place.record, place.recipe)
+    return with_record(checkpoint, place.record, place.recipe)
 
 
-def described(checkpoint: Checkpoint, record: records.Weights, asked: str) -> Checkpoint:
+def with_record(checkpoint: Checkpoint, record: records.Weights, asked: str) -> Checkpoint:
     """Add what a record knows, and the refiners of a recipe that shares its weights."""
     recipe = dict(checkpoint.recipe)
     if not recipe:

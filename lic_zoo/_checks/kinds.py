@@ -8,7 +8,7 @@ import torch
 
 from lic_zoo._bitstream.table import TOTAL
 from lic_zoo._checkpoints.loading import Checkpoint
-from lic_zoo._model.build import trained
+from lic_zoo._model.build import build_from_checkpoint
 from lic_zoo._model.model import Model
 from lic_zoo._network.coding_tables import TableFamily, prior_tables
 from lic_zoo._network.passes import checked_masks
@@ -190,6 +190,6 @@ def importer(name: str) -> None:
         checkpoint = Checkpoint(
             "Its example", dict(imported.recipe), imported.tensors, spelling=imported.spelling
         )
-        trained(checkpoint, None, [])
+        build_from_checkpoint(checkpoint, None, [])
     except LicError as cause:
         raise Broken(f"{name}: {cause}") from None

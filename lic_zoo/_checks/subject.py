@@ -13,7 +13,7 @@ from lic_zoo._checks import kinds as kind_rules
 from lic_zoo._checks import rules as model_rules
 from lic_zoo._checks.image_refiners import image_sections
 from lic_zoo._checks.kinds import Broken
-from lic_zoo._model.build import Overrides, fresh
+from lic_zoo._model.build import Overrides, build_untrained
 from lic_zoo._model.model import Model
 from lic_zoo._network.estimate import Estimate
 from lic_zoo._recipe.catalog import is_path, list_recipes
@@ -130,7 +130,7 @@ class Subject:
         self._name = "The recipe" if isinstance(subject, Mapping) else str(subject)
         with torch.random.fork_rng([]):
             torch.manual_seed(0)
-            self._model = fresh(recipe)
+            self._model = build_untrained(recipe)
             with contextlib.suppress(Exception):  # The rules meet the same fault, and report it.
                 # Through a copy, so that the rules get a model that has never been called.
                 self._model.load_state_dict(enliven(copy.deepcopy(self._model)).state_dict())

@@ -63,8 +63,8 @@ def overrides(assignments: list[str] | None, lmbda: str | None = None) -> list[t
 def named_model(
     recipe: str | None, weights: str | None, changes: list[tuple[str, Any]], device: str | None
 ) -> "Model":
-    from lic_zoo._model.build import trained_model
+    from lic_zoo._model.build import load_named_model
     from lic_zoo._utils.devices import choose_device
 
-    model = trained_model(recipe, weights, changes)
+    model = load_named_model(recipe, weights, changes)
     return model.to(choose_device(device)) if device else model

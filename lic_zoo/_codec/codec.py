@@ -24,7 +24,7 @@ from lic_zoo._images.extras import pack_alpha, pack_parts
 from lic_zoo._images.hidden import smoothed
 from lic_zoo._images.picture import Picture
 from lic_zoo._images.reading import read_picture
-from lic_zoo._model.build import trained
+from lic_zoo._model.build import build_from_checkpoint
 from lic_zoo._model.model import Model
 from lic_zoo._recipe.schema import create
 from lic_zoo._utils.devices import choose_device
@@ -37,7 +37,7 @@ from lic_zoo.errors import CheckpointError, LicWarning, UsageError
 def _named_model(record: records.Weights, device: str | None) -> Model:
     with torch.inference_mode(False):  # The cached weights may later be needed for refinement.
         checkpoint = read_place(of_record(record, record.recipe))
-        return trained(checkpoint, None, []).to(choose_device(device or "cpu"))
+        return build_from_checkpoint(checkpoint, None, []).to(choose_device(device or "cpu"))
 
 
 def model_or_default(model: Model | None, device: str | None = None) -> Model:

@@ -10,7 +10,7 @@ from lic_zoo._checkpoints.loading import Checkpoint
 from lic_zoo._checkpoints.records import DEFAULT_RECIPE
 from lic_zoo._evaluation import compressai_models
 from lic_zoo._evaluation.settings import Setting, model_setting
-from lic_zoo._model.build import Overrides, trained, trained_model
+from lic_zoo._model.build import Overrides, build_from_checkpoint, load_named_model
 from lic_zoo._model.model import Model
 from lic_zoo._utils.devices import choose_device
 from lic_zoo._utils.files import PathLike
@@ -81,10 +81,10 @@ class Contenders:
 
     def _model(self, member: Any) -> Model:
         if not isinstance(member, Model):
-            model = trained_model(member, self.weights, self.changes)
+            model = load_named_model(member, self.weights, self.changes)
         elif self.changes:
             own = Checkpoint("The model", member.recipe, member.state_dict())
-            model = trained(own, None, self.changes).to(member.any_weight().device)
+            model = build_from_checkpoint(own, None, self.changes).to(member.any_weight().device)
         else:
             model = copy.deepcopy(member) if self.device else member
         return model.to(choose_device(self.device)) if self.device else model

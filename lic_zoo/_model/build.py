@@ -35,7 +35,7 @@ Overrides = Sequence[tuple[str, Any]]
 _logger = logging.getLogger("lic_zoo")
 
 
-def fresh(recipe: Recipe) -> Model:
+def build_untrained(recipe: Recipe) -> Model:
     """Return a model with starting weights."""
     model = construct(Model, recipe)
     with torch.no_grad():
@@ -59,16 +59,16 @@ def read_start(start: PathLike | Model) -> Start:
         return Start("the model", start.state_dict(), start)
     checkpoint = read_checkpoint(start)
     try:
-        source = trained(checkpoint, None, [])
+        source = build_from_checkpoint(checkpoint, None, [])
     except LicError:  # Without its recipe or its plugins, names and shapes are all there is.
         source = None
     name = os.fspath(start) if checkpoint.trusted else checkpoint.name
     return Start(name, dict(checkpoint.tensors), source)
 
 
-def warm_started(recipe: Recipe, start: Start) -> tuple[Model, Graft]:
+def build_warm_started(recipe: Recipe, start: Start) -> tuple[Model, Graft]:
     """Return a model to train, with whatever it can keep of `start`, and a report of that."""
-    model, source = fresh(recipe), start.model
+    model, source = build_untrained(recipe), start.model
     report = graft(model, start.tensors, source, start.name)
     if not report.loaded:
         raise CheckpointError(f"No tensor of {start.name} fits the recipe.")
@@ -89,14 +89,14 @@ def warm_started(recipe: Recipe, start: Start) -> tuple[Model, Graft]:
     return model, report
 
 
-def started(recipe: Recipe, start: PathLike | Model | None) -> tuple[Model, str | None]:
+def build_for_training(recipe: Recipe, start: PathLike | Model | None) -> tuple[Model, str | None]:
     """Return a model that the user is about to train, and the report of any warm start."""
     if start is None:
-        model, report = fresh(recipe), None
+        model, report = build_untrained(recipe), None
     else:
         weights = read_start(start)
         recipe = with_rate_offset(recipe, weights.model) if weights.model else recipe
-        model, result = warm_started(recipe, weights)
+        model, result = build_warm_started(recipe, weights)
         report = result.text
     if not model.provenance.trained_tensors >= model.state_dict().keys():
         refuse_if_unlearnable(model)
@@ -143,7 +143,9 @@ def names_metric(overrides: Overrides) -> bool:
     return any(key in ("metric", "metric.type") for key, _ in overrides)
 
 
-def trained(checkpoint: Checkpoint, recipe: RecipeSource | None, overrides: Overrides) -> Model:
+def build_from_checkpoint(
+    checkpoint: Checkpoint, recipe: RecipeSource | None, overrides: Overrides
+) -> Model:
     """Return a model with exactly these weights, built from `recipe` or else from their own."""
     name = checkpoint.name if recipe is None else source_name(recipe)
     resolved = check(_tree_for(checkpoint, recipe, overrides), name)
@@ -177,14 +179,16 @@ def named_weights(recipe: str, version: bool | str) -> Checkpoint:
     return read_place(of_record(record, recipe.strip()))
 
 
-def trained_model(named: PathLike | None, weights: PathLike | None, overrides: Overrides) -> Model:
+def load_named_model(
+    named: PathLike | None, weights: PathLike | None, overrides: Overrides
+) -> Model:
     """Return the model for `--model` and `--weights`. It never has random weights."""
     if weights is not None:
-        return trained(read_checkpoint(weights), named, overrides)
+        return build_from_checkpoint(read_checkpoint(weights), named, overrides)
     if named is not None and (isinstance(named, os.PathLike) or is_checkpoint(named)):
-        return trained(read_checkpoint(named), None, overrides)
+        return build_from_checkpoint(read_checkpoint(named), None, overrides)
     name, _, version = (named or records.DEFAULT_RECIPE).partition("@")
-    return trained(named_weights(name, version or True), None, overrides)
+    return build_from_checkpoint(named_weights(name, version or True), None, overrides)
 
 
 def as_overrides(overrides: Mapping[str, Any] | None, fields: Mapping[str, Any]) -> Overrides:
@@ -224,10 +228,10 @@ def build_model(
     if pretrained:
         if not isinstance(recipe, str):
             raise CheckpointError("pretrained needs a recipe's name. Pass changes as overrides.")
-        return trained(named_weights(recipe, pretrained), None, changes)
+        return build_from_checkpoint(named_weights(recipe, pretrained), None, changes)
     if weights is not None:
-        return trained(read_checkpoint(weights), recipe, changes)
-    model, report = started(resolve(recipe, changes), warm_start)
+        return build_from_checkpoint(read_checkpoint(weights), recipe, changes)
+    model, report = build_for_training(resolve(recipe, changes), warm_start)
     if report:
         _logger.warning("%s", report)
     return model
@@ -245,4 +249,4 @@ def load_model(
     `overrides` and `fields` are those of `build_model`. Published files do not record their λ:
     give `lmbda=` to refine latents with them.
     """
-    return trained(read_checkpoint(path), None, as_overrides(overrides, fields))
+    return build_from_checkpoint(read_checkpoint(path), None, as_overrides(overrides, fields))

@@ -26,7 +26,7 @@ class Group:
     rank: int = 0
     size: int = 1
 
-    def largest(self, *values: float) -> list[float]:
+    def max_over_processes(self, *values: float) -> list[float]:
         """Return the largest of each value over the processes, so that all decide alike."""
         if self.size == 1:
             return list(values)
@@ -36,7 +36,7 @@ class Group:
 
     def barrier(self) -> None:
         """Wait until every process has come this far."""
-        self.largest(0)
+        self.max_over_processes(0)
 
     def own(self, tensors: list[Tensor]) -> list[int]:
         """Return the indices of this process's share of some tensors, about equal in size."""

@@ -7,7 +7,14 @@ from pathlib import Path
 
 from lic_zoo._checkpoints.identity import same_network
 from lic_zoo._checkpoints.references import locate
-from lic_zoo._model.build import Overrides, fresh, names_metric, read_start, started, warm_started
+from lic_zoo._model.build import (
+    Overrides,
+    build_for_training,
+    build_untrained,
+    build_warm_started,
+    names_metric,
+    read_start,
+)
 from lic_zoo._model.graft_rates import lmbda_scale, with_rate_offset
 from lic_zoo._model.model import Model
 from lic_zoo._model.saving import refuse_if_altered
@@ -82,7 +89,11 @@ class Subject:
         """Return the model of a run that an earlier release started, with the run's own recipe."""
         if (own := stored.older_recipe(compose(self._recipe, self.changes))) is None:
             return None
-        model = fresh(own) if self._start is None else warm_started(own, read_start(self._start))[0]
+        model = (
+            build_untrained(own)
+            if self._start is None
+            else build_warm_started(own, read_start(self._start))[0]
+        )
         model.provenance = replace(model.provenance, new_columns={})
         return model
 
@@ -124,6 +135,6 @@ class Subject:
 
 
 def _started(recipe: Recipe, start: PathLike | Model | None, notes: list[str]) -> Model:
-    model, report = started(recipe, start)
+    model, report = build_for_training(recipe, start)
     notes += [report] if report else []
     return model

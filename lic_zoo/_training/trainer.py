@@ -16,7 +16,7 @@ from torch import Tensor
 
 from lic_zoo._checkpoints import native
 from lic_zoo._checkpoints.references import BEST, LAST
-from lic_zoo._model.build import fresh
+from lic_zoo._model.build import build_untrained
 from lic_zoo._model.graft import load_matching, matching
 from lic_zoo._model.model import Model
 from lic_zoo._training.crops import Crops, batches
@@ -108,7 +108,7 @@ class Trainer:
         if not self._stage.overrides:
             return self._full
         torch.manual_seed(self._plan.seed)
-        model = fresh(self._plan.stage_recipe(self._stage))
+        model = build_untrained(self._plan.stage_recipe(self._stage))
         load_matching(model, self._full.state_dict())
         model.provenance = self._full.provenance
         return model
@@ -162,7 +162,7 @@ class Trainer:
                 waited = time.monotonic() - began
                 figures = self._step(run, x)
                 now = time.monotonic()
-                seconds, unsaved, stopped = self._group.largest(
+                seconds, unsaved, stopped = self._group.max_over_processes(
                     now - began, now - self._saved, max(signals, default=0)
                 )
                 position.step += 1

@@ -4,7 +4,7 @@ import torch.nn.functional as F
 from torch import Tensor, nn
 
 from lic_zoo.layers._cpu.large_maps import GELU, relu_
-from lic_zoo.layers._cpu.switch import plain_inference
+from lic_zoo.layers._cpu.switch import can_use_inference_kernels
 from lic_zoo.options import Activation
 
 
@@ -15,7 +15,7 @@ class _ReLU(nn.ReLU):
 
 class _LeakyReLU(nn.LeakyReLU):
     def forward(self, input: Tensor) -> Tensor:
-        return F.leaky_relu(input, self.negative_slope, inplace=plain_inference(input))
+        return F.leaky_relu(input, self.negative_slope, inplace=can_use_inference_kernels(input))
 
 
 def activation_layer(name: Activation) -> nn.Module:

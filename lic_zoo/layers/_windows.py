@@ -9,12 +9,12 @@ from lic_zoo.layers._attention import attend
 from lic_zoo.layers._blocks import Blocks, stack
 from lic_zoo.layers._convolutions import conv
 from lic_zoo.layers._cpu.large_maps import add_, in_strips
-from lic_zoo.layers._cpu.switch import fast_paths
+from lic_zoo.layers._cpu.switch import can_use_kernels
 from lic_zoo.layers._gates import ConvolutionalGLU, LayerNorm2d, Shortcut
 
 
 def _attention(query: Tensor, key: Tensor, value: Tensor, bias: Tensor) -> Tensor:
-    if not (bias.requires_grad and fast_paths(query)):
+    if not (bias.requires_grad and can_use_kernels(query)):
         return attend(query, key, value, bias)
     # The CPU's fused kernel has no gradient for a bias, and torch's stand-in makes more passes.
     logits = (query * query.shape[3] ** -0.5) @ key.transpose(2, 3)
@@ -75,11 +75,13 @@ class _WindowAttention(nn.Module):
         qkv = self.qkv(windows.permute(0, 3, 1, 2)).permute(0, 2, 3, 1)  # (1, windows, cells, 3C)
         qkv = qkv.reshape(rows * columns, side * side, 3, self._heads, -1)
         qkv = qkv.permute(2, 0, 3, 1, 4)  # (3, windows, heads, cells, d)
-        together = 1 if fast_paths(x) else rows  # One row stays in the cache, and shares one bias.
+        together = (
+            1 if can_use_kernels(x) else rows
+        )  # One row stays in the cache, and shares one bias.
         bias = self._bias(columns, wrapped).to(qkv.dtype)
-        bias = bias.repeat(together, 1, 1, 1) if shift and not fast_paths(x) else bias
+        bias = bias.repeat(together, 1, 1, 1) if shift and not can_use_kernels(x) else bias
         parts = []
-        for query, key, value in qkv.split(columns, 1) if fast_paths(x) else [qkv]:
+        for query, key, value in qkv.split(columns, 1) if can_use_kernels(x) else [qkv]:
             found = _attention(query, key, value, bias)
             found = found.transpose(1, 2)  # (windows, cells, heads, d)
             parts.append(found.reshape(together, columns, side, side, channels).transpose(1, 2))

@@ -18,7 +18,7 @@ WITHOUT = {
     "strips": mock.patch(f"{_CPU}.large_maps._STRIP_VALUES", 1 << 40),
     "the memory pool": mock.patch(f"{_CPU}.large_maps._spare", mock.Mock(get=lambda: None)),
     "patches": mock.patch(f"{_CPU}.patches._PATCH_VALUES", 1 << 40),
-    "pointwise products": mock.patch(f"{_CPU}.pointwise.is_wanted", lambda x: False),
+    "pointwise products": mock.patch(f"{_CPU}.pointwise.kernels_enabled", lambda x: False),
     "window rows": mock.patch("lic_zoo.layers._windows.fast_paths", lambda x: False),
     "depthwise gradients": mock.patch(f"{_CPU}.depthwise.fast_paths", lambda x: False),
     "plain attention": mock.patch(

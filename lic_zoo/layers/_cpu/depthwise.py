@@ -11,7 +11,7 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor, nn
 
-from lic_zoo.layers._cpu.switch import fast_paths
+from lic_zoo.layers._cpu.switch import can_use_kernels
 
 _LARGEST_DIRECT_KERNEL = 3
 
@@ -45,7 +45,7 @@ class Depthwise(nn.Conv2d):
     def forward(self, input: Tensor) -> Tensor:
         learning = self.training and self.weight.requires_grad and torch.is_grad_enabled()
         large = self.kernel_size[0] > _LARGEST_DIRECT_KERNEL
-        if not (learning and large and fast_paths(input)):
+        if not (learning and large and can_use_kernels(input)):
             return super().forward(input)
         assert self.bias is not None
         dtype = torch.get_autocast_dtype("cpu") if torch.is_autocast_enabled("cpu") else input.dtype

@@ -15,7 +15,7 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor, nn
 
-from lic_zoo.layers._cpu.switch import plain_inference
+from lic_zoo.layers._cpu.switch import can_use_inference_kernels
 
 _STRIP_VALUES = 1 << 20  # 4 MB, so that the few maps of one strip fit a shared cache together.
 _ROWS_PER_HALO_ROW = 16  # A strip is at least this tall, so that its halo adds at most an eighth.
@@ -55,7 +55,7 @@ def empty_map(batch: int, channels: int, height: int, width: int) -> Tensor:
 
 def gelu_(x: Tensor) -> Tensor:
     """GELU that may overwrite its input."""
-    return torch.ops.aten.gelu_(x) if plain_inference(x) else F.gelu(x)
+    return torch.ops.aten.gelu_(x) if can_use_inference_kernels(x) else F.gelu(x)
 
 
 class GELU(nn.GELU):
@@ -69,15 +69,15 @@ class GELU(nn.GELU):
 
 
 def relu_(x: Tensor) -> Tensor:
-    return x.relu_() if plain_inference(x) else x.relu()
+    return x.relu_() if can_use_inference_kernels(x) else x.relu()
 
 
 def add_(x: Tensor, other: Tensor) -> Tensor:
-    return x.add_(other) if plain_inference(x) else x + other
+    return x.add_(other) if can_use_inference_kernels(x) else x + other
 
 
 def mul_(x: Tensor, other: Tensor) -> Tensor:
-    return x.mul_(other) if plain_inference(x) else x * other
+    return x.mul_(other) if can_use_inference_kernels(x) else x * other
 
 
 def in_strips(
@@ -87,7 +87,7 @@ def in_strips(
 
     The strips' heights are multiples of `multiple`.
     """
-    if not plain_inference(x) or x.numel() < 2 * _STRIP_VALUES:
+    if not can_use_inference_kernels(x) or x.numel() < 2 * _STRIP_VALUES:
         return function(x)
     out, height = empty_map(*x.shape), x.shape[2]
     rows = (

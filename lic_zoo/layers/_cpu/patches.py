@@ -13,7 +13,7 @@ from torch import Tensor
 
 from lic_zoo._utils.tiles import Box, tiles
 from lic_zoo.layers._cpu.large_maps import empty_map
-from lic_zoo.layers._cpu.switch import plain_float32
+from lic_zoo.layers._cpu.switch import can_use_float32_kernels
 
 _PATCH_VALUES = 1 << 19  # 2 MB, so that the wider maps inside a chain fit the cache together.
 _SHORTEST_SIDE = 32  # Below this, the margins cost more than the cache saves.
@@ -71,7 +71,7 @@ class _Paste(torch.autograd.Function):
 
 def in_patches(function: Callable[[Tensor], Tensor], x: Tensor, reach: int) -> Tensor:
     """Return `function(x)`, which has the shape of `x` and looks `reach` positions to each side."""
-    if not plain_float32(x) or x.shape[1:].numel() < 2 * _PATCH_VALUES:
+    if not can_use_float32_kernels(x) or x.shape[1:].numel() < 2 * _PATCH_VALUES:
         return function(x)
     size = x.shape[2], x.shape[3]
     side = max(math.isqrt(_PATCH_VALUES // x.shape[1]), _SHORTEST_SIDE)

@@ -3,12 +3,12 @@
 import torch.nn.functional as F
 from torch import Tensor, nn
 
-from lic_zoo.layers._cpu.switch import is_wanted
+from lic_zoo.layers._cpu.switch import kernels_enabled
 
 
 class Pointwise(nn.Conv2d):
     def forward(self, input: Tensor) -> Tensor:
-        if not (self.training and is_wanted(input)):
+        if not (self.training and kernels_enabled(input)):
             return super().forward(input)
         matrix = self.weight.movedim(1, -1).flatten(1)  # Its gradient keeps the weight's strides.
         return F.linear(input.movedim(1, -1), matrix, self.bias).movedim(-1, 1)

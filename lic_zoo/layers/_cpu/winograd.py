@@ -14,7 +14,7 @@ from torch import Tensor, nn
 
 from lic_zoo._utils.integers import divide_up, round_up
 from lic_zoo.layers._cpu.large_maps import empty, empty_map, reusing_memory
-from lic_zoo.layers._cpu.switch import plain_float32, plain_inference
+from lic_zoo.layers._cpu.switch import can_use_float32_kernels, can_use_inference_kernels
 
 # The last point is infinity. Larger tiles save more products, and round a little worse.
 _POINTS = {2: (1, -1, 0), 4: (1, -1, 0, 1 / 2, -2), 6: (1, -1, 0, 1 / 2, -1 / 2, 2, -2)}
@@ -156,7 +156,7 @@ class _Learning(torch.autograd.Function):
 def _fastest_tile(x: Tensor, outputs: int, precise: bool) -> int | None:
     """Return the side of the fastest tile, or None for the plain convolution."""
     positions = x.shape[-2] * x.shape[-1]
-    if not plain_float32(x) or positions < _FEWEST_POSITIONS:
+    if not can_use_float32_kernels(x) or positions < _FEWEST_POSITIONS:
         return None
     narrowest = min(x.shape[1], outputs)
     if precise:
@@ -199,7 +199,7 @@ class Conv3x3(nn.Conv2d):
         tile = _fastest_tile(input, self.out_channels, self._precise)
         if tile is None or self.bias is None:
             return super().forward(input)
-        if plain_inference(input):
+        if can_use_inference_kernels(input):
             return _convolved(input, self.weight, self.bias, tile)
         if self.training:  # In latent refinement it would find the weight's gradient in vain.
             return _Learning.apply(input, self.weight, self.bias, tile)
@@ -215,7 +215,7 @@ class Subpixel(nn.Sequential):
 
     def forward(self, input: Tensor) -> Tensor:
         tile = _fastest_tile(input, 4 * self._outputs, self._precise)
-        if tile is None or not plain_inference(input):
+        if tile is None or not can_use_inference_kernels(input):
             return super().forward(input)
         weight, bias = (p.unflatten(0, (-1, 2, 2)).movedim(0, 2) for p in self.parameters())
         return _doubled(input, weight, bias, tile)
@@ -231,7 +231,12 @@ class Transposed5x5(nn.ConvTranspose2d):
     def forward(self, input: Tensor, output_size: list[int] | None = None) -> Tensor:
         tile = _fastest_tile(input, self.out_channels, self._precise)
         # The phases are padded from 25 taps to 36, so only the largest tile pays.
-        if tile != 6 or not plain_inference(input) or self.bias is None or output_size is not None:
+        if (
+            tile != 6
+            or not can_use_inference_kernels(input)
+            or self.bias is None
+            or output_size is not None
+        ):
             return super().forward(input, output_size)
         taps = F.pad(self.weight, (0, 1, 0, 1)).unflatten(3, (3, 2)).unflatten(2, (3, 2))
         weight = taps.flip(2, 4).permute(3, 5, 1, 0, 2, 4)
