@@ -1,0 +1,114 @@
+"""Context models, with the embedding that comes before them and the wrapper that comes after."""
+
+from abc import abstractmethod
+
+from torch import Tensor
+
+from lic_zoo.interfaces._component import Component
+from lic_zoo.interfaces._view import View
+
+
+class Context(Component):
+    """A context model: it computes features for the current slice from what is already decoded.
+
+    A context receives only the `View`, so it cannot read anything that the decoder does not have.
+    The library concatenates the features of all the recipe's contexts, and passes them to the
+    `Parameters` component, which predicts the means and scales. The constructor receives the
+    `Layout`, followed by the component's options.
+
+    Attributes:
+        passes: The passes in which the context runs. Pass numbers start at 0. In a tuple that holds
+            only 0 or 1, the number 0 means the first pass and 1 means all the later passes. So
+            `(0, 1)` means every pass, and `(1,)` means every pass except the first, which suits a
+            context that reads only `view.anchors`. A tuple with a number above 1, such as `(1, 3)`,
+            means exactly the passes that it lists. Default: `(0, 1)`.
+        shared: Set it to True if the context does not read the current slice. The context then runs
+            only in pass 0 of each slice, and the later passes reuse its features. Default: `False`.
+        reads_raw_slices: This matters only in a model with an `Embedding`. If False, the context
+            finds the embedding's features in `view.slices` and `view.anchors`, and its `Layout` has
+            their channel counts. If True, it gets the values of ŷ and their channel counts. None
+            means True if a method of the class uses `view.symbols` or `view.anchor_symbols`, whose
+            channel counts are always those of ŷ, and False otherwise. Default: `None`.
+        supports_channel_groups: Set it to False if the context assumes that all the channels of a
+            slice at one position are decoded in the same pass. The library then refuses to combine
+            the context with an order that has channel groups. Default: `True`.
+    """
+
+    passes: tuple[int, ...] = (0, 1)
+    shared: bool = False
+    reads_raw_slices: bool | None = None
+    supports_channel_groups: bool = True
+
+    @abstractmethod
+    def width(self, index: int) -> int:
+        """Return the channel count of the features for slice `index`.
+
+        Return 0 for a slice that the context does not apply to. `forward` is not called for it.
+        """
+
+    @abstractmethod
+    def forward(self, view: View) -> Tensor:
+        """Return the features, (B, `width(view.index)`, H, W), where H and W are the size of y."""
+
+
+class SerialContext(Context):
+    """An autoregressive context model, such as a masked convolution. It needs a serial `Order`.
+
+    A serial order codes the position at row r and column c in the wavefront with the number
+    `layout.slope` · r + c. The features at a position may depend on `view.anchors` only at
+    positions in earlier wavefronts. `lic-zoo check` verifies this.
+
+    Training relies on that rule to run in parallel. It calls `forward` once for each slice, and
+    `view.anchors` then holds the whole slice of y after `Quantizer.relax`, because ŷ is not known
+    until the means are. Encoding, decoding and evaluation call `forward_at` once for each
+    wavefront, and `view.anchors` then holds the earlier wavefronts of ŷ. Training has no symbols at
+    this point, so `view.anchor_symbols` is zero in both cases.
+
+    Attributes:
+        reads_raw_slices: A serial context reads the values of ŷ even if the model has an
+            `Embedding`, because an embedding runs only after the last wavefront. Default: `True`.
+    """
+
+    reads_raw_slices = True
+
+    def forward_at(self, view: View) -> Tensor:
+        """Return the features at the N positions in `view.positions`, with shape (B, width, N, 1).
+
+        The default calls `forward` and selects those positions, so it computes the whole feature
+        map for every wavefront. Override it to compute only the positions that are needed.
+        """
+        return self(view).flatten(2).index_select(2, view.positions)[..., None]
+
+
+class Embedding(Component):
+    """Converts a decoded slice to the features that context models read in place of its values.
+
+    The embedding runs after each pass. Contexts then find its output in `view.anchors`, and in
+    `view.slices` once the slice is finished. The constructor receives the `Layout`, followed by the
+    component's options.
+    """
+
+    @abstractmethod
+    def width(self, index: int) -> int:
+        """Return the channel count of the features for slice `index`."""
+
+    @abstractmethod
+    def forward(self, view: View) -> Tensor:
+        """Return the features of the current slice, (B, `width(view.index)`, H, W).
+
+        `view.anchors` and `view.anchor_symbols` include the pass that has just been decoded. The
+        library sets the result to zero at the positions that are not decoded yet.
+        """
+
+
+class Wrapper(Component):
+    """Post-processes the features of a context model, for example by reweighting their channels.
+
+    A recipe can put a wrapper on any context except a `SerialContext`. The constructor receives
+    `widths`, followed by the component's options. `widths[i]` is the channel count of the context's
+    features for slice i, and is 0 if the context does not apply to that slice.
+    """
+
+    @abstractmethod
+    def forward(self, view: View, features: Tensor) -> Tensor:
+        """Return new features. Both they and `features` are (B, `widths[view.index]`, H, W)."""

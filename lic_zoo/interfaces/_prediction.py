@@ -1,0 +1,92 @@
+"""The components that predict something about the elements of a pass."""
+
+from abc import abstractmethod
+
+from torch import Tensor
+
+from lic_zoo.interfaces._component import Component
+from lic_zoo.interfaces._view import View
+
+
+class Parameters(Component):
+    """The entropy parameters network, which predicts the mean and the scale of each element.
+
+    Its inputs are the context features and anything in the `View`, such as the hyperprior's
+    features `view.hyper`. The constructor receives `layout` and `widths`, followed by the
+    component's options. `layout` is the `Layout`. `widths[i][p]` is the channel count of the
+    context features in pass p of slice i, and is 0 if no context runs in that pass.
+
+    Attributes:
+        reads_neighbours: Set it to False if the output at a position depends only on the inputs at
+            that position, as with 1×1 convolutions. Contexts may then skip the positions that the
+            pass does not code. A serial order requires False, because it calls `forward` with only
+            the N positions of one wavefront: `features` and the maps in the view then have H = N
+            and W = 1. Default: `True`.
+    """
+
+    reads_neighbours: bool = True
+
+    @abstractmethod
+    def forward(self, view: View, features: Tensor) -> tuple[Tensor, Tensor]:
+        """Return the means and the scales, each with the shape of the slice, (B, Cᵢ, H, W).
+
+        `features` holds the features of all the contexts, concatenated in the order of the recipe,
+        (B, `widths[view.index][view.pass_index]`, H, W). The results are used only where
+        `view.mask` is 1. The library raises any scale below `MIN_SCALE` to that value.
+        """
+
+
+class Residual(Component):
+    """Latent residual prediction (LRP): it estimates the quantization error of a decoded pass.
+
+        ŷ ← ŷ + r
+
+    ŷ holds the decoded values of the current slice, and r is the result of `forward`. The decoder
+    computes r from what it already has, so the correction costs no bits.
+
+    The constructor receives `layout` and `widths`, followed by the component's options. `layout` is
+    the `Layout`, and `widths[i][p]` is the channel count of the context features in pass p of
+    slice i.
+
+    Attributes:
+        reads_neighbours: Set it to False if the component reads `features` only at the positions
+            that the pass codes. If the `Parameters` component does so too, contexts may skip all
+            other positions. Default: `True`.
+    """
+
+    reads_neighbours: bool = True
+
+    @abstractmethod
+    def forward(self, view: View, features: Tensor, values: Tensor) -> Tensor:
+        """Return the correction r, (B, Cᵢ, H, W). The library adds it where `view.mask` is 1.
+
+        `values` is the current slice of ŷ including this pass, (B, Cᵢ, H, W). `features` is the
+        tensor of context features that the `Parameters` component received. The view holds this
+        pass's symbols, means and scales in `anchor_symbols`, `mean` and `scale`.
+        """
+
+
+class Skip(Component):
+    """Chooses elements of y to leave out of the bitstream, because their symbols are probably 0.
+
+    The decoder makes the same choice, and takes the symbol of a skipped element to be 0. If the
+    recipe sets `entropy_model.skipping` to `lossless`, the file also lists the skipped symbols that
+    were not 0, so that skipping does not change the image. The constructor receives the `Layout`,
+    followed by the component's options.
+
+    Attributes:
+        reads_neighbours: Set it to False if the score at a position depends only on the inputs at
+            that position. A serial order requires False. Default: `True`.
+    """
+
+    reads_neighbours: bool = True
+
+    @abstractmethod
+    def forward(self, view: View, scale: Tensor) -> Tensor:
+        """Return a score for each element. It is coded if the score is above 0, and skipped if not.
+
+        `scale` holds the predicted scales. It and the result are (B, Cᵢ, H, W). The score must be a
+        continuous function of its inputs, so do not threshold it yourself. The inputs differ
+        slightly between machines, and the decoder can repair a changed decision only if the score
+        is close to 0.
+        """
