@@ -55,10 +55,10 @@ nav:
       - Evaluate: guides/evaluation.md
       - Figures and tables: guides/report.md
       - Load published checkpoints: guides/published.md
-      - Come over from CompressAI: guides/compressai.md
-      - Pictures and files: guides/pictures.md
+      - Migrate from CompressAI: guides/compressai.md
+      - Images and files: guides/pictures.md
       - Refiners, the trellis and size targets: guides/refiners.md
-      - Decode without PyTorch: guides/export.md
+      - Decode without PyTorch (ONNX): guides/export.md
   - Models:
       - lite: models/lite.md
       - lite-hyperprior: models/lite-hyperprior.md
@@ -71,7 +71,7 @@ nav:
       - TCM: models/tcm.md
       - HPCM: models/hpcm.md
       - CompressAI's baselines: models/baselines.md
-  - Kinds:
+  - Components by kind:
       - transform: kinds/transform.md
       - hyperprior: kinds/hyperprior.md
       - prior: kinds/prior.md

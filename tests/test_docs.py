@@ -73,13 +73,14 @@ def test_a_worked_examples_notebook_runs_and_prints_where_its_page_does(
     assert all(Path(name).exists() for cell in recorded for name in cell["pictures"])
 
 
-def test_the_readme_lists_every_built_in():
-    rows = dict(
-        re.findall(r"(?m)^\| (\w+) \|.*\| (`.*`) \|$", (ROOT / "README.md").read_text("utf-8"))
-    )
-    assert {k: re.findall("`(.+?)`", row) for k, row in rows.items()} == {
-        k: built_in(k) for k in KINDS
+def test_the_readme_lists_every_built_in_and_links_to_each_contract():
+    readme = (ROOT / "README.md").read_text(encoding="utf-8")
+    rows = re.findall(r"(?m)^\| \[(\w+)\]\((lic_zoo/.+?)\) \|.*\| (`.*`) \|$", readme)
+    assert {kind: re.findall("`(.+?)`", names) for kind, _, names in rows} == {
+        kind: built_in(kind) for kind in KINDS
     }
+    for kind, link, _ in rows:
+        assert re.search(rf"(?m)^class {kind.title()}\b", (ROOT / link).read_text(encoding="utf-8"))
 
 
 def test_every_ablation_changes_its_recipe():

@@ -1,6 +1,6 @@
-"""MkDocs hooks. They add the generated pages and pictures, and set equations as MathML.
+"""MkDocs hooks. They add the generated pages and images, and convert equations to MathML.
 
-A page asks for generated text with `<!-- generate: NAME [ARGUMENTS] -->`.
+A page requests generated text with `<!-- generate: NAME [ARGUMENTS] -->`.
 """
 
 import re
@@ -22,19 +22,21 @@ _REQUEST = re.compile(r"<!-- generate: (.+?) -->")
 
 def _readme() -> str:
     text = (ROOT / "README.md").read_text(encoding="utf-8").replace("](docs/", "](")
-    text = re.sub(r"\[(`lic_zoo/.+?`)\]\(.+?\)", r"\1", text)  # The site has no source files.
-    text = re.sub(r"(?s)## Documentation.*\|\n", "", text)  # The navigation does that here.
-    return re.sub(rf"(?m)^\| ({'|'.join(KINDS)}) \|", r"| [\1](kinds/\1.md) |", text)
+    text = re.sub(r"(?s)## Documentation.*\|\n", "", text)  # The site has its own navigation.
+    # The README links to the source of each contract. The site links to its documentation.
+    classes = r"[`\1`](reference/python.md#lic_zoo.interfaces.\1)"
+    text = re.sub(r"\[`(\w+)`\]\(lic_zoo/interfaces.*?\)", classes, text)
+    return re.sub(r"\[(\w+)\]\(lic_zoo/interfaces.*?\)", r"[\1](kinds/\1.md)", text)
 
 
-def _generated(request: str, pictures: dict[str, bytes]) -> str:
+def _generated(request: str, images: dict[str, bytes]) -> str:
     name, *arguments = request.split()
     if name == "readme":
         return _readme()
     if name == "changelog":
         return (ROOT / "CHANGELOG.md").read_text(encoding="utf-8").replace("](docs/", "](")
     if name in ("model", "curves"):
-        return getattr(model_pages, name)(arguments, pictures)
+        return getattr(model_pages, name)(arguments, images)
     return TABLES[request]()
 
 
@@ -56,7 +58,7 @@ def on_page_markdown(markdown: str, **_: Any) -> str:
 
 
 def _labelled(table: re.Match[str]) -> str:
-    """Give each cell its column's name, which a narrow screen shows in place of the header."""
+    """Label each cell with its column's name. Narrow screens show the labels, not the header."""
     names = [re.sub("<.*?>", "", name) for name in re.findall(r"<th\b.*?>(.*?)</th>", table[0])]
     cells = iter(names * table[0].count("<tr>"))
     return re.sub("<td", lambda _: f'<td data-label="{next(cells)}"', table[0])
