@@ -21,7 +21,7 @@ Validation = Annotated[
 Amp = Annotated[bool, typer.Option("--amp", help="Mixed precision, in bfloat16.")]
 Workers = Annotated[
     int | None,
-    typer.Option(min=0, help="Threads that read pictures: by default 0, or up to 4 for a GPU."),
+    typer.Option(min=0, help="Threads that read pictures: by default 0, or up to 8 for a GPU."),
 ]
 
 

@@ -84,7 +84,7 @@ def train(
             the model that was given, or else on the CPU.
         amp: Run the network in bfloat16.
         compile: Pass the transforms through `torch.compile`.
-        workers: Threads that read pictures. By default none on a CPU, and up to 4 for a GPU.
+        workers: Threads that read pictures. By default none on a CPU, and up to 8 for a GPU.
         save_every: Steps between validations. A run is also saved every five minutes.
         keep_every: Steps between snapshots, which are kept as `step-N.safetensors`.
         callback: Is called with each record of the log, as a dict, in the first process.

@@ -1,9 +1,11 @@
-"""Batches of crops, each fixed by the seed, the step and its place in the batch."""
+"""Decoding the training images, and cutting them into batches of augmented crops."""
 
 import itertools
-from collections import deque
-from collections.abc import Generator
-from concurrent.futures import Future, ThreadPoolExecutor
+import threading
+from collections import defaultdict
+from collections.abc import Callable, Generator
+from concurrent.futures import ThreadPoolExecutor
+from functools import cache, partial
 from pathlib import Path
 
 import numpy as np
@@ -12,27 +14,30 @@ from PIL import Image
 from torch import Tensor
 
 from lic_zoo._images.reading import plain_picture
+from lic_zoo._training import sampling
 from lic_zoo._training.data import Corpus
 from lic_zoo._training.schedule import Augment
 from lic_zoo.errors import ImageError, UsageError
 
-_CACHE_BYTES = 1 << 30
-_MOST_SHRINKING = 2.0
+_Cut = tuple[dict[int, np.ndarray], list[str]]
+"""The crops of one draw by step, and the files that failed to decode."""
+
+_MAX_SHRINK_FACTOR = 2.0
 _CONTRAST = (0.75, 1.3)
 _SATURATION = (0.5, 1.3)
-_BRIGHTNESS = 20  # In levels of 255, either way.
+_BRIGHTNESS = 20  # The largest change up or down, on the scale from 0 to 255.
 _SWAP_CHANNELS = 0.25  # The share of the recoloured crops whose hues change too.
 
 
-def _window(pixels: np.ndarray, side: int, random: np.random.Generator) -> np.ndarray:
+def _random_window(pixels: np.ndarray, side: int, random: np.random.Generator) -> np.ndarray:
     top, left = (random.integers(length - side + 1) for length in pixels.shape[:2])
     return pixels[top : top + side, left : left + side]
 
 
 def _rescaled(pixels: np.ndarray, crop: int, random: np.random.Generator) -> np.ndarray:
-    """Return a larger window, shrunk to the crop. Enlarging would only make detail that is easy."""
-    most = min(min(pixels.shape[:2]) / crop, _MOST_SHRINKING)
-    window = _window(pixels, int(crop * most ** random.random()), random)
+    """Cut a larger window and shrink it. Enlarging would give blurred, unrealistic crops."""
+    max_factor = min(min(pixels.shape[:2]) / crop, _MAX_SHRINK_FACTOR)
+    window = _random_window(pixels, int(crop * max_factor ** random.random()), random)
     return np.asarray(Image.fromarray(window).resize((crop, crop), Image.Resampling.LANCZOS))
 
 
@@ -46,85 +51,106 @@ def _recoloured(crop: np.ndarray, random: np.random.Generator) -> np.ndarray:
     return np.asarray(Image.fromarray(crop).convert("RGB", matrix))
 
 
+class _ImageCache:
+    """Keeps the first decoded images that fit in its memory. It is safe to use from threads.
+
+    Nothing is evicted, because images are drawn uniformly and no other choice would hit more often.
+    """
+
+    def __init__(self) -> None:
+        self._images: dict[Path, np.ndarray] = {}
+        self._free_bytes = sampling.CACHE_BYTES
+        self._lock = threading.Lock()
+        self._decoding: dict[Path, threading.Lock] = defaultdict(threading.Lock)
+
+    def read(self, path: Path) -> np.ndarray:
+        with self._lock:
+            decoding = self._decoding[path]
+        with decoding:  # A second thread waits for the first, and then finds the image here.
+            if (pixels := self._images.get(path)) is None:
+                pixels = plain_picture(path).rgb
+                with self._lock:
+                    if pixels.nbytes <= self._free_bytes:
+                        self._images[path] = pixels
+                        self._free_bytes -= pixels.nbytes
+        return pixels
+
+
 class Crops:
-    """Item n is this process's part of the batch of step n, and the files that failed to decode."""
+    """The source of one process's crops. `places` is `range(rank, batch_size, processes)`."""
 
     def __init__(
         self, corpus: Corpus, crop: int, augment: Augment, seed: int, places: range
     ) -> None:
-        self._pools = [
-            [path for path, side in pool.pictures.items() if side >= crop] for pool in corpus.pools
-        ]
-        self._shares = np.array([pool.share for pool in corpus.pools])
+        self.sampler = sampling.Sampler(corpus, crop, seed, places.stop)
+        self.places = places
         self._crop = crop
         self._augment = augment
-        self._seed = seed
-        self._places = places
-        self._cache: dict[Path, np.ndarray] = {}
-        self._cached_bytes = 0
+        self._cache = _ImageCache()
 
-    def _read(self, path: Path) -> np.ndarray:
-        if (pixels := self._cache.get(path)) is None:
-            pixels = plain_picture(path).rgb
-            if self._cached_bytes + pixels.nbytes <= _CACHE_BYTES:
-                self._cache[path] = pixels
-                self._cached_bytes += pixels.nbytes
-        return pixels
-
-    def _picture(self, random: np.random.Generator, broken: list[str]) -> np.ndarray:
-        """Draw a picture. If it does not decode, note it in `broken` and take the next."""
-        paths = self._pools[0]
-        if len(self._pools) > 1:
-            paths = self._pools[
-                random.choice(len(self._pools), p=self._shares / self._shares.sum())
-            ]
-        first = random.integers(len(paths))
-        for offset in range(len(paths)):
-            path = paths[(first + offset) % len(paths)]
-            try:
-                return self._read(path)
-            except ImageError:
-                broken.append(str(path))
-        raise UsageError(f"None of the training pictures beside {paths[0]} can be decoded.")
-
-    def _cut(self, pixels: np.ndarray, random: np.random.Generator) -> np.ndarray:
+    def _augmented_crop(self, pixels: np.ndarray, random: np.random.Generator) -> np.ndarray:
         augment = self._augment
         if augment.rescale and random.random() < augment.rescale:
             crop = _rescaled(pixels, self._crop, random)
         else:
-            crop = _window(pixels, self._crop, random)
+            crop = _random_window(pixels, self._crop, random)
         if augment.recolour and random.random() < augment.recolour:
             crop = _recoloured(crop, random)
-        if augment.upright and random.random() < augment.upright:
-            return crop
-        crop = crop.swapaxes(0, random.integers(2))
-        return crop[:: random.choice([1, -1]), :: random.choice([1, -1])]
+        if not (augment.upright and random.random() < augment.upright):
+            crop = crop.swapaxes(0, random.integers(2))
+            crop = crop[:: random.choice([1, -1]), :: random.choice([1, -1])]
+        return crop.copy()  # A view would keep the whole image in memory.
 
-    def __getitem__(self, step: int) -> tuple[Tensor, list[str]]:
-        crops = []
-        broken: list[str] = []
-        for place in self._places:
-            random = np.random.default_rng([self._seed, step, place])
-            crops.append(self._cut(self._picture(random, broken), random))
-        return torch.from_numpy(np.ascontiguousarray(crops)).permute(0, 3, 1, 2), broken
+    def cut(self, draw: sampling.Draw) -> _Cut:
+        """Decode the drawn image and cut its crops. The next image replaces a damaged file."""
+        paths, chosen, generators = draw
+        damaged = []
+        for offset in range(len(paths)):
+            path = paths[(chosen + offset) % len(paths)]
+            try:
+                pixels = self._cache.read(path)
+            except ImageError:
+                damaged.append(str(path))
+                continue
+            return {
+                step: self._augmented_crop(pixels, r) for step, r in generators.items()
+            }, damaged
+        raise UsageError(
+            f"Neither {paths[0]} nor any training image listed with it can be decoded."
+        )
 
 
 def batches(
     crops: Crops, first_step: int, workers: int
 ) -> Generator[tuple[Tensor, list[str]], None, None]:
-    """Yield uint8 batches without end, from `first_step` on.
+    """Yield the uint8 batch (B, 3, H, W) of every step from `first_step` on, without end.
 
-    The workers are threads, since decoding releases the interpreter's lock. A spawned process would
-    import the user's script again, and with it the call of `train`.
+    Each batch comes with the names of the files that failed to decode. Crops that are cut for later
+    steps wait in memory, where they take about as much room as 100 batches.
+
+    The workers are threads, because decoding releases the GIL. A spawned process would import the
+    user's script again, and so call `train` again. With no workers, the caller's thread decodes.
     """
-    if not workers:
-        yield from map(crops.__getitem__, itertools.count(first_step))
-    pool = ThreadPoolExecutor(workers, "lic_zoo images")
+    # Look far enough ahead for each worker to have two large images to decode.
+    lookahead = workers and 1 + 2 * workers * sampling.CROPS_PER_DECODE // len(crops.places)
+    pending: dict[tuple[int, int], Callable[[], _Cut]] = {}
+    pool = ThreadPoolExecutor(max(workers, 1), "lic_zoo images")
+
+    def request(step: int) -> None:
+        for place in crops.places:
+            if (step, place) not in pending:
+                draw = crops.sampler.draw(step, place)
+                job = partial(crops.cut, draw)
+                result = pool.submit(job).result if workers else cache(job)
+                pending.update({(later, place): result for later in draw.generators})
+
     try:
-        ahead: deque[Future[tuple[Tensor, list[str]]]] = deque()
+        for step in range(first_step, first_step + lookahead):
+            request(step)
         for step in itertools.count(first_step):
-            ahead.append(pool.submit(crops.__getitem__, step))
-            if len(ahead) > 2 * workers:
-                yield ahead.popleft().result()
+            request(step + lookahead)
+            cuts = [pending.pop((step, place))() for place in crops.places]
+            batch = torch.from_numpy(np.stack([by_step.pop(step) for by_step, _ in cuts]))
+            yield batch.permute(0, 3, 1, 2), [name for _, damaged in cuts for name in damaged]
     finally:
         pool.shutdown(cancel_futures=True)

@@ -13,11 +13,11 @@ from lic_zoo._training.schedule import BatchSize, Count, Side
 from lic_zoo.errors import RecipeError, UsageError
 from lic_zoo.options import Positive
 
-_GPU_WORKERS = 4
+_MAX_DEFAULT_WORKERS = 8
 
 
 class Options(Fields):
-    """The plain arguments of `train`."""
+    """The arguments of `train`, apart from the model and the data. `train` documents each."""
 
     out: Path
     validation: Path | None = None
@@ -45,7 +45,7 @@ class Options(Fields):
 
     @classmethod
     def of(cls, arguments: Mapping[str, Any]) -> "Options":
-        """Return the options among the arguments of a function or a command."""
+        """Pick the options from a function's or a command's arguments, and validate them."""
         given = {name: value for name, value in arguments.items() if name in cls.model_fields}
         try:
             return validate(cls, given, "train")
@@ -53,8 +53,17 @@ class Options(Fields):
             raise UsageError(str(cause)) from None
 
     def workers_for(self, device: torch.device) -> int:
-        """A GPU would wait for images. On a CPU, workers would only take cores from the model."""
+        """Return the number of threads that decode images.
+
+        On a CPU the default is 0, because workers would take cores from the model. For a GPU, the
+        node's training processes share the usable cores, and each keeps one core for its own loop.
+        """
         if self.workers is not None:
             return self.workers
-        spare = (os.cpu_count() or 1) // int(os.environ.get("LOCAL_WORLD_SIZE", 1)) - 1
-        return 0 if device.type == "cpu" else max(min(_GPU_WORKERS, spare), 0)
+        if device.type == "cpu":
+            return 0
+        import joblib  # It is slow to import, and a run on a CPU does not need it.
+
+        # Unlike os.cpu_count, this respects the process's affinity and a container's CPU quota.
+        cores = joblib.cpu_count() // int(os.environ.get("LOCAL_WORLD_SIZE", 1))
+        return min(max(cores - 1, 1), _MAX_DEFAULT_WORKERS)

@@ -15,7 +15,7 @@ _ROLES = {"train": "train(ing)?", "validation": "val(id(ation)?)?", "test": "tes
 
 
 class Splits(NamedTuple):
-    """The images to train on, and those of any validation folders. Test images are in neither."""
+    """The training images, and the images in any validation folders. Test images are left out."""
 
     training: list[Path]
     validation: list[Path]
@@ -33,13 +33,16 @@ def listed_images(source: Path, notes: list[str]) -> list[Path]:
     ]
     if not any(map(os.path.isfile, paths)):
         raise UsageError(
-            f"{source} lists no file that exists. Relative paths start from the list's own folder."
+            f"{source} lists no file that exists. Relative paths start from the folder of the list."
         )
     return paths
 
 
 def _role(name: str, whole: bool = False) -> str | None:
-    """Return the split that a folder's name mentions, or with `whole`, that it consists of."""
+    """Return "train", "validation" or "test" if a folder's name contains that word, or else None.
+
+    With `whole`, the name must consist of the word alone, apart from trailing digits and dashes.
+    """
     layout = r"^{}[\d_-]*$" if whole else r"(?<![a-z]){}(?![a-z])"
     return next((r for r, w in _ROLES.items() if re.search(layout.format(w), name.lower())), None)
 
@@ -47,8 +50,8 @@ def _role(name: str, whole: bool = False) -> str | None:
 def _reserved_folders(root: Path, paths: list[Path]) -> dict[Path, str]:
     """Return the folders under `root` that hold validation or test images, each with its role.
 
-    A name such as `val2017` is enough. One such as `DIV2K_valid_HR` counts only beside a training
-    folder, so that a class called `test_tube` is still trained on.
+    A name such as `val2017` always counts. A longer name such as `DIV2K_valid_HR` counts only
+    beside a training folder, so that a class folder called `test_tube` is still trained on.
     """
     leaves = {path.parent.relative_to(root) for path in paths}
     folders = {root / folder for leaf in leaves for folder in (leaf, *leaf.parents)} - {root}
@@ -58,7 +61,7 @@ def _reserved_folders(root: Path, paths: list[Path]) -> dict[Path, str]:
 
 
 def find_splits(source: Path, notes: list[str]) -> Splits:
-    """Divide a folder's images by the names of its subfolders. A list is taken as it is."""
+    """Divide a folder's images by the names of its subfolders. A text file is not divided."""
     paths = listed_images(source, notes)
     if source.is_file() or not (reserved := _reserved_folders(source, paths)):
         return Splits(paths, [])
@@ -66,13 +69,13 @@ def find_splits(source: Path, notes: list[str]) -> Splits:
     training = [path for path in paths if not roles[path]]
     if not training:
         raise UsageError(
-            f"{source} holds only validation and test images. To train on some of them, name "
-            "their own folder."
+            f"{source} holds only validation and test images. To train on some of them, pass "
+            "their subfolder as --data."
         )
-    own = [path for path in training if path.relative_to(source).parts[0].lower() == "train"]
-    if own and any(folder.parent == source for folder in reserved):
-        training = own
-        notes.append(f"Training on {source / own[0].relative_to(source).parts[0]} alone.")
+    in_train = [path for path in training if path.relative_to(source).parts[0].lower() == "train"]
+    if in_train and any(folder.parent == source for folder in reserved):
+        training = in_train
+        notes.append(f"Training on {source / in_train[0].relative_to(source).parts[0]} alone.")
     else:
         notes.append(f"Not training on {some([str(folder) for folder in reserved], 5)}.")
     return Splits(training, [path for path in paths if roles[path] == {"validation"}])

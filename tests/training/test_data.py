@@ -1,5 +1,9 @@
-"""Which pictures a run sees, and how."""
+"""Which images a run trains and validates on, and how they are cut into batches."""
 
+import itertools
+import threading
+import tracemalloc
+from collections import Counter
 from pathlib import Path
 
 import numpy as np
@@ -8,32 +12,41 @@ import torch
 from helpers import photograph
 from PIL import Image
 
-from lic_zoo._training import run
-from lic_zoo._training.crops import Crops
-from lic_zoo._training.data import Corpus, parse_sources
+from lic_zoo._training import crops, sampling
+from lic_zoo._training.crops import Crops, batches
+from lic_zoo._training.data import Corpus, Pool, parse_sources
+from lic_zoo._training.options import Options
 from lic_zoo._training.schedule import Augment
 from lic_zoo.errors import UsageError
 
 
 def greys(folder, level, count=3):
+    """Fill a folder with flat images, whose grey level tells which folder a crop came from."""
     folder.mkdir(parents=True)
     for number in range(count):
         Image.new("L", (40, 40), level).save(folder / f"{number}.png")
     return folder
 
 
+def take(corpus, steps, places, workers=0, **augment):
+    """Return the batches of a range of steps, as (step, place, 3, 32, 32)."""
+    loader = batches(Crops(corpus, 32, Augment(**augment), 0, places), steps.start, workers)
+    return torch.stack([batch for batch, _ in itertools.islice(loader, len(steps))])
+
+
 def levels(corpus, count):
-    crops, _ = Crops(corpus, 32, Augment(), 0, range(count))[0]
-    return crops[:, 0, 0, 0].tolist()
+    return take(corpus, range(1), range(count))[0, :, 0, 0, 0].tolist()
 
 
 def test_folders_give_their_shares_of_the_crops(tmp_path):
-    a, b, c, judge = (greys(tmp_path / f"a={n}", n, count) for n, count in enumerate([2, 6, 9, 1]))
+    a, b, c, validation = (
+        greys(tmp_path / f"a={n}", n, count) for n, count in enumerate([2, 6, 9, 1])
+    )
     for data in ([a, b, f"{c}=0.2"], {a: None, b: None, c: 0.2}):
-        corpus = Corpus.scan(parse_sources(data), judge, [32])
+        corpus = Corpus.scan(parse_sources(data), validation, [32])
         shares = np.bincount(levels(corpus, 2000), minlength=4) / 2000
         np.testing.assert_allclose(shares, [0.2, 0.6, 0.2, 0], atol=0.03)
-        assert corpus.held_out == [judge / "0.png"]
+        assert corpus.held_out == [validation / "0.png"]
 
 
 @pytest.mark.parametrize("data", [[], ["a=0.5"], ["a=0"], ["a=x"], ["a=1", "b"], ["a=nan", "b"]])
@@ -62,7 +75,7 @@ def test_a_folder_that_is_split_is_never_trained_on_its_other_parts(tmp_path, tr
     assert corpus.notes[-1] == f"Validating on {tmp_path / valid}."
 
 
-def test_test_images_choose_nothing(tmp_path):
+def test_test_images_are_used_for_neither_training_nor_validation(tmp_path):
     greys(tmp_path / "train", 1)
     greys(tmp_path / "test", 2)
     corpus = Corpus.scan(parse_sources(tmp_path), None, [32])
@@ -70,7 +83,7 @@ def test_test_images_choose_nothing(tmp_path):
     assert [path.parent.name for path in corpus.held_out] == ["train"]
 
 
-def test_a_name_that_only_contains_a_splits_is_trained_on(tmp_path):
+def test_a_folder_whose_name_only_contains_a_split_name_is_trained_on(tmp_path):
     for level, name in enumerate(["valley", "test_tube", "contest"]):
         greys(tmp_path / name, level)
     assert set(levels(Corpus.scan(parse_sources(tmp_path), None, [32]), 50)) == {0, 1, 2}
@@ -96,27 +109,129 @@ def test_a_text_file_lists_the_images(tmp_path):
 
 def test_a_validation_folder_inside_the_data_is_not_trained_on(tmp_path):
     greys(tmp_path / "some", 1)
-    corpus = Corpus.scan(parse_sources(tmp_path), greys(tmp_path / "judge", 2), [32])
+    corpus = Corpus.scan(parse_sources(tmp_path), greys(tmp_path / "validation", 2), [32])
     assert set(levels(corpus, 50)) == {1}
 
 
 @pytest.mark.parametrize("change", ["rescale", "recolour"])
-def test_augmentation_makes_crops_that_the_picture_does_not_hold(tmp_path, change):
-    picture = photograph(48, 48)
+def test_augmentation_makes_crops_that_are_not_in_the_image(tmp_path, change):
+    image = photograph(48, 48)
     for name in ("a.png", "b.png"):
-        Image.fromarray(picture).save(tmp_path / name)
+        Image.fromarray(image).save(tmp_path / name)
     corpus = Corpus.scan(parse_sources(tmp_path), None, [32])
-    windows = np.lib.stride_tricks.sliding_window_view(picture, (32, 32), (0, 1))
+    windows = np.lib.stride_tricks.sliding_window_view(image, (32, 32), (0, 1))
 
     def found(**shares):
-        crops, _ = Crops(corpus, 32, Augment(upright=1, **shares), 0, range(20))[0]
-        return sum((windows == crop).all((2, 3, 4)).any() for crop in crops.numpy())
+        (batch,) = take(corpus, range(1), range(20), upright=1, **shares).numpy()
+        return sum((windows == crop).all((2, 3, 4)).any() for crop in batch)
 
     assert found() == 20
     assert found(**{change: 1}) < 5
 
 
-def test_a_gpu_gets_workers_by_default(monkeypatch):
-    monkeypatch.setattr("os.cpu_count", lambda: 16)
-    options = run.Options(out=Path())
-    assert [options.workers_for(torch.device(d)) for d in ("cpu", "cuda")] == [0, 4]
+@pytest.mark.parametrize(
+    ("cores", "processes", "workers"), [(64, 1, 8), (6, 1, 5), (32, 8, 3), (2, 4, 1)]
+)
+def test_the_default_workers_follow_the_usable_cores(monkeypatch, cores, processes, workers):
+    monkeypatch.setattr("joblib.cpu_count", lambda: cores)
+    monkeypatch.setenv("LOCAL_WORLD_SIZE", str(processes))
+    defaults = [Options(out=Path()).workers_for(torch.device(d)) for d in ("cpu", "cuda")]
+    assert defaults == [0, workers]
+
+
+@pytest.fixture
+def mixed(tmp_path, monkeypatch):
+    """Six images that count as large and four small ones. The red channel holds their number."""
+    monkeypatch.setattr(sampling, "_LARGE_PIXELS", 50 * 50)
+    monkeypatch.setattr(sampling, "CACHE_BYTES", 0)
+    (folder := tmp_path / "data").mkdir()
+    for number in range(10):
+        side = 192 if number < 6 else 40
+        rows, columns = np.indices((side, side), np.uint8)
+        pixels = np.dstack([np.full_like(rows, number), rows, columns])
+        Image.fromarray(pixels).save(folder / f"{number}.png")
+    return Corpus.scan(parse_sources(folder), greys(tmp_path / "validation", 0, 1), [32])
+
+
+@pytest.fixture
+def decodes(monkeypatch):
+    """The number of times that the loader has decoded each file."""
+    seen, decode = [], crops.plain_picture
+    monkeypatch.setattr(crops, "plain_picture", lambda path: seen.append(path) or decode(path))
+    return lambda: Counter(int(path.stem) for path in seen)
+
+
+def test_a_batch_is_the_same_after_resuming_and_with_any_processes_or_workers(mixed):
+    (mixed.held_out[0].parents[1] / "data/2.png").write_bytes(b"Damaged after the scan.")
+    augment = {"rescale": 0.3, "recolour": 0.3}
+    whole = take(mixed, range(70), range(4), **augment)
+    assert take(mixed, range(41, 70), range(4), workers=3, **augment).equal(whole[41:])
+    assert take(mixed, range(70), range(1, 4, 2), workers=1, **augment).equal(whole[:, 1::2])
+
+
+def test_large_images_are_decoded_once_for_eight_different_crops(mixed, decodes):
+    taken = take(mixed, range(1000), range(1))[:, 0]
+    large = taken[taken[:, 0, 0, 0] < 6]
+    # The groups of crops at the two ends of the run are incomplete, so the ratio is below eight.
+    assert 6 < len(large) / sum(decodes()[number] for number in range(6)) <= 8
+    assert len(large.unique(dim=0)) > 0.97 * len(large)
+
+
+def test_every_image_is_drawn_equally_often_and_a_draw_is_spread_over_distant_steps(mixed):
+    sampler, counts, served = sampling.Sampler(mixed, 32, 0, 12), Counter(), set()
+    for step, place in itertools.product(range(1000), range(12)):
+        if (step, place) not in served:
+            paths, chosen, steps = sampler.draw(step, place)
+            assert min(steps) == step
+            assert all(np.diff(list(steps)) >= 17)
+            slots = {(later, place) for later in steps}
+            assert served.isdisjoint(slots)
+            served |= slots
+            counts[paths[chosen]] += sum(later < 1000 for later in steps)
+    np.testing.assert_allclose(np.array(list(counts.values())) / 12_000, [0.1] * 10, atol=0.02)
+
+
+def test_large_images_are_drawn_without_replacement():
+    sizes = {Path(f"{number}.png"): (2040, 1356) for number in range(400)}
+    sampler = sampling.Sampler(Corpus([Pool(sizes, 1)], [], 0, 0, []), 256, 0, 4)
+    drawn = [[sampler.draw(step, place).chosen for place in range(4)] for step in range(600)]
+    # There are 363 draws, of which 239 would differ if they were independent.
+    assert len(np.unique(drawn)) > 320
+    assert all(len(set(batch)) == 4 for batch in drawn)
+
+
+@pytest.mark.parametrize("limit", ["_LARGE_PIXELS", "CACHE_BYTES"])
+def test_small_images_and_sets_that_fit_the_cache_get_one_draw_for_each_crop(
+    mixed, monkeypatch, limit
+):
+    """The recorded results of the shipped models depend on exactly this sequence."""
+    monkeypatch.setattr(sampling, limit, 1 << 20)
+    expected = [
+        [np.random.default_rng([0, step, place]).integers(10) for place in range(3)]
+        for step in range(40)
+    ]
+    assert take(mixed, range(40), range(3))[:, :, 0, 0, 0].tolist() == expected
+
+
+def test_threads_that_want_the_same_image_decode_it_once(mixed, decodes, monkeypatch):
+    monkeypatch.setattr(sampling, "CACHE_BYTES", 1 << 20)
+    decode, never = crops.plain_picture, threading.Event()
+    monkeypatch.setattr(crops, "plain_picture", lambda path: never.wait(0.02) or decode(path))
+    take(mixed, range(2), range(64), workers=16)
+    assert decodes() == dict.fromkeys(range(10), 1)
+
+
+def test_the_loader_holds_only_the_crops_of_coming_steps(mixed):
+    loader = batches(Crops(mixed, 32, Augment(), 0, range(1)), 0, 0)
+    next(loader)
+    tracemalloc.start()
+    try:
+        for _ in range(400):
+            next(loader)
+        arrays = tracemalloc.DomainFilter(True, np.lib.tracemalloc_domain)
+        held = sum(
+            trace.size for trace in tracemalloc.take_snapshot().filter_traces([arrays]).traces
+        )
+    finally:
+        tracemalloc.stop()
+    assert 10 < held / (32 * 32 * 3) <= 7 * 17  # Each of 17 groups has up to 7 crops left.
