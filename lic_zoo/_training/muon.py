@@ -42,11 +42,16 @@ class Muon(torch.optim.Optimizer):
     def step(self) -> None:  # type: ignore[override]
         for group in self.param_groups:
             learning = [parameter for parameter in group["params"] if parameter.grad is not None]
-            updates = self._processes.map(_orthogonalise, [self._direction(p) for p in learning])
-            for parameter, update in zip(learning, updates, strict=True):
-                size = _ADAM_SIZE * max(update.shape) ** 0.5
+            directions = [self._direction(parameter) for parameter in learning]
+            own = {
+                learning[index]: _orthogonalise(directions[index]).reshape(learning[index].shape)
+                for index in self._processes.own_indexes(learning)
+            }
+            updates = self._processes.exchange(own, learning)
+            for parameter, direction in zip(learning, directions, strict=True):
+                size = _ADAM_SIZE * max(direction.shape) ** 0.5
                 parameter.mul_(1 - group["lr"] * self._decay)
-                parameter.sub_(update.reshape(parameter.shape), alpha=group["lr"] * size)
+                parameter.sub_(updates[parameter], alpha=group["lr"] * size)
 
     def _direction(self, parameter: Any) -> Tensor:
         if not (state := self.state[parameter]):

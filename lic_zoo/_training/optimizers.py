@@ -11,6 +11,7 @@ from lic_zoo._training.parts import is_within
 from lic_zoo._training.processes import Group
 from lic_zoo._training.schedule import Schedule
 from lic_zoo._training.soap import Soap
+from lic_zoo._utils.devices import has_fused_adam
 
 _AUX_RATE = 1e-3  # CompressAI's rate for the quantiles.
 _BETAS = (0.9, 0.999)
@@ -47,9 +48,9 @@ class Optimizers:
         self._graft_speed = schedule.new_factor / schedule.warm_factor
         groups = [*_groups(others), {"params": quantiles, "factor": None}]
         betas = _BETAS if schedule.optimizer == "adam" else _SHORT_BETAS
-        foreach = processes.device.type in ("cpu", "cuda")
+        self._fused = has_fused_adam(processes.device)
         self.all: list[torch.optim.Optimizer] = [
-            torch.optim.Adam(groups, _AUX_RATE, betas, foreach=foreach)
+            torch.optim.Adam(groups, _AUX_RATE, betas, fused=self._fused)
         ]
         if matrices:
             kind = Soap if schedule.optimizer == "soap" else Muon
@@ -91,7 +92,7 @@ class Optimizers:
             name, _, key = path.partition("/")
             optimizer, parameter = owners[name]
             if key == "step":
-                restored = value.clone()
+                restored = value.to(parameter.device if self._fused else "cpu", copy=True)
             elif isinstance(optimizer, Soap):
                 restored = value.to(parameter.device, copy=True)
             else:  # The parameter's own order in memory, as the first step would have made it.

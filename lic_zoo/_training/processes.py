@@ -5,7 +5,7 @@ import contextlib
 import os
 import signal
 import threading
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from dataclasses import dataclass
 from datetime import timedelta
 from typing import TypeVar
@@ -38,8 +38,8 @@ class Group:
         """Wait until every process has come this far."""
         self.max_over_processes(0)
 
-    def own(self, tensors: list[Tensor]) -> list[int]:
-        """Return the indices of this process's share of some tensors, about equal in size."""
+    def own_indexes(self, tensors: list[Tensor]) -> list[int]:
+        """Return the indexes of the tensors that this process works on. The work is balanced."""
         by_size = sorted(range(len(tensors)), key=lambda index: tensors[index].numel())
         return by_size[self.rank :: self.size]
 
@@ -51,17 +51,17 @@ class Group:
         dist.all_gather_object(values, value)
         return values
 
-    def map(self, function: Callable[[Tensor], Tensor], tensors: list[Tensor]) -> list[Tensor]:
-        """Share out work on tensors that every process holds. The function must keep the shape."""
-        if self.size == 1 or not tensors:
-            return [function(tensor) for tensor in tensors]
-        sizes = [tensor.numel() for tensor in tensors]
-        flat = tensors[0].new_zeros(sum(sizes))
-        results = [part.view(t.shape) for part, t in zip(flat.split(sizes), tensors, strict=True)]
-        for index in self.own(tensors):
-            results[index].copy_(function(tensors[index]))
+    def exchange(self, own: dict[Tensor, Tensor], parameters: list[Tensor]) -> dict[Tensor, Tensor]:
+        """Combine the updates that each process has computed for its own parameters."""
+        if self.size == 1 or not parameters:
+            return own
+        sizes = [parameter.numel() for parameter in parameters]
+        flat = parameters[0].new_zeros(sum(sizes))
+        updates = {p: part.view(p.shape) for p, part in zip(parameters, flat.split(sizes), strict=True)}
+        if own:
+            torch._foreach_copy_([updates[parameter] for parameter in own], list(own.values()))
         dist.all_reduce(flat)
-        return results
+        return updates
 
 
 def init_process_group(device: torch.device) -> Group:

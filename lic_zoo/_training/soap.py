@@ -1,99 +1,141 @@
 """SOAP: Adam in the eigenbasis of Shampoo's preconditioner (Vyas et al., arXiv:2409.11321).
 
-A codec's layers read strongly correlated inputs, which Adam alone follows slowly. Neither torch nor
-timm has SOAP, and this version shares its work, a fifth of a step on a CPU, among the processes.
+The inputs of a codec's layers are strongly correlated, so plain Adam converges slowly. Neither
+PyTorch nor timm has SOAP. This version stacks the matrices of each shape, so that a step takes a
+few batched products, and it divides the matrices among the processes of a distributed run.
 """
 
+import os
+from collections import defaultdict
 from collections.abc import Iterable
 from typing import Any
 
 import torch
 from torch import Tensor
+from torch.optim.adam import adam
 
 from lic_zoo._training.processes import Group
+from lic_zoo._utils.devices import has_fused_adam
 
-_MOMENTUM = 0.93
-_SQUARES = 0.99  # The memory of the squared gradients.
-_COVARIANCE = 0.97  # The memory of the covariances, for each time that they are sampled.
-_SAMPLE_EVERY = 3
-_ROTATE_EVERY = 30
-_EARLY_STEPS = 60  # Until then the covariances change quickly, so each sample turns the bases.
-_LONGEST_SIDE = 1024  # A longer side of a matrix keeps its own axes: its basis would cost too much.
+_BETAS = (0.93, 0.99)
+_COVARIANCE_BETA = 0.97  # The decay of the covariances each time that they are updated.
+_COVARIANCE_INTERVAL = 3
+_REFRESH_INTERVAL = 48
+_EARLY_REFRESHES = eval(os.environ.get("EARLY", "(3, 6, 12, 24)"))  # The covariances change quickly at the start.
+_LONGEST_SIDE = int(os.environ.get("LONGEST", 1024))  # A longer side of a matrix gets no basis, which would cost too much.
 _SIDES = ("rows", "columns")
 
 State = dict[str, Tensor]
 
 
-def _rotate(state: State, matrix: Tensor, dtype: torch.dtype, back: bool = False) -> Tensor:
-    """Take a matrix into the eigenbases, or back out of them."""
-    matrix = matrix.to(dtype)
-    if "rows_basis" in state:
-        basis = state["rows_basis"].to(dtype)
-        matrix = (basis if back else basis.T) @ matrix
-    if "columns_basis" in state:
-        basis = state["columns_basis"].to(dtype)
-        matrix = matrix @ (basis.T if back else basis)
-    return matrix.float()
-
-
-def _start(gradient: Tensor) -> State:
+def _initial_state(gradient: Tensor) -> State:
     state = {
-        "step": torch.zeros((), device="cpu"),
-        "momentum": torch.zeros_like(gradient),
-        "squares": torch.zeros_like(gradient),
+        "step": gradient.new_zeros(()),
+        "momentum": gradient.new_zeros(gradient.shape),
+        "squares": gradient.new_zeros(gradient.shape),
     }
     for side, size in zip(_SIDES, gradient.shape, strict=True):
-        if size <= _LONGEST_SIDE:
+        if size <= _LONGEST_SIDE and not (os.environ.get("ONE") and side == "rows"):
             state[f"{side}_covariance"] = gradient.new_zeros(size, size)
             state[f"{side}_basis"] = torch.eye(size, device=gradient.device)
     return state
 
 
-def _sample(state: State, gradient: Tensor, dtype: torch.dtype) -> None:
-    for side, matrix in zip(_SIDES, (gradient, gradient.T), strict=True):
-        if f"{side}_covariance" in state:
-            matrix = matrix.to(dtype)
-            state[f"{side}_covariance"].lerp_((matrix @ matrix.T).float(), 1 - _COVARIANCE)
+def _orthonormalize(matrices: Tensor) -> Tensor:
+    device = matrices.device if matrices.is_cuda else "cpu"  # MPS has no QR decomposition.
+    return torch.linalg.qr(matrices.to(device)).Q.to(matrices.device)
 
 
-def _orthonormal(matrix: Tensor) -> Tensor:
-    where = matrix.device if matrix.is_cuda else "cpu"  # MPS has no QR.
-    return torch.linalg.qr(matrix.to(where)).Q.contiguous().to(matrix.device)
+class _Stack:
+    """The state of matrices that have the same shape and have taken the same number of steps.
+
+    Each parameter's own state is replaced by views of the stacked tensors, so checkpoints do not
+    depend on how the matrices are grouped.
+    """
+
+    def __init__(self, parameters: list[Tensor], states: list[State]) -> None:
+        self.parameters = parameters
+        self._steps = int(states[0]["step"])
+        device = parameters[0].device
+        self.step = torch.tensor(float(self._steps), device=device if has_fused_adam(device) else "cpu")
+        names = states[0].keys() - {"step"}
+        self.tensors = {name: torch.stack([state[name] for state in states]) for name in names}
+        for index, state in enumerate(states):
+            state.update({name: self.tensors[name][index] for name in names}, step=self.step)
+
+    def rotate(self, matrices: Tensor, dtype: torch.dtype, inverse: bool = False) -> Tensor:
+        """Rotate matrices into the eigenbases, or with `inverse` back out of them."""
+        matrices = matrices.to(dtype)
+        if (basis := self.tensors.get("rows_basis")) is not None:
+            matrices = torch.bmm((basis if inverse else basis.mT).to(dtype), matrices)
+        if (basis := self.tensors.get("columns_basis")) is not None:
+            matrices = torch.bmm(matrices, (basis.mT if inverse else basis).to(dtype))
+        return matrices.float()
+
+    def rotated_gradients(self, dtype: torch.dtype) -> Tensor:
+        """Update the eigenbases if that is due, and return the gradients in those bases."""
+        gradients = torch.stack([_gradient(parameter) for parameter in self.parameters])
+        if self._steps % _COVARIANCE_INTERVAL == 0:
+            self._update_covariances(gradients.to(dtype))
+        if self._steps % _REFRESH_INTERVAL == 0 or self._steps in _EARLY_REFRESHES:
+            self._refresh_bases()
+        self._steps += 1
+        return self.rotate(gradients, dtype)
+
+    def _update_covariances(self, gradients: Tensor) -> None:
+        for side, matrices in zip(_SIDES, (gradients, gradients.mT), strict=True):
+            if (covariance := self.tensors.get(f"{side}_covariance")) is not None:
+                covariance.lerp_(torch.bmm(matrices, matrices.mT).float(), 1 - _COVARIANCE_BETA)
+
+    def _refresh_bases(self) -> None:
+        """Take one step of orthogonal iteration, and sort the directions by their eigenvalues."""
+        tensors = self.tensors
+        momentum = self.rotate(tensors["momentum"], torch.float32, inverse=True)
+        for axis, side in enumerate(_SIDES, 1):
+            if f"{side}_basis" in tensors:
+                basis, covariance = tensors[f"{side}_basis"], tensors[f"{side}_covariance"]
+                trace = covariance.diagonal(0, 1, 2).sum(1)[:, None, None]
+                # The small multiple of the basis keeps the directions that no gradient has had yet.
+                moved = (covariance @ basis / (trace + 1e-30)).add_(basis, alpha=1e-8)
+                order = (basis * moved).sum(1).argsort(descending=True, stable=True)
+                squares = tensors["squares"]
+                squares.copy_(squares.gather(axis, order.unsqueeze(3 - axis).expand_as(squares)))
+                basis.copy_(_orthonormalize(moved.gather(2, order[:, None].expand_as(moved))))
+        tensors["momentum"].copy_(self.rotate(momentum, torch.float32))
 
 
-def _turn_bases(state: State) -> None:
-    """Take one step of orthogonal iteration, with the strongest directions first."""
-    momentum = _rotate(state, state["momentum"], torch.float32, back=True)
-    for axis, side in enumerate(_SIDES):
-        if f"{side}_basis" in state:
-            basis, covariance = state[f"{side}_basis"], state[f"{side}_covariance"]
-            # The small multiple of the basis keeps the directions that no gradient has had yet.
-            moved = covariance @ basis / (covariance.trace() + 1e-30) + 1e-8 * basis
-            order = (basis * moved).sum(0).argsort(descending=True, stable=True)
-            state["squares"] = state["squares"].index_select(axis, order)
-            state[f"{side}_basis"] = _orthonormal(moved[:, order])
-    state["momentum"] = _rotate(state, momentum, torch.float32)
+def _gradient(parameter: Tensor) -> Tensor:
+    assert parameter.grad is not None
+    return parameter.grad.flatten(1)
 
 
-def _direction(state: State, gradient: Tensor, dtype: torch.dtype) -> Tensor:
-    """Update one matrix's state, and return its step for a learning rate of 1."""
-    step = int(state["step"])
-    state["step"] += 1
-    if step % _SAMPLE_EVERY == 0:
-        _sample(state, gradient, dtype)
-        if step < _EARLY_STEPS or step % _ROTATE_EVERY == 0:
-            _turn_bases(state)
-    rotated = _rotate(state, gradient, dtype)
-    state["momentum"].lerp_(rotated, 1 - _MOMENTUM)
-    state["squares"].lerp_(rotated.square_(), 1 - _SQUARES)
-    unbiased = (1 - _SQUARES ** (step + 1)) ** 0.5 / (1 - _MOMENTUM ** (step + 1))
-    # Just after the bases turn, a direction's squares may be far too small for its momentum.
-    ratio = (state["momentum"] / state["squares"].sqrt().add_(1e-12)).mul_(unbiased).clamp_(-2, 2)
-    return _rotate(state, ratio, dtype, back=True)
+def _adam_updates(stacks: list[_Stack], gradients: list[Tensor]) -> list[Tensor]:
+    """Update the moments, and return Adam's change of the weights for a learning rate of 1."""
+    updates = [torch.zeros_like(gradient) for gradient in gradients]
+    adam(
+        updates,
+        gradients,
+        [stack.tensors["momentum"] for stack in stacks],
+        [stack.tensors["squares"] for stack in stacks],
+        [],
+        [stack.step for stack in stacks],
+        fused=has_fused_adam(gradients[0].device),
+        amsgrad=False,
+        beta1=_BETAS[0],
+        beta2=_BETAS[1],
+        lr=1.0,
+        weight_decay=0.0,
+        eps=1e-12,
+        maximize=False,
+    )
+    # Just after a refresh, a direction's second moment may be far too small for its momentum.
+    torch._foreach_clamp_min_(updates, -2)
+    torch._foreach_clamp_max_(updates, 2)
+    return updates
 
 
 class Soap(torch.optim.Optimizer):
-    """Each process keeps the state of its own share of the matrices."""
+    """SOAP with decoupled weight decay. Each process keeps the state of its own matrices."""
 
     def __init__(
         self, groups: Iterable[dict[str, Any]], decay: float, dtype: torch.dtype, processes: Group
@@ -102,30 +144,51 @@ class Soap(torch.optim.Optimizer):
         self._decay = decay
         self._dtype = dtype
         self._processes = processes
+        self._parameters = [p for group in self.param_groups for p in group["params"]]
+        self._own = processes.own_indexes(self._parameters)
+        self._stacked: list[int] = []
+        self._stacks: list[_Stack] = []
 
     @torch.no_grad()
     def step(self) -> None:  # type: ignore[override]
+        updates = self._processes.exchange(self._own_updates(), self._parameters)
         for group in self.param_groups:
-            updates = self._processes.map(self._update, group["params"])
-            for parameter, update in zip(group["params"], updates, strict=True):
-                parameter.mul_(1 - group["lr"] * self._decay).sub_(update, alpha=group["lr"])
+            if self._decay:
+                torch._foreach_mul_(group["params"], 1 - group["lr"] * self._decay)
+            if changed := [parameter for parameter in group["params"] if parameter in updates]:
+                torch._foreach_add_(changed, [updates[p] for p in changed], alpha=group["lr"])
 
-    def _update(self, parameter: Tensor) -> Tensor:
-        if parameter.grad is None:
-            return torch.zeros_like(parameter)
-        gradient = parameter.grad.flatten(1).contiguous()
-        if not self.state[parameter]:
-            self.state[parameter] = _start(gradient)
-        return _direction(self.state[parameter], gradient, self._dtype).view(parameter.shape)
+    def _own_updates(self) -> dict[Tensor, Tensor]:
+        with_gradient = [index for index in self._own if self._parameters[index].grad is not None]
+        if with_gradient != self._stacked:
+            self._stacked = with_gradient
+            self._stacks = self._build_stacks([self._parameters[i] for i in with_gradient])
+        if not self._stacks:
+            return {}
+        gradients = [stack.rotated_gradients(self._dtype) for stack in self._stacks]
+        updates = {}
+        for stack, rotated in zip(self._stacks, _adam_updates(self._stacks, gradients), strict=True):
+            matrices = stack.rotate(rotated, self._dtype, inverse=True)
+            for parameter, matrix in zip(stack.parameters, matrices.unbind(), strict=True):
+                updates[parameter] = matrix.view(parameter.shape)
+        return updates
+
+    def _build_stacks(self, parameters: list[Tensor]) -> list[_Stack]:
+        alike = defaultdict(list)
+        for parameter in parameters:
+            state = self.state[parameter] = self.state[parameter] or _initial_state(
+                _gradient(parameter)
+            )
+            alike[state["momentum"].shape, int(state["step"])].append(parameter)
+        return [_Stack(members, [self.state[p] for p in members]) for members in alike.values()]
 
     def collect_state(self) -> None:
-        """Give every process the whole state, for saving. All of them must call this."""
-        for group in self.param_groups:
-            parameters = group["params"]
-            own = {
-                index: self.state[parameters[index]] for index in self._processes.own(parameters)
-            }
-            if self._processes.size > 1:
-                on_cpu = {i: {k: t.cpu() for k, t in state.items()} for i, state in own.items()}
-                for share in self._processes.collect(on_cpu):
-                    self.state.update({parameters[i]: share[i] for i in share.keys() - own.keys()})
+        """Give every process the whole state, for saving. All processes must call this method."""
+        if self._processes.size == 1:
+            return
+        own = {
+            index: {name: t.to("cpu", copy=True) for name, t in self.state[self._parameters[index]].items()}
+            for index in self._own
+        }
+        for states in self._processes.collect(own):
+            self.state.update({self._parameters[i]: states[i] for i in states.keys() - own.keys()})

@@ -57,3 +57,8 @@ def autocast(device: torch.device, enabled: bool) -> contextlib.AbstractContextM
 def to_device(tensor: torch.Tensor, device: torch.device) -> torch.Tensor:
     """Copy a tensor from the CPU. The host does not wait for the copy where that is safe."""
     return tensor.to(device, non_blocking=device.type in ASYNCHRONOUS)
+
+
+def has_fused_adam(device: torch.device) -> bool:
+    """Return True if PyTorch can take Adam's whole step in one kernel on this device."""
+    return device.type in ("cpu", "cuda")
