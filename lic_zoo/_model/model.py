@@ -55,7 +55,7 @@ class Model(Network):
 
     def __init__(self, recipe: Recipe) -> None:
         super().__init__(recipe)
-        self._untrained_at: int | None = None
+        self._untrained_at: tuple[int, list[float]] | None = None
 
     @property
     def recipe(self) -> dict[str, Any]:
@@ -217,14 +217,25 @@ class Model(Network):
     def identity(self) -> bytes:
         return identity(self.resolved, self.state_dict(), self.provenance.plugin_defaults)
 
-    def _changes(self) -> int | None:
-        """Count the changes in place that the parameters have had, which torch keeps."""
+    def _first_values(self) -> list[float]:
+        """Return the first element of each parameter, as a cheap sign of whether it has changed."""
+        weights = (p.detach() for p in self.parameters() if p.numel() and not p.is_meta)
+        return [weight[(0,) * weight.ndim].item() for weight in weights]
+
+    def _version_count(self) -> int | None:
+        """Return how often PyTorch has seen the parameters change in place."""
         if any(parameter.is_inference() for parameter in self.parameters()):
             return None
         return sum(parameter._version for parameter in self.parameters())
 
     def mark_untrained(self) -> None:
-        self._untrained_at = self._changes()
+        count = self._version_count()
+        self._untrained_at = None if count is None else (count, self._first_values())
 
     def is_untrained(self) -> bool:
-        return self._untrained_at is not None and self._untrained_at == self._changes()
+        """Return True if the weights are still those that `mark_untrained` saw."""
+        if self._untrained_at is None:
+            return False
+        count, values = self._untrained_at
+        # Fused optimisers change the weights without counting, so the values are compared too.
+        return count == self._version_count() and values == self._first_values()

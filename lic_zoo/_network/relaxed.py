@@ -31,7 +31,7 @@ class TrainingEstimate(Estimate):
 
     def rated(self, latent: str, mass: Mass) -> Tensor:
         offsets = assemble([(p, values) for p, values in self._unrounded if p.latent == latent])
-        return _under_noise(self.model, mass, offsets, self._draws)
+        return _under_noise(self.model, latent, mass, offsets, self._draws)
 
 
 class SymbolsEstimate(Estimate):
@@ -48,7 +48,7 @@ class SymbolsEstimate(Estimate):
 
     def rated(self, latent: str, mass: Mass) -> Tensor:
         if latent == "z":
-            return _under_noise(self.model, mass, self.symbols("z"), self._draws)
+            return _under_noise(self.model, latent, mass, self.symbols("z"), self._draws)
         return super().rated(latent, mass)
 
 
@@ -77,7 +77,9 @@ class FractionalEstimate(Estimate):
         return torch.lerp(mass(floor).log(), mass(floor + 1).log(), symbols - floor).exp()
 
 
-def _under_noise(model: EntropyModel, mass: Mass, offsets: Tensor, draws: int) -> Tensor:
+def _under_noise(
+    model: EntropyModel, latent: str, mass: Mass, offsets: Tensor, draws: int
+) -> Tensor:
     """Return the likelihood that gives the mean bits over several draws of uniform noise.
 
     Each draw has its own part of the interval, and they come in mirrored pairs. Their errors
@@ -85,5 +87,11 @@ def _under_noise(model: EntropyModel, mass: Mass, offsets: Tensor, draws: int) -
     """
     uniform = torch.rand_like(offsets)
     places = [(part + (1 - uniform if part % 2 else uniform)) / draws for part in range(draws)]
-    masses = [mass(model.quantizer.relax_for_rate(offsets, place - 0.5)) for place in places]
-    return masses[0] if draws == 1 else torch.stack(masses).log().mean(0).exp()
+    noisy = [model.quantizer.relax_for_rate(offsets, place - 0.5) for place in places]
+    if draws == 1:
+        return mass(noisy[0])
+    if latent in model.priors:  # A prior has no per-image parameters, so one call takes all draws.
+        masses = mass(torch.cat(noisy)).unflatten(0, (draws, -1))
+    else:
+        masses = torch.stack([mass(values) for values in noisy])
+    return masses.log().mean(0).exp()

@@ -57,7 +57,9 @@ class Group:
             return own
         sizes = [parameter.numel() for parameter in parameters]
         flat = parameters[0].new_zeros(sum(sizes))
-        updates = {p: part.view(p.shape) for p, part in zip(parameters, flat.split(sizes), strict=True)}
+        updates = {
+            p: part.view(p.shape) for p, part in zip(parameters, flat.split(sizes), strict=True)
+        }
         if own:
             torch._foreach_copy_([updates[parameter] for parameter in own], list(own.values()))
         dist.all_reduce(flat)

@@ -21,23 +21,27 @@ _BETAS = (0.93, 0.99)
 _COVARIANCE_BETA = 0.97  # The decay of the covariances each time that they are updated.
 _COVARIANCE_INTERVAL = 3
 _REFRESH_INTERVAL = 48
-_EARLY_REFRESHES = eval(os.environ.get("EARLY", "(3, 6, 12, 24)"))  # The covariances change quickly at the start.
-_LONGEST_SIDE = int(os.environ.get("LONGEST", 1024))  # A longer side of a matrix gets no basis, which would cost too much.
+_EARLY_REFRESHES = eval(
+    os.environ.get("EARLY", "(3, 6, 12, 24)")
+)  # The covariances change quickly at the start.
+_LONGEST_SIDE = int(
+    os.environ.get("LONGEST", 1024)
+)  # A longer side of a matrix gets no basis, which would cost too much.
 _SIDES = ("rows", "columns")
 
 State = dict[str, Tensor]
 
 
-def _initial_state(gradient: Tensor) -> State:
+def _initial_state(matrix: Tensor) -> State:
     state = {
-        "step": gradient.new_zeros(()),
-        "momentum": gradient.new_zeros(gradient.shape),
-        "squares": gradient.new_zeros(gradient.shape),
+        "step": matrix.new_zeros(()),
+        "momentum": matrix.new_zeros(matrix.shape),
+        "squares": matrix.new_zeros(matrix.shape),
     }
-    for side, size in zip(_SIDES, gradient.shape, strict=True):
+    for side, size in zip(_SIDES, matrix.shape, strict=True):
         if size <= _LONGEST_SIDE and not (os.environ.get("ONE") and side == "rows"):
-            state[f"{side}_covariance"] = gradient.new_zeros(size, size)
-            state[f"{side}_basis"] = torch.eye(size, device=gradient.device)
+            state[f"{side}_covariance"] = matrix.new_zeros(size, size)
+            state[f"{side}_basis"] = torch.eye(size, device=matrix.device)
     return state
 
 
@@ -57,7 +61,9 @@ class _Stack:
         self.parameters = parameters
         self._steps = int(states[0]["step"])
         device = parameters[0].device
-        self.step = torch.tensor(float(self._steps), device=device if has_fused_adam(device) else "cpu")
+        self.step = torch.tensor(
+            float(self._steps), device=device if has_fused_adam(device) else "cpu"
+        )
         names = states[0].keys() - {"step"}
         self.tensors = {name: torch.stack([state[name] for state in states]) for name in names}
         for index, state in enumerate(states):
@@ -74,7 +80,7 @@ class _Stack:
 
     def rotated_gradients(self, dtype: torch.dtype) -> Tensor:
         """Update the eigenbases if that is due, and return the gradients in those bases."""
-        gradients = torch.stack([_gradient(parameter) for parameter in self.parameters])
+        gradients = torch.stack([p.grad for p in self.parameters if p.grad is not None]).flatten(2)
         if self._steps % _COVARIANCE_INTERVAL == 0:
             self._update_covariances(gradients.to(dtype))
         if self._steps % _REFRESH_INTERVAL == 0 or self._steps in _EARLY_REFRESHES:
@@ -104,14 +110,9 @@ class _Stack:
         tensors["momentum"].copy_(self.rotate(momentum, torch.float32))
 
 
-def _gradient(parameter: Tensor) -> Tensor:
-    assert parameter.grad is not None
-    return parameter.grad.flatten(1)
-
-
 def _adam_updates(stacks: list[_Stack], gradients: list[Tensor]) -> list[Tensor]:
     """Update the moments, and return Adam's change of the weights for a learning rate of 1."""
-    updates = [torch.zeros_like(gradient) for gradient in gradients]
+    updates = list(torch._foreach_mul(gradients, 0))
     adam(
         updates,
         gradients,
@@ -167,7 +168,9 @@ class Soap(torch.optim.Optimizer):
             return {}
         gradients = [stack.rotated_gradients(self._dtype) for stack in self._stacks]
         updates = {}
-        for stack, rotated in zip(self._stacks, _adam_updates(self._stacks, gradients), strict=True):
+        for stack, rotated in zip(
+            self._stacks, _adam_updates(self._stacks, gradients), strict=True
+        ):
             matrices = stack.rotate(rotated, self._dtype, inverse=True)
             for parameter, matrix in zip(stack.parameters, matrices.unbind(), strict=True):
                 updates[parameter] = matrix.view(parameter.shape)
@@ -177,9 +180,9 @@ class Soap(torch.optim.Optimizer):
         alike = defaultdict(list)
         for parameter in parameters:
             state = self.state[parameter] = self.state[parameter] or _initial_state(
-                _gradient(parameter)
+                parameter.flatten(1)
             )
-            alike[state["momentum"].shape, int(state["step"])].append(parameter)
+            alike[parameter.shape, int(state["step"])].append(parameter)
         return [_Stack(members, [self.state[p] for p in members]) for members in alike.values()]
 
     def collect_state(self) -> None:
@@ -187,7 +190,10 @@ class Soap(torch.optim.Optimizer):
         if self._processes.size == 1:
             return
         own = {
-            index: {name: t.to("cpu", copy=True) for name, t in self.state[self._parameters[index]].items()}
+            index: {
+                name: t.to("cpu", copy=True)
+                for name, t in self.state[self._parameters[index]].items()
+            }
             for index in self._own
         }
         for states in self._processes.collect(own):

@@ -9,14 +9,16 @@ from torch import Tensor
 class _LowerBound(torch.autograd.Function):
     @staticmethod
     def forward(ctx: Any, x: Tensor, bound: Any) -> Tensor:
-        ctx.save_for_backward(x >= bound)
+        ctx.save_for_backward(x - bound)
         return x.clamp_min(bound)
 
     @staticmethod
     def backward(ctx: Any, *gradients: Tensor) -> tuple[Tensor, None]:
-        (above,) = ctx.saved_tensors
+        (excess,) = ctx.saved_tensors
         (gradient,) = gradients
-        return gradient * (above | (gradient < 0)), None
+        # This is the gradient where x ≥ bound, and 0 elsewhere. Boolean masks are slow on a CPU.
+        above = torch.ops.aten.threshold_backward(gradient, excess, -torch.finfo(excess.dtype).tiny)
+        return torch.minimum(gradient, above), None
 
 
 def lower_bound(x: Tensor, bound: float | Tensor) -> Tensor:

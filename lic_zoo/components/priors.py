@@ -62,7 +62,7 @@ class FactorizedPrior(Prior):
     def likelihood(self, offsets: Tensor) -> Tensor:
         values = (offsets + self.median()).transpose(0, 1)
         rows = values.flatten(1)[:, None]
-        lower, upper = self._logits(rows - 0.5), self._logits(rows + 0.5)
+        lower, upper = self._logits(torch.cat([rows - 0.5, rows + 0.5], 2)).chunk(2, 2)
         side = torch.where(lower + upper > 0, -1.0, 1.0)  # Sigmoids are exact below zero.
         mass = (torch.sigmoid(side * upper) - torch.sigmoid(side * lower)).abs()
         return mass.view(values.shape).transpose(0, 1)

@@ -68,9 +68,8 @@ class RoundingQuantizer(Quantizer):
         lower = (nearest - 1).clamp_min(0)
         ratio = likelihood(lower.copysign(offsets)) / likelihood(nearest.copysign(offsets))
         harm = 2 * (distance - nearest) + 1  # The squared error that one step down adds.
-        return torch.where(harm < self._rate_weight * ratio.log2(), lower, nearest).copysign(
-            offsets
-        )
+        step_down = (self._rate_weight * ratio.log2() - harm).sign().clamp_min(0)
+        return (nearest - step_down).clamp_min(0).copysign(offsets)
 
     def _soft(self, x: Tensor) -> Tensor:
         middle = x.detach().floor() + 0.5

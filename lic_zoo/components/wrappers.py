@@ -28,11 +28,11 @@ class _ChannelAttention(nn.Module):
 
     def forward(self, x: Tensor, probe: Probe | None) -> Tensor:
         rows = self.qkv(x).permute(0, 2, 3, 1).flatten(1, 2)  # (B, H·W, 3C)
-        query, key, value = rows.chunk(3, dim=2)  # (B, H·W, C) each
+        pair, value = rows.split(2 * self.norm.normalized_shape[0], dim=2)
+        query, key = pair.chunk(2, dim=2)  # (B, H·W, C) each
         # Unit length over the positions keeps the map from sharpening as the picture grows.
-        query_scale, key_scale = (
-            part.square().sum(1).clamp_min(_LEAST_SQUARED_LENGTH).rsqrt() for part in (query, key)
-        )  # (B, C) each
+        inverse_lengths = (pair * pair).sum(1).clamp_min(_LEAST_SQUARED_LENGTH).rsqrt()
+        query_scale, key_scale = inverse_lengths.chunk(2, dim=1)  # (B, C) each
         cosines = query.transpose(1, 2) @ key * query_scale[:, :, None] * key_scale[:, None]
         weights = (cosines * self.temperature).softmax(2)  # (B, C out, C in)
         if probe is not None:

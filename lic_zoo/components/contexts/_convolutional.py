@@ -9,7 +9,7 @@ from torch import Tensor, nn
 
 from lic_zoo.components.contexts._per_slice import PerSliceContext
 from lic_zoo.interfaces import Layout, View
-from lic_zoo.layers import conv, join, stack
+from lic_zoo.layers import conv, join, put, stack
 from lic_zoo.options import Widths
 
 Kernel = Literal[3, 5, 7]
@@ -58,6 +58,19 @@ class _AlternatingConv(nn.Conv2d):
         taps = torch.arange(self.kernel_size[0], device=input.device)
         crossing = (taps[:, None] + taps) % 2
         return F.conv2d(input, self.weight * crossing, self.bias, padding=len(taps) // 2)
+
+    def forward_at(self, input: Tensor, positions: Tensor) -> Tensor:
+        """Return the output at some flat positions, with zeros elsewhere, at a quarter the cost."""
+        side, width = self.kernel_size[0], input.shape[3]
+        padded = F.pad(input.permute(0, 2, 3, 1), (0, 0, *[side // 2] * 4)).flatten(1, 2)
+        stride = width + side - 1
+        taps = torch.arange(1, side * side, 2, device=input.device)
+        corners = positions // width * stride + positions % width
+        cells = corners[:, None] + taps // side * stride + taps % side  # (N, taps)
+        windows = padded.index_select(1, cells.flatten()).unflatten(1, cells.shape).flatten(2)
+        weight = self.weight.permute(0, 2, 3, 1).flatten(1, 2)[:, 1::2].flatten(1)
+        outputs = F.linear(windows, weight, self.bias)  # (B, N, C)
+        return put(outputs.transpose(1, 2)[..., None], positions, input.shape[2:])
 
 
 class StackedCheckerboardContext(PerSliceContext):
@@ -120,3 +133,11 @@ class CheckerboardContext(StackedCheckerboardContext):
 
     def __init__(self, layout: Layout, *, kernel: Kernel = 5) -> None:
         super().__init__(layout, layers=1, kernel=kernel)
+
+    def forward(self, view: View) -> Tensor:
+        layer = next(self.network(view).children())
+        # A subclass might read the features at other positions.
+        sparse = view.sparse and type(self) is CheckerboardContext
+        if self.training and sparse and isinstance(layer, _AlternatingConv):
+            return layer.forward_at(view.anchors, view.positions)
+        return super().forward(view)

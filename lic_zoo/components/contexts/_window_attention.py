@@ -10,7 +10,7 @@ from torch import Tensor, nn
 
 from lic_zoo.components.contexts._per_slice import AttentionContext, FeedForward
 from lic_zoo.interfaces import Layout, View
-from lic_zoo.layers import Gate, LayerNorm2d, attend, conv, no_autocast, put, stack
+from lic_zoo.layers import Gate, LayerNorm2d, attend, conv, full_precision, no_autocast, put, stack
 
 _MASKED = -100.0  # Finite, as in the published model.
 _ROPE_BASE = 10000
@@ -34,11 +34,11 @@ def _weights(query: Tensor, key: Tensor, bias: Tensor) -> Tensor:
 
 
 def _attention(query: Tensor, key: Tensor, value: Tensor, bias: Tensor) -> Tensor:
-    if not (query.is_cpu and query.dtype == torch.bfloat16):
+    if not (query.is_cpu and query.requires_grad):
         return attend(query, key, value, bias)
-    # In bfloat16 the CPU's fused kernel is very slow to differentiate such small windows.
+    # The CPU's fused kernel is slow to differentiate such small windows, most of all in bfloat16.
     with no_autocast(query):
-        found = _weights(query.float(), key.float(), bias) @ value.float()
+        found = _weights(full_precision(query), full_precision(key), bias) @ full_precision(value)
     return found.to(value.dtype)
 
 
@@ -74,18 +74,30 @@ class _LocalAttention(nn.Module):
         partner = x.roll(x.shape[-1] // 2, -1)
         return torch.addcmul(x * torch.cat([cos, cos], 1), partner, torch.cat([-sin, sin], 1))
 
+    def _rotate_map(self, qkv: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+        """Split (B, H, W, 3, heads, d), and rotate queries and keys by their place in the map."""
+        height, width = qkv.shape[1:3]
+        pair, value = qkv.split(2, dim=3)
+        cells = torch.arange(height * width, device=qkv.device)
+        rotated = self._rotate(pair.flatten(1, 2).movedim(1, 3), cells // width, cells % width)
+        query, key = rotated.movedim(3, 1).unflatten(1, (height, width)).unbind(3)
+        return query, key, value
+
     def _attend(self, view: View, centres: Tensor) -> Tensor:
         """Return every cell's result in the window around each centre, (B, N, cells · inner)."""
         batch, side = len(view.anchors), self._side
         qkv = self.qkv(self.norm1(view.anchors)).permute(0, 2, 3, 1)  # (B, H, W, 3 · d · heads)
         # The published weights interleave the heads. Sorting them here is cheaper than in windows.
         qkv = qkv.unflatten(3, (3, -1, self._heads)).transpose(4, 5)  # (B, H, W, 3, heads, d)
+        # Scores depend only on relative positions, so training rotates the map and not each window.
+        # Inference does not, because the rounding error would grow with the image's size.
+        rotates_map = self._rope and self.training
         query, key, value = (
             _windows(part.flatten(3), centres, side)  # (B, N, cells, heads · d)
             .flatten(0, 1)
             .unflatten(2, (self._heads, -1))
             .transpose(1, 2)  # (B · N, heads, cells, d)
-            for part in qkv.unbind(3)
+            for part in (self._rotate_map(qkv) if rotates_map else qkv.unbind(3))
         )
         # An anchor attends to anchors. The published mask lowers every other row evenly, so those
         # attend to the whole window.
@@ -93,10 +105,10 @@ class _LocalAttention(nn.Module):
         bias = (is_anchor * (_MASKED * (1 - is_anchor)).transpose(1, 2))[:, None]
         cells = torch.arange(side * side, device=centres.device)
         row, column = cells // side, cells % side
-        if self._rope:
+        if self._rope and not rotates_map:
             query = self._rotate(query, row, column)
             key = self._rotate(key, row, column)
-        else:
+        elif not self._rope:
             down = row[:, None] - row + side - 1
             across = column[:, None] - column + side - 1
             bias = bias + self.position.T[:, down * (2 * side - 1) + across]
