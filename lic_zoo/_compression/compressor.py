@@ -108,6 +108,7 @@ class Compressor:
                 symbols.start_tile(estimate.trellis)
                 for prediction, values in estimate.passes:
                     symbols.add_pass(pass_model(model, prediction), to_elements(values, prediction))
+                del estimate, prediction  # The next tile needs their memory.
         return Symbols(symbols, side if len(boxes) > 1 else None, y)
 
     def compress(

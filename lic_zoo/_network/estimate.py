@@ -62,7 +62,7 @@ class Estimate:
         if prediction.keep is not None and self.model.recipe.skipping == "lossy":
             coded = coded * (prediction.keep > 0)
         symbols = self.choose(self.offsets(prediction), prediction, coded)
-        self.passes.append((prediction, symbols))
+        self.passes.append((prediction.without_activations(), symbols))
         return symbols
 
     def choose(self, offsets: Tensor, prediction: Prediction, coded: Tensor) -> Tensor:

@@ -1,6 +1,6 @@
 """The values that pass between the steps of the coding loop."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any, Protocol
 
 from torch import Tensor
@@ -66,6 +66,11 @@ class Prediction:
     view: View | None = None
     features: Tensor | None = None
     front: Wavefront | None = None
+
+    def without_activations(self) -> "Prediction":
+        """Return a copy without the contexts' tensors, which are too large to keep per pass."""
+        view = None if self.view is None else replace(self.view, scratch={})
+        return replace(self, view=view, features=None)
 
 
 class Step(Protocol):

@@ -40,7 +40,8 @@ class TrellisEstimate(Estimate):
         if prediction.latent == "z":
             return scalar
         found = [self._search(offsets, scalar, prediction, image) for image in range(len(offsets))]
-        self._searched.append((prediction, np.stack([bits for _, bits in found])))
+        all_bits = np.stack([bits for _, bits in found])
+        self._searched.append((prediction.without_activations(), all_bits))
         symbols = torch.cat([to_map(values, prediction) for values, _ in found])
         return symbols + (scalar - scalar.detach()) if scalar.requires_grad else symbols
 

@@ -5,7 +5,6 @@ PyTorch nor timm has SOAP. This version stacks the matrices of each shape, so th
 few batched products, and it divides the matrices among the processes of a distributed run.
 """
 
-import os
 from collections import defaultdict
 from collections.abc import Iterable
 from typing import Any
@@ -21,12 +20,8 @@ _BETAS = (0.93, 0.99)
 _COVARIANCE_BETA = 0.97  # The decay of the covariances each time that they are updated.
 _COVARIANCE_INTERVAL = 3
 _REFRESH_INTERVAL = 48
-_EARLY_REFRESHES = eval(
-    os.environ.get("EARLY", "(3, 6, 12, 24)")
-)  # The covariances change quickly at the start.
-_LONGEST_SIDE = int(
-    os.environ.get("LONGEST", 1024)
-)  # A longer side of a matrix gets no basis, which would cost too much.
+_EARLY_REFRESHES = (3, 6, 12, 24)  # The covariances change quickly at the start.
+_LONGEST_SIDE = 1024  # A longer side of a matrix gets no basis, which would cost too much.
 _SIDES = ("rows", "columns")
 
 State = dict[str, Tensor]
@@ -39,7 +34,7 @@ def _initial_state(matrix: Tensor) -> State:
         "squares": matrix.new_zeros(matrix.shape),
     }
     for side, size in zip(_SIDES, matrix.shape, strict=True):
-        if size <= _LONGEST_SIDE and not (os.environ.get("ONE") and side == "rows"):
+        if size <= _LONGEST_SIDE:
             state[f"{side}_covariance"] = matrix.new_zeros(size, size)
             state[f"{side}_basis"] = torch.eye(size, device=matrix.device)
     return state

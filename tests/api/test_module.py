@@ -80,3 +80,11 @@ def test_forward_works_in_any_float_type(lite, dtype):
 def test_a_model_that_has_coded_can_be_pickled(lite):
     packed = lite.compress(X)
     assert pickle.loads(pickle.dumps(lite)).compress(X) == packed
+
+
+def test_a_fused_optimizer_counts_as_training():
+    model = lic_zoo.build_model(narrow("lite"))
+    assert model.is_untrained() and model.double().float().is_untrained()
+    model(torch.rand(1, 3, 32, 32))["x_hat"].square().mean().backward()
+    torch.optim.Adam(model.parameters(), fused=True).step()
+    assert not model.is_untrained()

@@ -98,8 +98,9 @@ from lic_zoo._training.trainer import Trainer
 
 def run(self, show, original=Trainer.run):
     result = original(self, show)
-    doubled = self._group.map(lambda t: 2 * t, [torch.ones(n, 2) * n for n in (3, 1, 2)])
-    assert [t.sum() for t in doubled] == [36, 4, 16]
+    tensors = [torch.ones(n, 2) * n for n in (3, 1, 2)]
+    own = {tensors[i]: 2 * tensors[i] for i in self._group.own_indexes(tensors)}
+    assert [t.sum() for t in self._group.exchange(own, tensors).values()] == [36, 4, 16]
     pathlib.Path("identity" + os.environ["RANK"]).write_text(self._full.identity().hex())
     return result
 

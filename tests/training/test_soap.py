@@ -1,0 +1,47 @@
+"""SOAP stacks its matrices by shape, which must not change any matrix's own steps."""
+
+import torch
+
+from lic_zoo._training.processes import Group
+from lic_zoo._training.soap import Soap
+
+SHAPES = [(6, 4), (6, 4), (6, 4), (5, 3, 3, 3), (4, 1030)]
+
+
+def soap(parameters, learning_rate=0.02):
+    groups = [{"params": parameters, "lr": learning_rate}]
+    return Soap(groups, 0.0, torch.float32, Group(torch.device("cpu")))
+
+
+def test_matrices_take_the_same_steps_together_as_alone():
+    torch.manual_seed(0)
+    together, alone = ([torch.zeros(shape) for shape in SHAPES] for _ in range(2))
+    optimizers = [soap(together), *(soap([weight]) for weight in alone)]
+    for step in range(14):
+        for number, pair in enumerate(zip(together, alone, strict=True)):
+            gradient = torch.randn(SHAPES[number]) * torch.arange(1, SHAPES[number][-1] + 1)
+            for weight in pair:  # One matrix misses some steps, and leaves its stack.
+                weight.grad = None if number == 1 and step % 5 == 2 else gradient.clone()
+        for optimizer in optimizers:
+            optimizer.step()
+    for found, expected in zip(together, alone, strict=True):
+        assert expected.abs().mean() > 0.01
+        assert (found - expected).abs().max() < 0.05 * expected.abs().max()
+
+
+def test_it_beats_adam_on_correlated_inputs():
+    torch.manual_seed(0)
+    mixing = torch.linalg.qr(torch.randn(16, 16)).Q * torch.logspace(0, -2, 16)
+    x, target = mixing @ torch.randn(16, 256), torch.randn(8, 16)
+
+    def error_after_training(make):
+        weight = torch.zeros(8, 16, requires_grad=True)
+        optimizer = make([weight])
+        for _ in range(150):
+            optimizer.zero_grad()
+            ((weight - target) @ x).square().mean().backward()
+            optimizer.step()
+        return (weight - target).square().mean()
+
+    with_adam = error_after_training(lambda weights: torch.optim.Adam(weights, 0.05))
+    assert error_after_training(lambda weights: soap(weights, 0.05)) < 0.2 * with_adam
