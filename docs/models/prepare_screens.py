@@ -2,8 +2,9 @@
 
     python docs/models/prepare_screens.py SCREENS OUT
 
-OUT/test gets the screenshots of one source, QuPath's manual, so that no near copy of them is
-trained on. OUT/train gets the others, and OUT/rendered gets seeded pages of text and plots.
+OUT/test gets all the screenshots from one source, QuPath's manual, so that the training set has no
+near duplicates of the test images. OUT/train gets the other screenshots. OUT/rendered gets
+synthetic pages of text and plots, which are generated from fixed seeds.
 """
 
 import argparse
@@ -100,7 +101,7 @@ def paint(canvas: np.ndarray, top: int, left: int, ink: np.ndarray, alpha: np.nd
 def page(random: Random) -> Image.Image:
     light = random.random() < 0.65
     canvas = np.full((SIDE, SIDE, 3), colour(random, light, 0.05), dtype=float)
-    for _ in range(random.integers(5)):  # Panels, and the rules of tables.
+    for _ in range(random.integers(5)):  # Draw panels, and then table borders.
         top, left = random.integers(SIDE, size=2) * random.integers(2, size=2)
         height, width = random.integers(20, SIDE, 2)
         canvas[top : top + height, left : left + width] = colour(random, light, 0.12)
