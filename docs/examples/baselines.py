@@ -1,24 +1,28 @@
 """Compare with CompressAI's baselines.
 
-`kodak` is a folder with the 24 Kodak pictures. This needs the extra `compressai`.
+This example needs the extra `compressai`.
+Download the 24 Kodak images from <https://r0k.us/graphics/kodak/> into a folder named `kodak`.
 """
 
 # %%
-# CompressAI's published curves come with lic_zoo, so this needs no download. To measure a family
-# yourself, add `"theirs": "compressai:cheng2020-anchor"` to the models.
+# lic_zoo includes CompressAI's published curves, so this comparison downloads no weights. A
+# positive BD-rate means that the baseline needs more bits than `lite`. To measure a CompressAI
+# model yourself, add `"theirs": "compressai:cheng2020-anchor"` to the models. `force=True`
+# overwrites the plot if you run the cell again.
 import torch
 from compressai.zoo import bmshj2018_hyperprior
 
 from lic_zoo import evaluate, load_model
 
 baselines = ["bmshj2018-factorized", "bmshj2018-hyperprior", "mbt2018-mean", "cheng2020-anchor"]
-results = evaluate("kodak", {"lite": "lite"}, published=baselines, plot="baselines.png")
+results = evaluate("kodak", {"lite": "lite"}, published=baselines, plot="baselines.png", force=True)
 for result in results.bd_rates:
     print(f"{result['curve']} against lite: {result['percent']:+.1f}%")
 
 # %%
-# A checkpoint of one of the first three loads as a recipe, and computes the same. These weights are
-# random. With `pretrained=True` they are CompressAI's own.
+# `load_model` reads the state dict of a CompressAI model, and builds a lic_zoo model that computes
+# the same output. The weights here are random. Pass `pretrained=True` to download CompressAI's
+# trained weights instead. The last line prints the recipe that `load_model` has detected.
 theirs = bmshj2018_hyperprior(quality=3, pretrained=False).eval()
 torch.save(theirs.state_dict(), "theirs.pth")
 ours = load_model("theirs.pth")

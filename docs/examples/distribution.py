@@ -1,12 +1,16 @@
 """Write a distribution.
 
-This adds a logistic whose two halves may differ in width. `pictures` is a
-folder of photographs, and `kodak` a folder to measure on.
+This example adds an asymmetric logistic distribution, whose two halves can have different widths.
+Put some photographs of your own, each at least 256×256 pixels, in a folder named `pictures`.
+Download the 24 Kodak images from <https://r0k.us/graphics/kodak/> into a folder named `kodak`.
 """
 
 # %%
-# A distribution states its mass twice: in torch for training, and in portable arithmetic for the
-# coding tables. The model predicts each `extra` parameter for each element, and starts it at 0.
+# A distribution defines two methods. `likelihood` uses PyTorch, and gives the rate in training.
+# `cdf` is used to build the coding tables, so it uses the functions in `portable`, which give
+# identical results on every machine. `extra` declares the parameters other than the mean and the
+# scale. Here there is one, the skew, which is quantized to 9 values from -0.4 to 0.4. The model
+# predicts the skew for every element, and its initial prediction is 0.
 from collections.abc import Sequence
 
 import numpy as np
@@ -31,14 +35,17 @@ class Lopsided(Distribution):
         return portable.sigmoid(2.5 * (x + extra[0] * np.abs(x)) / scale)
 
 
-testing.check("lopsided")  # Among other things, that the two agree.
+testing.check("lopsided")  # One of the checks is that `likelihood` agrees with `cdf`.
 
 # %%
-# At 0 it is the logistic of `lite`, so the graft keeps the trained function.
+# With a skew of 0, this distribution equals the logistic that `lite` uses. After the warm start,
+# the new model therefore gives the same results as `lite`. We then train only its entropy model.
+# `force=True` replaces the earlier run if you run the cell again.
 lite = build_model("lite", pretrained=True)
 model = build_model("lite", {"entropy_model.distribution": "lopsided"}, warm_start=lite)
-model = train(model, data="pictures", out="runs/lopsided", steps=100, freeze=["transform"])
+model = train(model, data="pictures", out="runs/skew", steps=100, freeze=["transform"], force=True)
 
 # %%
-# These are real files, which decode on any machine.
+# `evaluate` measures real files, which are entropy coded with the new distribution. A positive
+# BD-rate means more bits than `lite`.
 print(evaluate("kodak", {"lite": lite, "lopsided": model}, qualities=[35, 75], crop=256))

@@ -48,7 +48,9 @@ def compare(base: str, grafted: nn.Module) -> None:
     models = {"control": build_model(base, pretrained=True), "grafted": grafted}
     for name, model in models.items():
         out = f"runs/{base}/{name}"
-        models[name] = train(model, data="pictures", out=out, steps=200, freeze=["transform"])
+        models[name] = train(
+            model, data="pictures", out=out, steps=200, freeze=["transform"], force=True
+        )
     (result,) = evaluate("kodak", models, crop=256).bd_rates
     interval = [round(end, 2) for end in result["interval"] or ()]
     print(f"On {base}: {result['percent']:+.2f}% against the control, 95% interval {interval}")

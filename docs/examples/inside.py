@@ -1,11 +1,13 @@
 """Look inside a model.
 
-The photograph shows Grace Hopper (US Navy, public domain), and comes with matplotlib.
-`lic-zoo inspect PICTURE` draws all that a trace holds on one sheet.
+This example shows where a model spends its bits. It uses a photograph of Grace Hopper (US Navy,
+public domain) that comes with Matplotlib. The command `lic-zoo inspect IMAGE` plots the same kind
+of information for any image.
 """
 
 # %%
-# A trace holds the latent, the predictions and the bits of every element.
+# `model.inspect` returns a `Trace`, which holds the latent, and the predicted mean, the predicted
+# scale and the bits of each of its elements. Skipped elements are those that are not coded.
 import numpy as np
 import torch
 from matplotlib import cbook
@@ -14,8 +16,8 @@ from PIL import Image
 
 from lic_zoo import build_model, decode, encode
 
-picture = np.array(Image.open(cbook.get_sample_data("grace_hopper.jpg")))[:512]
-x = torch.from_numpy(picture).permute(2, 0, 1)[None] / 255
+image = np.array(Image.open(cbook.get_sample_data("grace_hopper.jpg")))[:512]
+x = torch.from_numpy(image).permute(2, 0, 1)[None] / 255
 
 model = build_model("mlicv2-small", pretrained=True)
 trace = model.inspect(x, quality=50)
@@ -24,8 +26,9 @@ for number, bits in enumerate(trace.bits.split(trace.slices, dim=1)):
 print(f"skipped: {trace.skipped.float().mean():.0%} of the elements")
 
 # %%
-# The first slices alone give a preview.
-data = encode(picture, model=model)
+# Decoding only the first slices gives a preview of the image. The two lower panels show the bits
+# and the mean log scale at each position of the latent.
+data = encode(image, model=model)
 panels = {
     "1 slice": decode(data, slices=1),
     "2 slices": decode(data, slices=2),

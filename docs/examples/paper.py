@@ -1,41 +1,46 @@
 """From results to a paper.
 
-Two saved results become the figures and the table, and one image becomes a sheet of crops. `kodak`
-is a folder with the 24 Kodak images, and `pictures` a folder of other photographs.
+This example makes rate-distortion figures, a LaTeX table of BD-rates and a visual comparison.
+Put some photographs of your own, each at least 256×256 pixels, in a folder named `pictures`.
+Download the 24 Kodak images from <https://r0k.us/graphics/kodak/> into a folder named `kodak`.
 """
 
 # %%
-# Measure each test set once. Each call saves all that a report needs.
+# Evaluate the model once on each test set. Each JSON file holds everything that a report needs.
+# `force=True` overwrites the files if you run a cell again.
 from matplotlib import cbook
 
 from lic_zoo import compare, evaluate, report
 
-evaluate("kodak", {"Ours": "lite"}, json="kodak.json")
-evaluate("pictures", {"Ours": "lite"}, codecs=["webp"], crop=256, json="pictures.json")
+models = {"Ours": "lite"}
+evaluate("kodak", models, json="kodak.json", force=True)
+evaluate("pictures", models, codecs=["webp"], crop=256, json="pictures.json", force=True)
 
 # %%
-# The report runs no model, so another anchor or another choice of curves takes seconds. Kodak is
-# recognised and gets its published curves. The other photographs have no VTM curve, so the second
-# anchor applies to them. The folder `out` gets each figure as PDF and PNG, and the table. The
-# times below are from one thread of a busy x86-64 machine.
-made = report(["kodak.json", "pictures.json"], anchor=["VTM", "WebP"], out="out")
+# `report` does not run any model, so trying a different anchor or other curves takes only seconds.
+# It recognises Kodak and adds the published curves. There is no VTM curve for your own photographs,
+# so their BD-rates use the second anchor, WebP. A negative BD-rate means fewer bits than the
+# anchor. The figures and the table are written to the folder `out`. The times below were measured
+# with one thread on a busy x86-64 machine.
+made = report(["kodak.json", "pictures.json"], anchor=["VTM", "WebP"], out="out", force=True)
 print(made)
 
 # %%
-# This is `out/bd-rates.tex`.
+# This is the LaTeX table, which has also been saved as `out/bd-rates.tex`.
 print(made.tables["tex"])
 
 # %%
-# Each figure is a Matplotlib figure, one column wide, which you can change before you save it.
+# Each figure is a Matplotlib figure with the width of one column. You can edit it before saving.
 figure = made.figures["kodak-psnr"]
 figure.axes[0].set_title("Kodak, 24 images", fontsize=8)
 figure.savefig("paper.png", dpi=200)
 
 # %%
-# The crops come from files of one size. The photograph shows Grace Hopper (US Navy, public domain).
+# `compare` compresses one image to about the same size with each codec, and shows the same crop of
+# each result. The photograph shows Grace Hopper (US Navy, public domain).
 photo = cbook.get_sample_data("grace_hopper.jpg", asfileobj=False)
 codecs = ["avif", "webp", "jpeg"]
 crops = compare(
-    photo, {"Ours": "lite"}, bpp=0.25, codecs=codecs, at=(200, 140), out="paper-crops.png"
+    photo, models, bpp=0.25, codecs=codecs, at=(200, 140), out="paper-crops.png", force=True
 )
 print(crops)

@@ -1,11 +1,12 @@
 """Subclass a built-in.
 
-Every built-in component is a public class. This gives MLIC++'s intra-slice context the feed-forward
-layer of DCAE.
+Every built-in component is a public class that you can subclass. This example replaces the
+feed-forward layer of MLIC++'s intra-slice context model with the gated layer that DCAE uses.
 """
 
 # %%
-# One method chooses the layer. The subclass keeps its base's options, and recipes validate them.
+# The base class builds that layer in the method `feed_forward`, so the subclass overrides only this
+# method. It inherits the options of the base class, such as `heads`.
 from torch import nn
 
 from lic_zoo import build_model, register, testing
@@ -20,12 +21,13 @@ class GLUIntraContext(LinearIntraContext):
 
 
 # %%
-# The check raises an error if the class breaks the contract of its kind.
+# `testing.check` raises an error if the class does not follow the contract of a context model.
 testing.check("glu_intra")
 print("passed:", ", ".join(testing.RULES))
 
 # %%
-# A printed model starts with its recipe.
+# Now use the new class in place of the context model that is labelled `intra`. Printing a model
+# shows its recipe and then its modules. Only the recipe is shown here.
 changes = {"entropy_model.contexts.intra": {"type": "glu_intra", "heads": 4}}
 model = build_model("lite", changes, entropy_model="mlic++-small")
 print(str(model).partition("Model(")[0])
