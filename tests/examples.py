@@ -1,4 +1,4 @@
-"""The runnable blocks of a Markdown page, and the files that they expect."""
+"""The runnable code blocks of a Markdown page, and the input files that they expect."""
 
 import re
 from pathlib import Path
@@ -24,7 +24,7 @@ def prepare(folder):
 
 
 def shortened(code):
-    """Cut each training run to two steps."""
+    """Shorten each training run to two steps."""
     return re.sub(r"(?m)(^steps: |, steps=|--steps )\d+", r"\g<1>2", code)
 
 

@@ -47,14 +47,14 @@ def test_examples_run(page, cli, tmp_path):
 
 
 def _by_folder(images):
-    """Let one small photograph stand for Kodak."""
+    """Treat any folder named `kodak` as the Kodak set, so that one small photograph is enough."""
     return "kodak" if images[0].path.parent.name == "kodak" else None
 
 
-@pytest.mark.parametrize("script", SCRIPTS, ids=lambda script: script.stem)
-def test_a_worked_examples_notebook_runs_and_prints_where_its_page_does(
-    script, tmp_path, monkeypatch, capsys
-):
+@pytest.fixture(params=SCRIPTS, ids=lambda script: script.stem)
+def notebook(request, tmp_path, monkeypatch):
+    """Prepare a folder for a worked example. Return each cell's code and its recorded output."""
+    script = request.param
     if script.stem == "baselines":
         pytest.importorskip("compressai", reason="needs the extra 'compressai'")
     monkeypatch.chdir(tmp_path)
@@ -62,15 +62,31 @@ def test_a_worked_examples_notebook_runs_and_prints_where_its_page_does(
     prepare(tmp_path)
     Path("kodak").mkdir()
     Path("photo.png").rename("kodak/photo.png")
-    pages = runpy.run_path(ROOT / "docs/tools/example_pages.py")
-    names = {"__name__": script.stem}
-    for cell in json.loads(pages["notebook"](script))["cells"]:
-        if cell["cell_type"] == "code":
-            exec(shortened(cell["source"]), names)
-    recorded = json.loads(pages["output_file"](script).read_text(encoding="utf-8"))
-    last_line = recorded[-1]["text"].rpartition("\n")[2]
-    assert last_line.partition(" ")[0] in capsys.readouterr().out
-    assert all(Path(name).exists() for cell in recorded for name in cell["pictures"])
+    pages = runpy.run_path(DOCS / "tools/example_pages.py")
+    cells = json.loads(pages["notebook"](script))["cells"]
+    code = [shortened(cell["source"]) for cell in cells if cell["cell_type"] == "code"]
+    _, *recorded = json.loads(pages["output_file"](script).read_text(encoding="utf-8"))
+    return list(zip(code, recorded, strict=True))
+
+
+def test_a_notebook_runs_and_its_cells_print_what_its_page_shows(notebook, capsys):
+    names, compared = {"__name__": "notebook"}, 0
+    for code, recorded in notebook:
+        exec(code, names)
+        # The figures differ, because the test uses other images and trains for only two steps.
+        if words := capsys.readouterr().out.split():
+            assert words[0] in recorded["text"].split()
+            compared += 1
+        assert all(Path(name).exists() for name in recorded["pictures"])
+    assert compared
+
+
+@pytest.mark.slow
+def test_each_cell_of_a_notebook_can_run_twice(notebook):
+    names = {"__name__": "notebook"}
+    for code, _ in notebook:
+        exec(code, names)
+        exec(code, names)
 
 
 def test_the_readme_lists_every_built_in_and_links_to_each_contract():

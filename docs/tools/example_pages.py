@@ -1,6 +1,7 @@
-"""A worked example as a page and as a notebook.
+"""Convert the script of a worked example to a page and to a notebook.
 
-Its script is a row of cells. Each starts with `# %%`, and the comments that follow are its prose.
+A script is a sequence of cells. Each cell starts with `# %%`. The comment lines that follow the
+marker are the cell's prose, and the rest is its code.
 """
 
 import ast
@@ -27,7 +28,7 @@ def cells(script: Path) -> list[Cell]:
 
 
 def output_file(script: Path) -> Path:
-    """Return the file that holds each cell's `text` and `pictures`."""
+    """Return the file with each cell's recorded output: its `text` and its `pictures`."""
     return script.parent / "output" / f"{script.stem}.json"
 
 
@@ -42,7 +43,8 @@ def page(script: Path) -> str:
             parts.append(f'```text title="Output"\n{output["text"]}\n```')
         parts += [f"![{name}](output/{name})" for name in output["pictures"]]
     parts.insert(
-        1, f"Download it as a [script]({script.name}) or a [notebook]({script.stem}.ipynb)."
+        1,
+        f"Download this example as a [script]({script.name}) or a [notebook]({script.stem}.ipynb).",
     )
     return "\n\n".join(parts)
 

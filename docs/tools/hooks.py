@@ -64,6 +64,21 @@ def _labelled(table: re.Match[str]) -> str:
     return re.sub("<td", lambda _: f'<td data-label="{next(cells)}"', table[0])
 
 
+def _with_row_names(table: str) -> str:
+    """Fill each empty first cell with the name in the row above, for narrow screens only."""
+    name = ""
+
+    def named(cell: re.Match[str]) -> str:
+        nonlocal name
+        if cell[2]:
+            name = cell[2]
+            return cell[0]
+        return f'{cell[1]}<span class="repeated">{name}</span></td>'
+
+    return re.sub(r"(<tr>\s*<td[^>]*>)(.*?)</td>", named, table)
+
+
 def on_page_content(html: str, **_: Any) -> str:
-    html = re.sub(r"(?s)<table>.*?</table>", _labelled, html)
+    html = re.sub(r"(?s)<table>.*?</table>", lambda m: _with_row_names(_labelled(m)), html)
+    # Each image links to itself, so that it can be opened at full size.
     return re.sub(r'<img [^>]*src="([^"]+)"[^>]*>', r'<a href="\1">\g<0></a>', html)

@@ -1,4 +1,4 @@
-"""A page for each kind of component, from the registry and the docstrings."""
+"""Generate the page of each kind of component from the registry and the docstrings."""
 
 import functools
 import inspect
@@ -10,11 +10,38 @@ import griffe
 import yaml
 from tables import default_of, table, values_of
 
+from lic_zoo import interfaces
 from lic_zoo._recipe.catalog import documents
 from lic_zoo._recipe.schema import option_defaults, options_schema, resolve
 from lic_zoo._registry import registry
 
 _BASES = {"refiner": ["Refiner", "LatentRefiner", "TableRefiner", "ImageRefiner"]}
+_REFERENCE = "../reference/python.md#lic_zoo.interfaces"
+_RELATED = {
+    "context": ["SerialContext"],
+    "distribution": ["Grid"],
+    "importer": ["Imported"],
+    "quantizer": ["Trellis"],
+    "refiner": ["Latents", "Search", "Table"],
+}
+
+
+def _see_also(kind: str) -> str:
+    """Return the paragraph that links to the other classes that a kind's contract uses."""
+
+    def link(name: str) -> str:
+        return f"[`{name}`]({_REFERENCE}.{name})"
+
+    sentences = [
+        "The [concepts page](../concepts.md#how-the-latent-is-coded) explains slices, passes and "
+        f"symbols. {link('Layout')} describes how the latent is divided into slices and passes, "
+        f"and {link('View')} holds what the decoder knows at each pass."
+    ]
+    if issubclass(getattr(interfaces, kind.title()), interfaces.Component):
+        sentences.append(f"This class inherits further methods from {link('Component')}.")
+    if kind in _RELATED:
+        sentences.append(f"See also {', '.join(map(link, _RELATED[kind]))}.")
+    return " ".join(sentences)
 
 
 def _options(entry: registry.Entry, meanings: dict[str, str]) -> str:
@@ -68,13 +95,14 @@ def _component(entry: registry.Entry, users: list[str]) -> list[str]:
             text.append(section.value)
     text = [re.sub(r'"([^"]+)", by ([^:]+):\s+<(\S+)>', r"[\1](\3), by \2", part) for part in text]
     source = textwrap.indent(f"```python\n{inspect.getsource(cls)}```", "    ")
+    names = ", ".join(f"`{name}`" for name in users)
     return [
         f"## {entry.name}",
         *text,
         _options(entry, meanings),
         "" if entry.kind == "importer" else _in_a_recipe(entry),
         f"```python\nfrom lic_zoo.components import {cls.__name__}\n```",
-        f"Used in {', '.join(f'`{name}`' for name in users)}." if users else "",
+        f"Recipes and entropy models that use it: {names}." if users else "",
         f'??? quote "Source"\n\n{source}',
     ]
 
@@ -85,10 +113,12 @@ def page(kind: str) -> str:
     users = _users()
     parts = [
         f"# {kind.title()}",
-        f"Built in: {', '.join(links)}.",
-        f"`lic-zoo new-plugin NAME --kind {kind}` starts one of your own. Its entry point goes in "
-        f"the group `lic_zoo.{kind}`.",
+        f"The built-in components of this kind are: {', '.join(links)}.",
+        f"To write your own, run `lic-zoo new-plugin NAME --kind {kind}`, which creates a "
+        "[plugin](../guides/plugins.md) with a working example. The plugin registers its class in "
+        f"the entry-point group `lic_zoo.{kind}`.",
         "## The contract",
+        _see_also(kind),
         *(f"::: lic_zoo.interfaces.{base}" for base in _BASES.get(kind, [kind.title()])),
     ]
     for entry in entries:

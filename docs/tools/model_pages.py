@@ -1,4 +1,4 @@
-"""The parts of a model's page that follow from its recipe, so that they cannot go stale."""
+"""The parts of a model's page that are generated from its recipe, so that they stay up to date."""
 
 import io
 import textwrap
@@ -24,29 +24,34 @@ def _cost_row(name: str) -> list[str]:
     return [f"`{name}`", f"{parts['total'].parameters / 1e6:.2f}M", *work]
 
 
-def model(names: list[str], pictures: dict[str, bytes]) -> str:
+def model(names: list[str], images: dict[str, bytes]) -> str:
     parts = ["## Recipe"]
     for name in names:
         recipe = resolve(name)
-        pictures[f"images/{name}.svg"] = diagram(recipe).encode()
+        images[f"images/{name}.svg"] = diagram(recipe).encode()
         if len(names) > 1:
             parts.append(f"### {name}")
-        parts.append(f"![The parts of {name}](../images/{name}.svg)")
+        parts.append(f"![The components of {name}](../images/{name}.svg)")
         text = f"```yaml\n{as_yaml(recipe.model_dump(mode='json'))}\n```"
-        parts.append(f'??? note "`{name}`, resolved"\n\n{textwrap.indent(text, "    ")}')
+        parts.append(f'??? note "The full recipe of `{name}`"\n\n{textwrap.indent(text, "    ")}')
     parts.append("### Size")
     header = "|".join(["Recipe", "Parameters", *(f"{part}, kMAC/pixel" for part in _PARTS)])
     parts.append(table(header, map(_cost_row, names)))
-    source = f"`lic-zoo show {names[0]} --size 768x512`"
-    parts.append(f"One kMAC is a thousand multiply-accumulate operations. {source} counts them.")
+    parts.append(
+        "One kMAC is a thousand multiply-accumulate operations. The counts are for a 768×512 "
+        f"image, and come from `lic-zoo show {names[0]} --size 768x512`."
+    )
     return "\n\n".join(parts)
 
 
-def curves(names: list[str], pictures: dict[str, bytes]) -> str:
+def curves(names: list[str], images: dict[str, bytes]) -> str:
     """Draw published curves, small enough for their text to be read on a phone."""
     known = [replace(c, name=c.name.removesuffix(SUFFIX)) for c in published([*names, *_ANCHORS])]
     figure = rd_figure(known, "psnr", "Kodak", width=3.6, rates=(0, 1.1), qualities=(26, 39))
     figure.savefig(buffer := io.BytesIO(), format="svg")
-    pictures[path := f"images/{names[0]}-curves.svg"] = buffer.getvalue()
-    sources = "[their sources](../guides/evaluation.md#published-curves)"
-    return f"![Published curves on Kodak](../{path})\n\nThe points are from {sources}."
+    images[path := f"images/{names[0]}-curves.svg"] = buffer.getvalue()
+    return (
+        f"![Published curves on Kodak](../{path})\n\nThese are published results, and were not "
+        "measured with lic_zoo. The [evaluation guide](../guides/evaluation.md#published-curves) "
+        "lists their sources."
+    )

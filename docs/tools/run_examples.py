@@ -17,7 +17,7 @@ from example_pages import cells, output_file
 from PIL import Image
 
 EXAMPLES = Path(__file__).resolve().parents[1] / "examples"
-WIDEST = 800  # The browser test takes a wider image for too detailed to read on a phone.
+WIDEST = 800  # Pixels. The browser test rejects wider images as too detailed for a phone.
 
 
 def copy_for_the_site(path: Path, folder: Path) -> None:

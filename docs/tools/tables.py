@@ -1,10 +1,10 @@
-"""Reference tables, from the code."""
+"""Generate the tables of the reference from the code."""
 
 import inspect
 import json
 import textwrap
 import typing
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
 from pathlib import Path
 from typing import Any
 
@@ -22,11 +22,12 @@ from lic_zoo._study.spec import Study
 from lic_zoo._training.schedule import Augment, Schedule, Stage
 
 _BOUNDS = {
-    "minimum": "from",
-    "exclusiveMinimum": "above",
-    "maximum": "to",
-    "exclusiveMaximum": "below",
+    "minimum": "≥",
+    "exclusiveMinimum": ">",
+    "maximum": "≤",
+    "exclusiveMaximum": "<",
 }
+_TYPE_NAMES = {"boolean": "`true` or `false`", "null": "`null`", "string": "text"}
 
 
 def table(header: str, rows: Iterable[Iterable[str]]) -> str:
@@ -36,27 +37,43 @@ def table(header: str, rows: Iterable[Iterable[str]]) -> str:
     )
 
 
+def _with_bounds(type_name: str, bounds: dict[str, float]) -> str:
+    """Describe a numeric range. The keys of `bounds` are comparison signs."""
+    limits = {sign: f"{value:,.10g}" for sign, value in bounds.items()}
+    if limits.keys() == {"≥", "≤"}:
+        return f"{type_name} from {limits['≥']} to {limits['≤']}"
+    conditions = " and ".join(f"{sign} {limit}" for sign, limit in limits.items())
+    return f"{type_name} {conditions}".strip()
+
+
 def values_of(schema: dict[str, Any]) -> str:
-    """Say what a JSON schema allows."""
+    """Describe the type and the values that a JSON schema allows."""
     if "anyOf" in schema:
-        return ", or ".join(dict.fromkeys(map(values_of, schema["anyOf"])))
-    if "$ref" in schema or schema.get("type") == "object":
-        return "a mapping"
+        return "; or ".join(dict.fromkeys(map(values_of, schema["anyOf"])))
+    if "$ref" in schema:
+        name = schema["$ref"].rpartition("/")[2]
+        section = "entropy model" if name == EntropyRecipe.__name__ else name.lower()
+        mapping = f"mapping with the [{section} fields](#{section.replace(' ', '-')})"
+        return f"name; or {mapping}" if name == EntropyRecipe.__name__ else mapping
     if "enum" in schema:
-        return ", ".join(f"`{value}`" for value in schema["enum"])
-    if "prefixItems" in schema:
-        return f"a list of {len(schema['prefixItems'])}, each {values_of(schema['prefixItems'][0])}"
+        return "one of " + ", ".join(f"`{value}`" for value in schema["enum"])
+    if schema["type"] == "object":
+        values = schema.get("additionalProperties")
+        is_typed = isinstance(values, dict) and values
+        return f"mapping (each value: {values_of(values)})" if is_typed else "mapping"
+    if items := schema.get("prefixItems"):
+        return f"list of {len(items)} (each: {values_of(items[0])})"
     if schema["type"] == "array":
         length = f" of up to {schema['maxItems']}" if "maxItems" in schema else ""
-        return f"a list{length}, each {values_of(schema['items'])}"
-    # pydantic passes on a bound that follows a validator under its own name.
-    known = schema | {
-        name: schema[short]
-        for name, short in zip(_BOUNDS, ("ge", "gt", "le", "lt"), strict=True)
-        if short in schema
+        return f"list{length} (each: {values_of(schema['items'])})"
+    # If a bound follows a validator, pydantic exports it under its short name, such as `ge`.
+    bounds = {
+        sign: schema[key]
+        for (name, sign), short in zip(_BOUNDS.items(), ("ge", "gt", "le", "lt"), strict=True)
+        for key in (name, short)
+        if key in schema
     }
-    bounds = [f"{word} {known[key]:,.10g}" for key, word in _BOUNDS.items() if key in known]
-    return " ".join([schema["type"], *bounds])
+    return _with_bounds(_TYPE_NAMES.get(schema["type"], schema["type"]), bounds)
 
 
 def default_of(field: Any) -> str:
@@ -65,64 +82,86 @@ def default_of(field: Any) -> str:
     return "`{}`" if isinstance(field.default, Fields) else f"`{json.dumps(field.default)}`"
 
 
+def _split_default(description: str) -> tuple[str, str]:
+    """Split a description into its meaning and the text that follows "Default:", if any."""
+    meaning, _, default = description.partition("Default: ")
+    return meaning.strip(), default.removesuffix(".")
+
+
+def _component_values(field_name: str) -> str | None:
+    """Describe a recipe field that holds components. Return None for any other field."""
+    kind = {"contexts": "context", "refiners": "refiner"}.get(field_name, field_name)
+    if kind not in registry.KINDS:
+        return None
+    component = f"[{kind}](../kinds/{kind}.md) component, as a name or a mapping with `type`"
+    containers = {"contexts": "mapping (each value: {})", "refiners": "list (each: {})"}
+    return containers.get(field_name, "{}").format(component)
+
+
 def fields(schema: type[Fields]) -> str:
     properties = schema.model_json_schema()["properties"]
-
-    def values(name: str) -> str:
-        is_component = name in registry.KINDS and schema in (Recipe, EntropyRecipe)
-        return (
-            f"a name or a mapping: see [{name}](../kinds/{name}.md)"
-            if is_component
-            else values_of(properties[name])
-        )
-
-    rows = (
-        [f"`{name}`", values(name), default_of(field), field.description or ""]
-        for name, field in schema.model_fields.items()
-    )
+    rows = []
+    for name, field in schema.model_fields.items():
+        component = _component_values(name) if schema in (Recipe, EntropyRecipe) else None
+        values = values_of(properties[name])
+        if component:
+            values = component + "; or `null`" * (field.default is None)
+        meaning, stated = _split_default(field.description or "")
+        default = f"{default_of(field)}: {stated}" if stated else default_of(field)
+        rows.append([f"`{name}`", values, default, meaning])
     return table("Field|Values|Default|Meaning", rows)
 
 
-def _argument_values(annotation: Any) -> str:
-    """Say what a command's argument takes, from its annotation."""
+def _argument_values(option: Any, annotation: Any) -> str:
+    """Describe the type and the values of a command's argument."""
     kind, settings = typing.get_args(annotation)
     while typing.get_args(kind):  # An optional or a repeated argument.
         kind = typing.get_args(kind)[0]
-    limits = {"from": settings.min, "to": settings.max}
-    bounds = [f"{word} {value:,.10g}" for word, value in limits.items() if value is not None]
-    names = {bool: "a switch", int: "integer", float: "number", Path: "path"}
-    return " ".join([names.get(kind, "text"), *bounds])
+    limits = {"≥": settings.min, "≤": settings.max}
+    names = {bool: "flag", int: "integer", float: "number", Path: "path"}
+    values = _with_bounds(
+        names.get(kind, "text"), {sign: v for sign, v in limits.items() if v is not None}
+    )
+    if option.param_type_name == "option" and option.metavar:
+        values += f", as `{option.metavar}`"
+    return values + "; may be repeated" * option.multiple
+
+
+def argument_rows() -> Iterator[tuple[str, str, list[list[str]]]]:
+    """Yield each command's name and help, and the spelling, values, default and meaning of each of
+    its arguments. If the default is not a fixed value, the help text states it after "Default:".
+    """
+    for name, command in typer.main.get_command(app).commands.items():
+        hints = typing.get_type_hints(inspect.unwrap(command.callback), include_extras=True)
+        rows = []
+        for option in command.params:
+            is_option = option.param_type_name == "option"
+            spellings = option.opts if is_option else [(option.metavar or option.name).upper()]
+            meaning, default = _split_default(option.help)
+            if option.required:
+                default = "required"
+            elif option.default is False:
+                default = "off"
+            elif option.default is not None:
+                default = f"`{option.default}`"
+            spelling = ", ".join(f"`{each}`" for each in spellings)
+            rows.append([spelling, _argument_values(option, hints[option.name]), default, meaning])
+        yield name, command.help, rows
 
 
 def catalog(section: str) -> str:
     ours = [document for document in documents(section) if document.provider == registry.CORE]
     return table(
-        "Name|What it is", ([f"`{d.name}`", read_yaml(d.path)["description"]] for d in ours)
+        "Name|Description", ([f"`{d.name}`", read_yaml(d.path)["description"]] for d in ours)
     )
 
 
 def commands() -> str:
     parts = []
-    for name, command in typer.main.get_command(app).commands.items():
-        hints = typing.get_type_hints(inspect.unwrap(command.callback), include_extras=True)
-        rows = []
-        for option in command.params:
-            spelling = (
-                ", ".join(option.opts)
-                if option.param_type_name == "option"
-                else (option.metavar or option.name).upper()
-            )
-            default = (
-                "" if option.default is None or option.default is False else f"`{option.default}`"
-            )
-            meaning = option.help + " May be repeated." * option.multiple
-            default = "required" if option.required else default
-            rows.append([f"`{spelling}`", _argument_values(hints[option.name]), default, meaning])
-        parts += [
-            f"## {name}",
-            command.help,
-            table("Argument|Values|Default|Meaning", rows) if rows else "",
-        ]
+    for name, description, rows in argument_rows():
+        parts += [f"## {name}", description]
+        if rows:
+            parts.append(table("Argument|Values|Default|Meaning", rows))
     return "\n\n".join(parts)
 
 

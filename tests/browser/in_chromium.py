@@ -5,6 +5,7 @@ import http.server
 import os
 import shutil
 import threading
+from itertools import chain
 from pathlib import Path
 
 import pytest
@@ -24,6 +25,10 @@ for (const table of article.querySelectorAll("table")) {
   if (table.getBoundingClientRect().right > edge || table.scrollWidth > table.clientWidth + 1)
     faults.push("a table is cut off: " + table.innerText.slice(0, 60));
 }
+for (const cell of article.querySelectorAll("td:first-child")) {
+  if (innerWidth < 500 && cell.parentElement.checkVisibility() && !cell.innerText.trim())
+    faults.push("a row has no name: " + cell.parentElement.innerText.slice(0, 60));
+}
 for (const image of article.querySelectorAll("img")) {
   const shown = image.getBoundingClientRect().width, drawn = image.src.endsWith(".svg");
   if (!image.naturalWidth) faults.push("missing: " + image.src);
@@ -39,7 +44,7 @@ return faults;
 
 
 @pytest.fixture(scope="module")
-def address():
+def url():
     class Quiet(http.server.SimpleHTTPRequestHandler):
         def log_message(self, *arguments):
             pass
@@ -66,25 +71,25 @@ def browser():
         yield running
 
 
-def visit(browser, address, page, width):
+def visit(browser, url, page, width):
     screen = {"width": width, "height": 900, "deviceScaleFactor": 1, "mobile": False}
     browser.execute_cdp_cmd("Emulation.setDeviceMetricsOverride", screen)
-    browser.get(f"{address}/{page}/")
+    browser.get(f"{url}/{page}/")
 
 
 @pytest.mark.parametrize("screen", WIDTHS)
-def test_no_table_is_cut_off_and_every_picture_is_large_enough(browser, address, screen):
+def test_no_table_is_cut_off_and_every_image_is_large_enough(browser, url, screen):
     assert {".", "models/mlicv2", "kinds/context", "examples/graft"} <= set(PAGES)
     faults = {}
     for page in PAGES:
-        visit(browser, address, page, WIDTHS[screen])
+        visit(browser, url, page, WIDTHS[screen])
         if found := browser.execute_script(_FAULTS):
             faults[page] = found
     assert not faults
 
 
-def test_copying_a_command_leaves_out_the_prompt(browser, address):
-    visit(browser, address, "reference/speed", WIDTHS["desktop"])
+def test_copying_a_command_leaves_out_the_prompt(browser, url):
+    visit(browser, url, "reference/speed", WIDTHS["desktop"])
     browser.execute_script(
         "document.execCommand = () => window.copied = document.querySelector('textarea').value"
     )
@@ -93,19 +98,41 @@ def test_copying_a_command_leaves_out_the_prompt(browser, address):
     assert browser.execute_script("return window.copied").startswith("make bench")
 
 
+def search(browser, url, query):
+    """Type a query. Return a function that lists the links of each result, best result first."""
+    visit(browser, url, ".", WIDTHS["desktop"])
+    box = browser.find_element(By.CSS_SELECTOR, ".md-search__input")
+    box.click()
+    box.send_keys(query)
+    script = """
+    return [...document.querySelectorAll(".md-search-result__item")].map(
+      item => [...item.querySelectorAll(".md-search-result__link")].map(link => link.href));
+    """
+    return lambda: browser.execute_script(script)
+
+
 @pytest.mark.parametrize(
     ("query", "page", "anchor"),
     [("dictionary", "kinds/context", "#dictionary"), ("--steps", "reference/commands", "#train")],
 )
-def test_the_search_finds_components_and_flags(browser, address, query, page, anchor):
-    def links(_):
-        found = browser.find_elements(By.CSS_SELECTOR, ".md-search-result__link")
-        return [link.get_attribute("href") for link in found]
-
-    visit(browser, address, ".", WIDTHS["desktop"])
-    box = browser.find_element(By.CSS_SELECTOR, ".md-search__input")
-    box.click()
-    box.send_keys(query)
+def test_the_search_finds_components_and_flags(browser, url, query, page, anchor):
+    results = search(browser, url, query)
     assert WebDriverWait(browser, 60).until(
-        lambda _: any(page in link and link.endswith(anchor) for link in links(_))
+        lambda _: any(page in link and link.endswith(anchor) for link in chain(*results()))
+    )
+
+
+@pytest.mark.parametrize(
+    ("query", "pages"),
+    [
+        ("ONNX", ["guides/export"]),
+        ("Cheng", ["models/baselines"]),
+        ("fine-tune", ["guides/finetuning"]),
+        ("--freeze", ["guides/training", "guides/finetuning", "reference/commands"]),
+    ],
+)
+def test_the_first_search_result_is_a_page_that_answers_the_query(browser, url, query, pages):
+    results = search(browser, url, query)
+    assert WebDriverWait(browser, 60).until(
+        lambda _: any(page in links[0] for links in results()[:1] for page in pages)
     )
