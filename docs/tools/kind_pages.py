@@ -38,7 +38,7 @@ def _see_also(kind: str) -> str:
         f"and {link('View')} holds what the decoder knows at each pass."
     ]
     if issubclass(getattr(interfaces, kind.title()), interfaces.Component):
-        sentences.append(f"This class inherits further methods from {link('Component')}.")
+        sentences.append(f"The base class inherits further methods from {link('Component')}.")
     if kind in _RELATED:
         sentences.append(f"See also {', '.join(map(link, _RELATED[kind]))}.")
     return " ".join(sentences)

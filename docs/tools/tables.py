@@ -19,7 +19,7 @@ from lic_zoo._recipe.schema import EntropyRecipe, Recipe
 from lic_zoo._recipe.yaml_text import read_yaml
 from lic_zoo._registry import registry
 from lic_zoo._study.spec import Study
-from lic_zoo._training.schedule import Augment, Schedule, Stage
+from lic_zoo._training.schedule import Augment, Count, Schedule, Stage
 
 _BOUNDS = {
     "minimum": "≥",
@@ -106,6 +106,8 @@ def fields(schema: type[Fields]) -> str:
         values = values_of(properties[name])
         if component:
             values = component + "; or `null`" * (field.default is None)
+        elif typing.get_args(field.annotation)[:1] == (Count,):
+            values = values.replace("mapping", "mapping from step numbers", 1)
         meaning, stated = _split_default(field.description or "")
         default = f"{default_of(field)}: {stated}" if stated else default_of(field)
         rows.append([f"`{name}`", values, default, meaning])
