@@ -26,7 +26,7 @@ _Write = Callable[[Writer], None]
 
 
 def _add_to_check(check: int, integers: np.ndarray) -> int:
-    return zlib.crc32(integers.astype("<i4", copy=False).tobytes(), check)
+    return zlib.crc32(np.ascontiguousarray(integers, "<i4").data, check)
 
 
 def _check_bytes(check: int) -> bytes:

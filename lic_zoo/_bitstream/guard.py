@@ -20,6 +20,10 @@ _SPARE_CANDIDATES = 6
 _FULL = 240
 """A chunk ends at this many doubtful elements, which keeps the cost linear."""
 
+_SPLITMIX_STEPS = np.array(
+    [(0x9E3779B97F4A7C15, 30), (0xBF58476D1CE4E5B9, 27), (0x94D049BB133111EB, 31)], np.uint64
+)
+
 
 class Decisions(NamedTuple):
     """Integer decisions, the choice across each one's nearest threshold, and the distance to it."""
@@ -40,12 +44,13 @@ class Chunk(NamedTuple):
 
 def _key_words(places: np.ndarray, word: int) -> np.ndarray:
     """Return 64 bits of each element's key: output 4·place + word + 1 of SplitMix64."""
-    x = (places.astype(np.uint64) * np.uint64(4) + np.uint64(word + 1)) * np.uint64(
-        0x9E3779B97F4A7C15
-    )
-    x = (x ^ x >> np.uint64(30)) * np.uint64(0xBF58476D1CE4E5B9)
-    x = (x ^ x >> np.uint64(27)) * np.uint64(0x94D049BB133111EB)
-    return x ^ x >> np.uint64(31)
+    x = places.astype(np.uint64)
+    x *= np.uint64(4)
+    x += np.uint64(word + 1)
+    for factor, shift in _SPLITMIX_STEPS:
+        x *= factor
+        x ^= x >> shift
+    return x
 
 
 def _xor_of_keys(places: np.ndarray, bits: int) -> int:
@@ -60,7 +65,7 @@ def keys(places: np.ndarray, bits: int) -> list[int]:
 
 
 def syndrome(chosen: np.ndarray, bits: int) -> int:
-    return _xor_of_keys(np.flatnonzero(chosen & 1), bits)
+    return _xor_of_keys(np.flatnonzero((chosen & 1).astype(bool)), bits)
 
 
 def protect(decisions: Decisions, tolerance: float) -> list[Chunk]:

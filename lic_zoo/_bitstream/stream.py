@@ -2,6 +2,7 @@
 
 import functools
 from collections.abc import Iterator
+from itertools import pairwise
 from typing import Any
 
 import constriction
@@ -31,11 +32,14 @@ def _bernoulli() -> Any:
 
 def group(indexes: np.ndarray) -> Iterator[tuple[int, np.ndarray]]:
     """Yield each table in use with the places of its elements, both in rising order."""
+    if not len(indexes):
+        return
+    indexes = indexes.astype(np.min_scalar_type(indexes.max()), copy=False)  # Sorts sooner.
     order = np.argsort(indexes, kind="stable")
-    counts = np.bincount(indexes)
-    ends = np.cumsum(counts)
-    for index in np.flatnonzero(counts):
-        yield int(index), order[ends[index] - counts[index] : ends[index]]
+    ordered = indexes.take(order)
+    edges = [0, *(np.flatnonzero(ordered[1:] != ordered[:-1]) + 1).tolist(), len(order)]
+    for start, end in pairwise(edges):
+        yield int(ordered[start]), order[start:end]
 
 
 def slots(table: Table, symbols: np.ndarray) -> np.ndarray:

@@ -46,11 +46,13 @@ class Axis(NamedTuple):
     def decide(self, shift: int) -> Decisions:
         """Choose the nearest table, with the thresholds moved by `shift`."""
         place = self.places - shift * _SHIFT_STEP
-        below = np.clip(np.floor(place), 0, self.tables - 2)
-        beyond = place - below - 0.5
-        lower = below.astype(np.uint16)
-        upper = beyond > 0
-        return Decisions(lower + upper, lower + ~upper, np.abs(beyond) * self.step)
+        below = np.floor(place)
+        np.clip(below, 0, self.tables - 2, out=below)
+        place -= below
+        place -= 0.5  # The signed distance from the threshold between `below` and the next table.
+        lower, upper = below.astype(np.uint16), place > 0
+        margin = np.multiply(np.abs(place, out=place), self.step, out=place)
+        return Decisions(lower + upper, lower + ~upper, margin)
 
     def best_shift(self, drift: float) -> tuple[int, Decisions]:
         """Return a shift that leaves few elements within `drift` of a threshold, and its decisions.
@@ -71,7 +73,10 @@ class Axis(NamedTuple):
 
 def axes(scale: np.ndarray, extra: Sequence[np.ndarray], grids: Sequence[Grid]) -> list[Axis]:
     """Return the axis of ln σ, and then one for each extra parameter."""
-    places = np.log(np.maximum(scale, MIN_SCALE) / MIN_SCALE) / SCALE_STEP
+    places = np.maximum(scale, MIN_SCALE)
+    places /= MIN_SCALE
+    np.log(places, out=places)
+    places /= SCALE_STEP
     found = [Axis(places, SCALE_TABLES, SCALE_STEP)]
     for values, grid in zip(extra, grids, strict=True):
         found.append(Axis((values - grid.low) / grid_step(grid), grid.steps, grid_step(grid)))

@@ -67,7 +67,7 @@ def write_model(model: Model, folder: Path) -> list[str]:
     for name, data in graphs.items():
         (folder / name).write_bytes(data)
     reconstructs = type(entropy_model.quantizer).reconstruct is not Quantizer.reconstruct
-    tile = compressor.TRANSFORM_TILE // transform.stride
+    tile = min(compressor.TRANSFORM_TILE, transform.max_tile) // transform.stride
     manifest = {
         "identity": model.identity().hex(),
         "lambda_range": model.rates.span if model.rates.variable else None,

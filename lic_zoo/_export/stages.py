@@ -9,6 +9,7 @@ import onnx
 import onnxruntime
 from onnx import helper
 
+from lic_zoo._export.blocked_layout import with_blocked_residuals
 from lic_zoo._export.tracing import PassNames
 
 
@@ -112,7 +113,8 @@ def cut(
     for number, ((nodes, inputs, made), own) in enumerate(zip(stages, targets, strict=True)):
         outputs = [*own, *sorted(made & handed_on - set(own))]
         described = [_described(name, [values[name] for values in runs]) for name in inputs]
-        files.append(simplified(graph.part(nodes, described, outputs)))
+        stage = onnx.load_from_string(simplified(graph.part(nodes, described, outputs)))
+        files.append(with_blocked_residuals(stage).SerializeToString())
         options = _options(onnxruntime.GraphOptimizationLevel.ORT_DISABLE_ALL)
         session = onnxruntime.InferenceSession(files[-1], options, ["CPUExecutionProvider"])
         for values in runs:

@@ -58,6 +58,26 @@ def _unflatten(input: Tensor, dim: int, sizes: Sequence[int]) -> Tensor:
     return input.reshape([*shape[:dim], *sizes, *shape[dim + 1 :]])
 
 
+def _index_copy_(input: Tensor, dim: int, index: Tensor, source: Tensor) -> Tensor:
+    """Export as ScatterND, which copies whole rows, where ScatterElements copies single values."""
+    dim %= input.ndim
+    leading = [torch.arange(input.shape[n]).view(-1, *[1] * (dim - n)) for n in range(dim)]
+    return input.index_put_((*leading, index), source)
+
+
+def _float(input: Tensor) -> Tensor:
+    """Leave out a cast that changes nothing, because ONNX Runtime may copy the tensor for it."""
+    return input if input.dtype == torch.float32 else input.to(torch.float32)
+
+
+_REPLACEMENTS = {
+    Tensor.float: _float,
+    Tensor.unflatten: _unflatten,
+    torch.unflatten: _unflatten,
+    Tensor.index_copy_: _index_copy_,
+}
+
+
 class _Watching(TorchFunctionMode):
     """Notes where a plugin turns a tensor into a Python value, and replaces `unflatten`.
 
@@ -71,8 +91,7 @@ class _Watching(TorchFunctionMode):
     def __torch_function__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
         if getattr(func, "__name__", "") in _TO_PYTHON:
             self._note_caller()
-        func = _unflatten if func in (Tensor.unflatten, torch.unflatten) else func
-        return func(*args, **(kwargs or {}))
+        return _REPLACEMENTS.get(func, func)(*args, **(kwargs or {}))
 
     def _note_caller(self) -> None:
         for frame, line in traceback.walk_stack(None):

@@ -13,7 +13,7 @@ from lic_zoo.layers import put, take
 def gather(tensor: Tensor, prediction: Prediction, image: int = 0) -> Tensor:
     """Return one image's elements of a pass, by row, then column, then channel."""
     column = take(tensor.detach()[image : image + 1], prediction.positions)
-    flat = column[0, :, :, 0].T.flatten()
+    flat = column.permute(0, 2, 3, 1).flatten()
     return flat if prediction.elements is None else flat[prediction.elements]
 
 
@@ -23,7 +23,7 @@ def scatter(flat: Tensor, prediction: Prediction) -> Tensor:
     count = prediction.positions.shape[0]
     if prediction.elements is not None:
         flat = flat.new_zeros(count * channels).index_put_((prediction.elements,), flat)
-    return put(flat.view(count, channels).T[None, :, :, None], prediction.positions, size)
+    return put(flat.view(1, count, 1, channels).permute(0, 3, 1, 2), prediction.positions, size)
 
 
 def to_elements(tensor: Tensor, prediction: Prediction, image: int = 0) -> np.ndarray:

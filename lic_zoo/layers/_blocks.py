@@ -77,7 +77,11 @@ class GatedBlock(nn.Module):
     def _gate_for_export(self, mixed: Tensor, rate: Tensor) -> Tensor:
         """Use convolutions alone, so that ONNX Runtime can keep its blocked memory layout."""
         assert self.expand.bias is not None
-        mixed = mixed + F.conv2d(rate.view(-1, 1, 1, 1) / 2, self.rate.view(-1, 1, 1, 1))
+        # Adding a whole row is quicker than adding one position. The width is read from the
+        # first row alone, because reading a tensor's shape converts it to the plain layout.
+        width = F.max_pool2d(mixed, 1, stride=(1 << 20, 1)).shape[3]
+        rates = rate.view(-1, 1, 1, 1).expand(-1, -1, -1, width)
+        mixed = mixed + F.conv2d(rates, self.rate.view(-1, 1, 1, 1) / 2)
         halves = zip(self.expand.weight.chunk(2), self.expand.bias.chunk(2), strict=True)
         value, gate = (F.conv2d(mixed, weight, bias) for weight, bias in halves)
         return value * gate.sigmoid()

@@ -18,12 +18,15 @@ def full_precision(x: Tensor) -> Tensor:
 def join(*maps: Tensor) -> Tensor:
     """Concatenate maps along their channels."""
     if torch.jit.is_tracing():  # ONNX reads a size of 0 as "unchanged", so empty maps are left out.
-        maps = tuple(x for x in maps if x.shape[1]) or maps
+        return torch.cat(tuple(x for x in maps if x.shape[1]) or maps, dim=1)
     return torch.cat([x.permute(0, 2, 3, 1) for x in maps], dim=3).permute(0, 3, 1, 2)
 
 
 def halves(x: Tensor) -> tuple[Tensor, Tensor]:
     """Split a map's channels in two."""
+    if torch.jit.is_tracing():  # An exported graph has its channels first.
+        first, second = x.chunk(2, dim=1)
+        return first, second
     first, second = x.permute(0, 2, 3, 1).chunk(2, dim=3)
     return first.permute(0, 3, 1, 2), second.permute(0, 3, 1, 2)
 
@@ -48,7 +51,7 @@ def put(column: Tensor, positions: Tensor, size: Sequence[int]) -> Tensor:
     """Undo `take` for a map of `size`, with zeros at the other positions."""
     batch, channels = column.shape[:2]
     rows = column.new_zeros(batch, size[0] * size[1], channels)
-    rows = rows.index_copy_(1, positions, column.squeeze(3).transpose(1, 2))
+    rows = rows.index_copy_(1, positions, column.permute(0, 2, 3, 1).flatten(1, 2))
     return rows.view(batch, *size, channels).permute(0, 3, 1, 2)
 
 

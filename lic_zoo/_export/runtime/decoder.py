@@ -22,6 +22,7 @@ from lic_zoo._utils.tiles import tiles
 from lic_zoo.errors import CheckpointError, FormatError
 
 MANIFEST, TABLES, SYNTHESIS = "model.json", "tables.npz", "synthesis.onnx"
+_STRIP_ROWS = 128  # A strip of one plane stays in the cache while it is converted.
 
 
 def stage_file(number: int) -> str:
@@ -31,6 +32,21 @@ def stage_file(number: int) -> str:
 def _to_levels(image: np.ndarray) -> np.ndarray:
     """Return floats from 0 to 1 as levels from 0 to 255, in place."""
     return np.rint(np.multiply(image, 255, out=image), out=image)
+
+
+def _store_pixels(x_hat: np.ndarray, target: np.ndarray) -> None:
+    """Crop and clamp (3, H, W) floats into `target`, which holds floats or 8-bit levels."""
+    for plane, out in zip(x_hat, target, strict=True):
+        plane = plane[: out.shape[0], : out.shape[1]]
+        for start in range(0, len(out), _STRIP_ROWS):
+            rows = slice(start, start + _STRIP_ROWS)
+            strip = plane[rows]
+            lowest, highest = strip.min(), strip.max()
+            if np.isnan(highest):
+                raise FormatError(UNDECODABLE)
+            if lowest < 0 or highest > 1:
+                strip = strip.clip(0, 1)
+            out[rows] = _to_levels(strip) if out.dtype == np.uint8 else strip
 
 
 class Decoder:
@@ -127,11 +143,6 @@ class Decoder:
         for box in tiles(latent_size, side, tiling.transform_multiple):
             outer = box.grown(tiling.halo, latent_size)
             x_hat = self._synthesis({"y_hat": outer.of(y_hat), "rate": rate})["x_hat"][0]
-            part = box.within(outer).scaled(tiling.stride).of(x_hat).clip(0, 1)
-            if np.isnan(part).any():
-                raise FormatError(UNDECODABLE)
-            part = part if as_floats else _to_levels(part)
-            targets = box.scaled(tiling.stride).of(image.transpose(2, 0, 1))
-            for target, plane in zip(targets, part, strict=True):  # Far quicker than all at once.
-                target[...] = plane[: target.shape[0], : target.shape[1]]
+            target = box.scaled(tiling.stride).of(image.transpose(2, 0, 1))
+            _store_pixels(box.within(outer).scaled(tiling.stride).of(x_hat), target)
         return image

@@ -8,6 +8,7 @@ import torch.nn.functional as F
 from pydantic import Field
 from torch import Tensor, nn
 
+from lic_zoo.components.transforms import _lapped_export
 from lic_zoo.components.transforms._lapped_basis import COMPONENTS, Basis, starting_filters
 from lic_zoo.interfaces import Transform
 from lic_zoo.layers import (
@@ -28,21 +29,13 @@ _CELL = 8  # The side of the pixel cells that the correction works on.
 _CELL_CHANNELS = 3 * _CELL**2
 
 
-def _blocked(x: Tensor) -> Tensor:
-    """Return `x`. In an exported graph, it is then in the layout of ONNX Runtime's convolutions.
-
-    The residual blocks that follow stay in that layout, which saves two copies in each.
-    """
-    if not torch.jit.is_tracing():
-        return x
-    channels = int(x.shape[1])
-    return F.conv2d(x, torch.ones(channels, 1, 1, 1).to(x), groups=channels)
+def _conv_and_shuffle(layer: nn.Conv2d, x: Tensor) -> Tensor:
+    if torch.jit.is_tracing():
+        return _lapped_export.conv_and_shuffle(layer, x)
+    return shuffle(layer(x), 2)
 
 
 def _cells(x: Tensor) -> Tensor:
-    if torch.jit.is_tracing():  # ONNX Runtime convolves faster than it transposes six axes.
-        picks = torch.eye(_CELL_CHANNELS).view(-1, 3, _CELL, _CELL)
-        return F.conv2d(x, picks.to(x), stride=_CELL)
     return F.pixel_unshuffle(x, _CELL).contiguous(memory_format=torch.channels_last)
 
 
@@ -58,10 +51,6 @@ def _contrast(ratio: Tensor) -> Tensor:
 
 def _emphasise(cells: Tensor, ratio: Tensor) -> Tensor:
     """Amplify what lies within each cell, and keep its mean colour as it is."""
-    if torch.jit.is_tracing():  # An exported graph has its channels first.
-        grouped = cells.unflatten(1, (3, _CELL**2))
-        gain = _contrast(ratio)[..., None]
-        return (grouped * gain + grouped.mean(2, keepdim=True) * (1 - gain)).reshape(cells.shape)
     grouped = cells.permute(0, 2, 3, 1).unflatten(3, (3, -1))  # (B, H/8, W/8, 3, 64)
     emphasised = torch.lerp(grouped.mean(4, keepdim=True), grouped, _contrast(ratio)[..., None])
     return emphasised.flatten(3).permute(0, 3, 1, 2)
@@ -182,13 +171,17 @@ class _Synthesis(nn.Module):
         rate = y_hat.new_zeros(len(y_hat)) if rate is None else rate
         ratio = _step_ratio(rate)
         x = self.basis.synthesize(y_hat * (self.log_gain.exp() * _STEP))
-        detail = _emphasise(_cells(x), ratio)
+        if torch.jit.is_tracing():
+            gain = _contrast(ratio)
+            detail = _lapped_export.conv_on_amplified_cells(self.from_picture, x, _CELL, gain)
+        else:
+            detail = self.from_picture(_emphasise(_cells(x), ratio))
         size = ratio * (_STEP / 10)  # Corrections are a fraction of a step.
-        coarse = shuffle(self.from_latent(F.softsign(y_hat / ratio)), 2)
-        coarse = self.blocks(_blocked(coarse) + self.from_picture(detail), rate)
+        coarse = _conv_and_shuffle(self.from_latent, F.softsign(y_hat / ratio))
+        coarse = self.blocks(coarse + detail, rate)
         x = x + shuffle(self.head(coarse) * size, _CELL)
         fine = self.fine_from_picture(x * _contrast(ratio))
-        fine = self.fine_blocks(fine + _blocked(shuffle(self.fine_from_blocks(coarse), 2)))
+        fine = self.fine_blocks(fine + _conv_and_shuffle(self.fine_from_blocks, coarse))
         return x + shuffle(self.fine_head(fine) * size, 4) + 0.5
 
 

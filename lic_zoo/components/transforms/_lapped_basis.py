@@ -10,6 +10,7 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor, nn
 
+from lic_zoo.components.transforms._lapped_export import overlapping_blocks
 from lic_zoo.layers import full_precision, no_autocast
 
 BLOCK = 16
@@ -102,7 +103,8 @@ class Basis(nn.Module):
 
     def synthesize(self, y: Tensor) -> Tensor:
         if torch.jit.is_tracing():
-            return self._synthesize_for_export(y)
+            planes = overlapping_blocks(y, self.order, self.filters, self.colours)
+            return _fold(_fold(planes, 3), 2)
         with no_autocast(y):
             kept = full_precision(y).permute(0, 2, 3, 1)
             every = kept.new_zeros(*kept.shape[:3], COMPONENTS).scatter(
@@ -112,18 +114,3 @@ class Basis(nn.Module):
             columns = _merge(blocks.permute(0, 2, 3, 4, 1, 5), self.filters)  # (B, w, 3, v, H)
             planes = _merge(columns.permute(0, 2, 4, 1, 3), self.filters)  # (B, 3, H, W)
             return (planes.permute(0, 2, 3, 1) @ self.colours).permute(0, 3, 1, 2)
-
-    def _synthesize_for_export(self, y: Tensor) -> Tensor:
-        """Do the same with transpositions of one axis each, the only quick ones in ONNX Runtime."""
-        batch, _, height, width = y.shape
-        sources = torch.full((COMPONENTS,), len(self.order))
-        sources = sources.scatter(0, self.order, torch.arange(len(self.order)))
-        every = F.pad(y, (0, 0, 0, 0, 0, 1)).index_select(1, sources)  # (B, 768, h, w)
-        every = self.colours.T @ every.reshape(batch, 3, -1)
-        blocks = every.reshape(-1, BLOCK, BLOCK * height * width).transpose(1, 2)  # (3B, u·h·w, v)
-        rows = _merge(blocks.reshape(-1, width, BLOCK), self.filters)  # (3B·u·h, W)
-        bands = rows.reshape(-1, BLOCK, height, width * BLOCK).transpose(1, 2)  # (3B, h, u, W)
-        above, below = (half.T @ bands for half in self.filters.chunk(2, dim=1))
-        x = (F.pad(above, (0, 0, 0, 0, 0, 1)) + F.pad(below, (0, 0, 0, 0, 1, 0))).flatten(1, 2)
-        planes = _fold(x, 1)  # (3B, H, W)
-        return planes.reshape(batch, 3, height * BLOCK, width * BLOCK)
