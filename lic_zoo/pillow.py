@@ -1,8 +1,9 @@
-"""Importing this module teaches Pillow to open and save `.lic` files.
+"""Importing this module registers the `.lic` format with Pillow.
 
-`Image.save` takes `model`, `quality`, `bpp`, `refine`, `enhance`, `metadata` and `discard`, as
-`lic_zoo.encode` does. `Image.open` decodes files of installed weights. A file that cannot be read
-raises an error that is both a `LicError` and, as Pillow's callers expect, an `OSError`.
+`Image.save` passes the options `model`, `quality`, `bpp`, `refine`, `enhance`, `metadata` and
+`discard` to `lic_zoo.encode`. `Image.open` decodes a file if the weights that wrote it are
+installed. A file that cannot be read raises an error that is both a `LicError` and an `OSError`,
+which is the type that Pillow's callers expect.
 """
 
 import contextlib as _contextlib

@@ -1,4 +1,4 @@
-"""Pictures to `.lic` bytes and back."""
+"""Encoding images as `.lic` files, and decoding them."""
 
 import functools
 import math
@@ -32,12 +32,21 @@ from lic_zoo._utils.limits import DEFAULT_QUALITY, MAX_PIXELS
 from lic_zoo._utils.progress import progress_bars
 from lic_zoo.errors import CheckpointError, LicWarning, UsageError
 
+_cached_identities: dict[Model, bytes] = {}
+
 
 @functools.cache
 def _named_model(record: records.Weights, device: str | None) -> Model:
     with torch.inference_mode(False):  # The cached weights may later be needed for refinement.
         checkpoint = read_place(of_record(record, record.recipe))
-        return build_from_checkpoint(checkpoint, None, []).to(choose_device(device or "cpu"))
+        model = build_from_checkpoint(checkpoint, None, []).to(choose_device(device or "cpu"))
+    _cached_identities[model] = model.identity()
+    return model
+
+
+def _identity(model: Model) -> bytes:
+    """Hash a user's model on every call, because its weights may have changed since the last."""
+    return _cached_identities.get(model) or model.identity()
 
 
 def model_or_default(model: Model | None, device: str | None = None) -> Model:
@@ -47,7 +56,7 @@ def model_or_default(model: Model | None, device: str | None = None) -> Model:
         raise UsageError(f"model must come from build_model or load_model, but is {model!r:.80}.")
     if (channels := model.transform.picture_channels) != 3:
         raise UsageError(
-            f"A .lic file holds an RGB picture, but this model takes {channels} channels. Use "
+            f"A .lic file holds an RGB image, but this model takes {channels} channels. Use "
             "model.compress and model.decompress."
         )
     return model
@@ -71,9 +80,9 @@ def _check_usable(model: Model, refines: bool) -> None:
 
 
 class Encoder:
-    """One set of arguments, checked once and then used for any number of pictures.
+    """Encodes any number of images with one set of arguments, which it checks once.
 
-    With `or_lossless`, a picture is stored exactly wherever that is no larger.
+    With `or_lossless`, an image is stored losslessly if that file is no larger than the model's.
     """
 
     def __init__(
@@ -90,7 +99,7 @@ class Encoder:
                 raise UsageError("Give quality or bpp, not both.")
             if not isinstance(bpp, numbers.Real) or not 0 < bpp < math.inf:
                 raise UsageError(f"bpp must be a number above 0, but is {bpp!r}.")
-            quality = DEFAULT_QUALITY  # So that a fixed-rate model refuses.
+            quality = DEFAULT_QUALITY  # A fixed-rate model then raises an error on the next line.
         (self._quality,) = model_or_default(model).rates.qualities(quality, 1)
         self._bpp = bpp
         self._or_lossless = or_lossless
@@ -100,7 +109,7 @@ class Encoder:
         )
         _check_usable(model, bool(self._refiners or fitted))
         self._compressor = Compressor(model, **settings)
-        self._identity = model.identity()
+        self._identity = _identity(model)
 
     def __call__(self, picture: Picture) -> bytes:
         height, width = picture.rgb.shape[:2]
@@ -115,14 +124,14 @@ class Encoder:
 
         if self._bpp is None:
             data = pack(self._quality)
-            return self._exact(picture, parts, len(data)) or data
-        if exact := self._exact(picture, parts, int(self._bpp * width * height / 8)):
+            return self._lossless_file(picture, parts, len(data)) or data
+        if exact := self._lossless_file(picture, parts, int(self._bpp * width * height / 8)):
             return exact
-        rehearsal = functools.partial(pack, refined=False) if self._refiners else None
-        return meet_target(pack, self._bpp, width * height, rehearsal)
+        unrefined = functools.partial(pack, refined=False) if self._refiners else None
+        return meet_target(pack, self._bpp, width * height, unrefined)
 
-    def _exact(self, picture: Picture, parts: dict[str, bytes], size: int) -> bytes | None:
-        """Return a lossless file of at most `size` bytes, if one is allowed and there is one."""
+    def _lossless_file(self, picture: Picture, parts: dict[str, bytes], size: int) -> bytes | None:
+        """Return a lossless file of at most `size` bytes, or None if there is none to use."""
         room = size - sum(map(len, parts.values()))
         if not self._or_lossless or (payload := lossless.pack(picture, room)) is None:
             return None
@@ -133,7 +142,7 @@ class Encoder:
 
 
 def _model_for(identity: bytes, model: Model | None, device: str | None) -> Model:
-    """Return the model that wrote a file. Nothing is downloaded for it."""
+    """Return the model that wrote a file. This never downloads weights."""
     if model is None:
         if (record := records.with_identity(identity)) is None:
             raise CheckpointError(
@@ -149,7 +158,7 @@ def _model_for(identity: bytes, model: Model | None, device: str | None) -> Mode
                 f"download them, name them: --model {record.name}, or load_model('{record.name}')."
             )
         model = _named_model(record, device)
-    if (given := model_or_default(model).identity()) != identity:
+    if (given := _identity(model_or_default(model))) != identity:
         raise CheckpointError(
             f"The file was written with other weights, or another recipe: it needs "
             f"{identity.hex()}, and this model is {given.hex()}. `lic-zoo info` shows a "
@@ -167,10 +176,8 @@ def decode_picture(
 ) -> Picture:
     def decode_pixels(identity: bytes, as_floats: bool) -> np.ndarray:
         compressor = Compressor(_model_for(identity, model, device), **settings)
-        size, dtype = (
-            (container.height, container.width),
-            torch.float32 if as_floats else torch.uint8,
-        )
+        size = container.height, container.width
+        dtype = torch.float32 if as_floats else torch.uint8
         pixels = compressor.decompress(container.payload, size, dtype, slices, container.grey)
         return pixels[0].permute(1, 2, 0).cpu().numpy()
 
@@ -191,26 +198,30 @@ def encode(
     tiles: bool = True,
     max_pixels: int = MAX_PIXELS,
 ) -> bytes:
-    """Return a picture as the bytes of a `.lic` file.
+    """Compress an image, and return the bytes of a `.lic` file.
 
     Args:
         image: A path, a binary file, a PIL image, an array (H, W) or (H, W, C), or a tensor
             (H, W), (C, H, W) or (1, C, H, W). C is 1 to 4. Values are uint8, uint16, or floats
             from 0 to 1.
-        model: Without one, the newest `lite` codes it, unless storing it losslessly is smaller.
-        quality: From 1 to 100, by default 50. A fixed-rate model refuses it.
-        bpp: In place of `quality`: the whole file is at most this large, and within 2% of it
-            unless it is lossless.
-        refine: Steps of latent refinement. 0 turns it off, and by default the recipe decides.
-        enhance: Add the enhancement layer where it is worth its bits. It needs a model that was
-            trained for MSE at a known λ.
-        metadata: Keep EXIF and XMP, which may hold a location.
-        discard: What may be lost: `"frames"` for further pages or frames, and `"bands"` for
-            channels beyond colour and alpha. A file that has them is otherwise refused.
-        precision: `"bfloat16"` runs the transforms in that type, where the hardware has it.
-        tiles: False codes a picture of up to 4096 pixels a side in one piece, as the papers do.
-            That needs far more memory.
-        max_pixels: A larger picture is refused.
+        model: The model to compress with. By default this is `lite` with its newest weights, and
+            the image is stored losslessly instead if that is no larger.
+        quality: A number from 1 to 100, by default 50. It is an error with a fixed-rate model.
+        bpp: A target size in bits per pixel, to give instead of `quality`. The whole file is at
+            most this large. A lossy file is also within 2% of the target.
+        refine: The number of steps of latent refinement. 0 turns refinement off. By default the
+            model's recipe decides.
+        enhance: Add the enhancement layer, which codes the model's remaining error where that is
+            worth the bits. It applies only to models that were trained for MSE at a known λ.
+        metadata: Keep EXIF and XMP. They may contain the place where a photograph was taken.
+        discard: The parts of the file that may be dropped: `"frames"` for all pages or frames but
+            one, and `"bands"` for channels beyond colour and alpha. A file with such parts is
+            otherwise refused.
+        precision: `"float32"` or `"bfloat16"`. The latter runs the analysis and synthesis
+            transforms in bfloat16 if the hardware supports it.
+        tiles: If False, an image of up to 4096 pixels a side is coded in one piece, as in the
+            papers. That needs far more memory.
+        max_pixels: An image with more pixels than this is refused.
     """
     picture = read_picture(image, max_pixels, metadata, discard=discard)
     with progress_bars() as report:
@@ -251,17 +262,21 @@ def decode(
     max_pixels: int = MAX_PIXELS,
     as_array: bool = False,
 ) -> Image.Image | np.ndarray:
-    """Return the picture in a `.lic` file, in the mode L, LA, RGB, RGBA or, for 16-bit grey, I;16.
+    """Decompress a `.lic` file, and return the image.
+
+    The result is a PIL image in the mode L, LA, RGB or RGBA, or I;16 for 16-bit grey.
 
     Args:
-        data: The file's bytes, its path, or the open file.
-        model: The model that wrote it. Installed weights are found without this.
-        slices: Give a preview from this many slices, with the rest at their predicted means.
-        precision: As for `encode`. It need not be the one that the file was written with.
-        tiles: False runs the synthesis on the whole picture at once.
-        max_pixels: A file that claims a larger picture is refused.
-        as_array: Return an array (H, W) or (H, W, C), which has 16 bits if the original had more
-            than 8. A PIL image cannot hold 16-bit colour.
+        data: The file's bytes, its path, or a binary file object.
+        model: The model that wrote the file. It can be omitted if its weights are installed.
+        slices: Decode a preview from only this many channel slices of the latent. The other slices
+            are set to their predicted means.
+        precision: `"float32"` or `"bfloat16"`, for the synthesis transform. It may differ from the
+            precision that the encoder used.
+        tiles: If False, the synthesis runs on the whole image at once.
+        max_pixels: A file that declares more pixels than this is refused.
+        as_array: Return a NumPy array, (H, W) or (H, W, C). It has 16 bits if the original had more
+            than 8. Use this for 16-bit colour, which a PIL image cannot hold.
     """
     container = read_container(data, max_pixels)
     with progress_bars() as report:

@@ -20,7 +20,7 @@ from lic_zoo.errors import FormatError, LicWarning, UsageError
 Coded = bytes | files.PathLike | IO[bytes]
 
 DecodePixels = Callable[[bytes, bool], np.ndarray]
-"""Takes the weights' identity and whether floats are wanted, and returns (H, W, 3)."""
+"""Takes the model's identity and a flag, and returns (H, W, 3) as floats if set or else uint8."""
 
 
 def read_container(data: Coded, max_pixels: int) -> Container:
@@ -53,8 +53,8 @@ def as_result(picture: Picture, as_array: bool) -> Image.Image | np.ndarray:
     image = to_image(picture)
     if picture.depth and image.mode != "I;16":
         message = (
-            f"The file has 16 bits, and Pillow's mode {image.mode} holds 8. For all of them, "
-            "pass as_array=True, or decode it with the command."
+            f"The file has 16 bits per sample, but Pillow's mode {image.mode} holds 8. To get all "
+            "16, pass as_array=True, or decompress the file on the command line."
         )
         warnings.warn(message, LicWarning, stacklevel=3)
     return image

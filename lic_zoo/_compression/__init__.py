@@ -1,1 +1,1 @@
-"""One tensor to one payload, and back."""
+"""Compression of one image tensor to a payload, which is a `.lic` file without its container."""

@@ -1,4 +1,4 @@
-"""One image to a payload and back, in tiles so that memory stays bounded."""
+"""Compresses one image to a payload and back. Large images use tiles, which bounds the memory."""
 
 import numbers
 from collections.abc import Callable, Iterator, Sequence
@@ -36,13 +36,13 @@ from lic_zoo.interfaces import LatentRefiner, Quantizer, TableRefiner
 from lic_zoo.layers._cpu.large_maps import reusing_memory
 
 TRANSFORM_TILE = 1024
-"""In pixels, without the halo."""
+"""The side of a tile for the analysis and the synthesis, in pixels and without its margin."""
 
 ENTROPY_TILE = 128
-"""In latent positions. A file records it, so it can change without harm to old files."""
+"""The side of a tile for the entropy model, in latent positions. Each file records its value."""
 
 REFINED_TILE = 64
-"""Latent refinement keeps a whole tile's activations, so its tiles are smaller."""
+"""Replaces `ENTROPY_TILE` during latent refinement, which stores a whole tile's activations."""
 
 
 class Symbols(NamedTuple):
@@ -52,7 +52,7 @@ class Symbols(NamedTuple):
 
 
 def _as_array(image: Tensor, grey: bool) -> np.ndarray:
-    """Return (1, C, H, W) as an image refiner sees it."""
+    """Convert (1, C, H, W) to the float array (H, W, C) that image refiners take."""
     image = image.detach().cpu()
     image = image / 255 if image.dtype == torch.uint8 else image.float()
     return (image.mean(1, keepdim=True) if grey else image)[0].permute(1, 2, 0).numpy()
@@ -64,7 +64,7 @@ def _as_tensor(image: np.ndarray) -> Tensor:
 
 @dataclass(frozen=True)
 class Compressor:
-    """A network, with the settings of one call."""
+    """Compresses and decompresses images with one network and one set of options."""
 
     network: Network
     precision: str = "float32"
@@ -72,15 +72,15 @@ class Compressor:
     refit: bool = True
     """Whether the recipe's table refiners and image refiners run."""
     enhance: bool | None = None
-    """Whether the enhancement layer runs. With None, it does if the recipe lists it."""
+    """Whether the enhancement layer runs. None leaves the choice to the recipe."""
     quantization: Quantization = as_coded
     progress: Progress = lambda what, done, total: None
     observe: Callable[[Box, Estimate], None] = lambda box, estimate: None
-    """Is shown what the encoder's walk found in each tile."""
+    """The encoder calls this with each tile's box and its predictions and symbols."""
 
     def __post_init__(self) -> None:
         if self.precision not in ("float32", "bfloat16"):
-            raise UsageError(f"precision is 'float32' or 'bfloat16', not {self.precision!r}.")
+            raise UsageError(f"precision must be 'float32' or 'bfloat16', not {self.precision!r}.")
 
     def symbols(
         self, pixels: Tensor, quality: float | None, refiners: Sequence[LatentRefiner] = ()
@@ -96,14 +96,14 @@ class Compressor:
             symbols = StreamEncoder(coding_tables(model), model.recipe.drift)
             y = self._analyze(pixels, size, rate)
             boxes = network.geometry.entropy_tiles(size, side)
-            for box in self._counted("Coding", boxes):
+            for box in self._with_progress("Coding", boxes):
                 latents = network.to_latents(box.of(y), rate)
                 if metric is not None:
                     window = self._window(pixels)
                     search = TileSearch(network, metric, window, y, box, rate, self.progress)
                     latents = search.improve(latents, refiners)
                 y_hat, estimate = network.quantize(latents, rate, self.quantization)
-                box.of(y).copy_(y_hat)  # The search in the next tile sees what the decoder will.
+                box.of(y).copy_(y_hat)  # The next tile is refined beside the decoded latent.
                 self.observe(box, estimate)
                 symbols.start_tile(estimate.trellis)
                 for prediction, values in estimate.passes:
@@ -120,7 +120,7 @@ class Compressor:
     ) -> bytes:
         """Return the payload of one image, which is uint8 or floats from 0 to 1.
 
-        With `grey`, only the mean of its channels will be shown.
+        `grey` means that the decoder will output only the mean of the channels.
         """
         symbols, side, y_hat = self.symbols(pixels, quality, refiners)
         listed = [
@@ -132,7 +132,7 @@ class Compressor:
         own_reconstruction = type(model.quantizer).reconstruct is not Quantizer.reconstruct
         named = model.recipe.quantizer_node if own_reconstruction else None
         payload = Payload(quality, side, sections, symbols.check, stream, symbols.trellis, named)
-        del symbols  # The synthesis needs their memory.
+        del symbols  # Free their memory before the synthesis runs.
         fitted = self._image_sections(pixels, y_hat, quality, grey)
         return replace(payload, image_sections=fitted).pack()
 
@@ -185,25 +185,24 @@ class Compressor:
 
             y_hat = self._empty(network.transform.latent_channels, latent_size, torch.float32)
             boxes = network.geometry.entropy_tiles(latent_size, payload.tile)
-            for box in self._counted("Decoding", boxes):
+            for box in self._with_progress("Decoding", boxes):
                 decoder.start_tile()
                 if slices is None:
                     box.of(y_hat).copy_(walk(model, step, quantizer, box.size, rate))
                 else:
                     box.of(y_hat).copy_(preview(model, step, quantizer, box.size, rate, slices))
             decoder.verify(payload.check)
-            # The sections were fitted to the image from all the slices.
+            # Image sections were fitted to the complete image, so a preview leaves them out.
             if not payload.image_sections or slices not in (None, len(model.layout.slices)):
                 return self._synthesize(y_hat, size, rate, dtype)
             decoded = _as_array(self._synthesize(y_hat, size, rate, torch.float32), grey)
-            image = _as_tensor(apply_image_sections(decoded, payload.image_sections)).to(
-                self._device
-            )
+            refined = apply_image_sections(decoded, payload.image_sections)
+            image = _as_tensor(refined).to(self._device)
             image = image.mul_(255).round_().to(dtype) if dtype == torch.uint8 else image
             return image.expand(-1, network.transform.picture_channels, -1, -1)
 
     def _quantizer_of(self, payload: Payload) -> Quantizer:
-        """Return the quantizer that the file names. The recipe's own matters only in encoding."""
+        """Return the quantizer that the file names. The recipe's is used only to encode."""
         layout = self.network.entropy_model.layout
         if payload.quantizer is None:
             return Quantizer(layout)
@@ -229,7 +228,7 @@ class Compressor:
         empty = torch.empty(1, *size, channels, dtype=dtype, device=self._device)
         return empty.permute(0, 3, 1, 2)
 
-    def _counted(self, what: str, boxes: list[Box]) -> Iterator[Box]:
+    def _with_progress(self, what: str, boxes: list[Box]) -> Iterator[Box]:
         for done, box in enumerate(boxes, 1):
             yield box
             if len(boxes) > 1:
@@ -242,14 +241,14 @@ class Compressor:
         halo = self.network.geometry.halo
         splits = self.tiled and transform.halo is not None
         side = min(TRANSFORM_TILE, transform.max_tile) // transform.stride if splits else max(size)
-        for box in self._counted(what, list(tiles(size, side, multiple))):
+        for box in self._with_progress(what, list(tiles(size, side, multiple))):
             yield box, box.grown(halo, size)
 
     def _autocast(self) -> AbstractContextManager[object]:
         return autocast(self._device, self.precision == "bfloat16" and has_bfloat16(self._device))
 
     def _window(self, pixels: Tensor) -> Callable[[Box], Tensor]:
-        """Return a function from a box of the latent to the floats that the image has there."""
+        """Return a function that crops the image, as floats, to a box given in latent positions."""
 
         def window(box: Box) -> Tensor:
             part = box.scaled(self.network.transform.stride).of(pixels).to(self._device)

@@ -28,7 +28,7 @@ def _applied(image: np.ndarray, name: str, data: bytes) -> np.ndarray:
         raise FormatError(f"The file is damaged: its section '{name}' is too long for the image.")
     result = refiner.apply(_read_only(image), data)
     if not isinstance(result, np.ndarray) or result.shape != image.shape:
-        raise ComponentError(f"The refiner '{name}' must return an array of the shape it is given.")
+        raise ComponentError(f"The refiner '{name}' must return an array of its input's shape.")
     if not np.isfinite(result).all():
         raise FormatError(f"The section '{name}' gives values that are not finite.")
     result = np.require(result, np.float32, ["C_CONTIGUOUS", "WRITEABLE"])
@@ -36,7 +36,7 @@ def _applied(image: np.ndarray, name: str, data: bytes) -> np.ndarray:
 
 
 def apply_image_sections(image: np.ndarray, sections: Sections) -> np.ndarray:
-    """Return the image, (H, W, C) from 0 to 1, after each section in turn."""
+    """Apply each section in turn to an image, (H, W, C) from 0 to 1, and return the result."""
     for name, data in sections:
         image = _applied(image, name, data)
     return image
@@ -49,7 +49,7 @@ def fit_image_sections(
     lmbda: float,
     distortion: Callable[[np.ndarray], float],
 ) -> Sections:
-    """Return the sections that lower bpp + λ · distortion."""
+    """Fit each refiner in turn, and return the sections that lower bpp + λ · distortion."""
     sections: Sections = ()
     for name, refiner in refiners:
         data = refiner.fit(_read_only(original), _read_only(decoded), lmbda)

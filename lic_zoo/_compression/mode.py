@@ -1,4 +1,4 @@
-"""The settings under which coding gives the same bytes every time, and their restoration."""
+"""Context managers for the PyTorch settings that make coding repeatable."""
 
 import contextlib
 import threading
@@ -19,8 +19,8 @@ _holders: dict[Hashable, tuple[int, Undo]] = {}
 
 
 @contextlib.contextmanager
-def _held(key: Hashable, change: Callable[[], Undo]) -> Iterator[None]:
-    """Make a change that threads share when the first enters, and undo it when the last leaves."""
+def _shared_change(key: Hashable, change: Callable[[], Undo]) -> Iterator[None]:
+    """Make a shared change when the first thread enters, and undo it when the last one leaves."""
     with _lock:
         count, undo = _holders.get(key) or (0, change())
         _holders[key] = count + 1, undo
@@ -35,8 +35,8 @@ def _held(key: Hashable, change: Callable[[], Undo]) -> Iterator[None]:
                 undo()
 
 
-def _new_switches() -> list[Any]:
-    """Return the objects with an `fp32_precision`, which torch has from 2.9 on."""
+def _precision_backends() -> list[Any]:
+    """Return the backends that have the setting `fp32_precision`, which PyTorch 2.9 added."""
     operations = {torch.backends.cuda: ["matmul"], torch.backends.cudnn: ["conv", "rnn"]}
     operations[torch.backends.mkldnn] = ["matmul", "conv", "rnn"]
     found = [
@@ -45,10 +45,11 @@ def _new_switches() -> list[Any]:
     return [switch for switch in found if hasattr(switch, "fp32_precision")]
 
 
-def _old_switch(read: Callable[[], Any], write: Callable[[Any], None], exact: Any) -> Undo:
+def _set_flag(read: Callable[[], Any], write: Callable[[Any], None], exact: Any) -> Undo:
+    """Set a flag that predates `fp32_precision`, and return a function that restores it."""
     try:
         before = read()
-    except RuntimeError:  # torch refuses to read it once a new switch says otherwise.
+    except RuntimeError:  # PyTorch refuses to read a flag that `fp32_precision` contradicts.
         return lambda: None
     if before == exact:
         return lambda: None
@@ -57,15 +58,15 @@ def _old_switch(read: Callable[[], Any], write: Callable[[Any], None], exact: An
 
 
 def _exact_arithmetic() -> Undo:
-    """Turn off TF32, bfloat16 products and cuDNN's timed choice of algorithms."""
+    """Turn off TF32, bfloat16 matrix products and cuDNN's benchmark mode."""
     cudnn = torch.backends.cudnn
-    precisions = [(switch, switch.fp32_precision) for switch in _new_switches()]
+    precisions = [(switch, switch.fp32_precision) for switch in _precision_backends()]
 
     def flag(name: str, exact: bool) -> Undo:
-        return _old_switch(lambda: getattr(cudnn, name), lambda v: setattr(cudnn, name, v), exact)
+        return _set_flag(lambda: getattr(cudnn, name), lambda v: setattr(cudnn, name, v), exact)
 
     undos = [
-        _old_switch(
+        _set_flag(
             torch.get_float32_matmul_precision, torch.set_float32_matmul_precision, "highest"
         ),
         flag("allow_tf32", False),
@@ -81,7 +82,7 @@ def _exact_arithmetic() -> Undo:
             each()
         for switch, before in precisions:
             if switch.fp32_precision != before:
-                switch.fp32_precision = "none"  # It may have inherited its value, and should again.
+                switch.fp32_precision = "none"  # First try inheriting from the parent backend.
             if switch.fp32_precision != before:
                 switch.fp32_precision = before
 
@@ -90,7 +91,8 @@ def _exact_arithmetic() -> Undo:
 
 def _evaluating(network: nn.Module) -> Undo:
     training = [module for module in network.modules() if module.training]
-    network.eval()
+    if training:
+        network.eval()
 
     def undo() -> None:
         for module in training:
@@ -100,18 +102,18 @@ def _evaluating(network: nn.Module) -> Undo:
 
 
 def exact_arithmetic() -> contextlib.AbstractContextManager[None]:
-    """Return a context in which a GPU computes in full float32, and the same on every call."""
-    return _held("arithmetic", _exact_arithmetic)
+    """Return a context in which a GPU computes deterministically and in full float32."""
+    return _shared_change("arithmetic", _exact_arithmetic)
 
 
 @contextlib.contextmanager
 def coding_mode(network: Network) -> Iterator[None]:
-    """Evaluate without gradients in full float32, and then put every setting back."""
+    """Use evaluation mode and full float32 without gradients. Restore all settings on exit."""
     if any(p.dtype != torch.float32 for p in network.entropy_model.parameters()):
         raise UsageError("Coding needs float32 weights. For speed, pass precision='bfloat16'.")
     with (
         exact_arithmetic(),
-        _held(network, lambda: _evaluating(network)),
+        _shared_change(network, lambda: _evaluating(network)),
         # A latent refiner turns gradients on again, which inference mode would not allow.
         torch.inference_mode(False),
         torch.no_grad(),

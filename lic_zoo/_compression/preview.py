@@ -1,4 +1,4 @@
-"""A progressive preview: the first slices as coded, and the others at their predicted means."""
+"""Progressive previews, which decode the first slices and set the rest to their predicted means."""
 
 import torch
 from torch import Tensor
@@ -17,7 +17,10 @@ def preview(
     rate: Tensor,
     slices: int,
 ) -> Tensor:
-    """Return ŷ of one tile. All of it is read first, since the next tile's symbols follow it."""
+    """Return the preview's ŷ for one tile.
+
+    Every slice is read first, because the next tile's symbols follow this tile's in the bitstream.
+    """
     read: list[Tensor] = []
     shown = model.layout.before(slices)
 

@@ -1,4 +1,4 @@
-"""Which refiners run, given the recipe and the arguments `refine` and `enhance`."""
+"""Choosing the refiners to run, from the recipe and the arguments `refine` and `enhance`."""
 
 import numbers
 
@@ -12,16 +12,17 @@ ENHANCEMENT = "enhancement"
 
 
 def latent_refiners(network: Network, refine: int | None) -> list[Node]:
-    """Return the refiners' nodes. `refine` replaces the option `steps` of those that have it.
+    """Return the recipe nodes of the latent refiners to run.
 
-    If none has that option, the default refiner is added.
+    `refine` sets the option `steps` of every refiner that has this option. If no refiner has it,
+    the default refiner is added.
     """
     listed = network.resolved.refiners
     nodes = [node for node in listed if issubclass(component_class("refiner", node), LatentRefiner)]
     if refine is None:
         return nodes
     if not isinstance(refine, numbers.Integral) or isinstance(refine, bool) or refine < 0:
-        raise UsageError(f"refine is a number of steps from 0, but is {refine!r}.")
+        raise UsageError(f"refine must be a number of steps, 0 or more, but is {refine!r}.")
     if not refine:
         return []
     if not any("steps" in node for node in nodes):
@@ -30,12 +31,13 @@ def latent_refiners(network: Network, refine: int | None) -> list[Node]:
 
 
 def image_refiners(network: Network, enhance: bool | None) -> list[Node]:
-    """Return the refiners' nodes. `enhance` adds or removes the enhancement layer.
+    """Return the recipe nodes of the image refiners to run.
 
-    It is added only to a model that was trained for MSE at a known λ.
+    `enhance=True` adds the enhancement layer, if the model was trained for MSE at a known λ.
+    `enhance=False` removes the layer, and None follows the recipe.
     """
     if enhance not in (True, False, None):
-        raise UsageError(f"enhance is True or False, but is {enhance!r}.")
+        raise UsageError(f"enhance must be True or False, but is {enhance!r}.")
     listed = network.resolved.refiners
     nodes = [node for node in listed if issubclass(component_class("refiner", node), ImageRefiner)]
     others = [node for node in nodes if node["type"] != ENHANCEMENT]

@@ -1,4 +1,4 @@
-"""The objective that latent refiners work on."""
+"""The rate-distortion objective that latent refiners minimise."""
 
 from collections.abc import Callable, Sequence
 from dataclasses import replace
@@ -16,11 +16,12 @@ from lic_zoo._utils.progress import Progress
 from lic_zoo._utils.tiles import Box
 from lic_zoo.interfaces import LatentRefiner, Latents, Metric
 
-_SURROUND = 2  # Latent positions round a tile whose pixels count too, so that no seam appears.
+_MARGIN = 2
+"""The distortion includes this many latent positions around a tile, which prevents seams."""
 
 
 class TileSearch:
-    """The `Search` for one tile of the latent. The latent around it stays as it is."""
+    """Implements `Search` for one tile of the latent. The latent outside the tile is held fixed."""
 
     def __init__(
         self,
@@ -37,10 +38,10 @@ class TileSearch:
         self._rate = rate
         self._progress = progress
         self._lmbda = network.rates.lmbda(rate)
-        # The synthesis needs a window on its own grid, which a tile's edges need not lie on.
+        # The synthesis needs a window aligned to its own multiple, which the tile may not be.
         unit = network.geometry.transform_multiple
         size = y.shape[2], y.shape[3]
-        top, bottom, left, right = box.grown(_SURROUND, size)
+        top, bottom, left, right = box.grown(_MARGIN, size)
         outer = Box(
             top // unit * unit, round_up(bottom, unit), left // unit * unit, round_up(right, unit)
         )
@@ -84,8 +85,9 @@ class TileSearch:
     def improve(self, latents: Latents, refiners: Sequence[LatentRefiner]) -> Latents:
         """Run the refiners in turn, and keep each result that scores better.
 
-        Refiners work on scalar quantization. With a trellis, their result then competes with the
-        trellis on that result and on the original latents.
+        Refiners optimise for scalar quantization. If the model has a trellis, the best of three is
+        returned: the refined latents with rounding, the refined latents on the trellis, and the
+        original latents on the trellis.
         """
         if not self._x.numel():
             return latents

@@ -12,8 +12,8 @@ from lic_zoo._recipe.schema import create
 from lic_zoo.errors import FormatError, LicError
 from lic_zoo.interfaces import TableRefiner
 
-_SURE_BYTES = 24
-"""A saving well beyond what the range coder's rounding to words can undo."""
+_CERTAIN_SAVING = 24
+"""A smaller estimated saving is checked on real bytes, since the range coder writes whole words."""
 
 
 def apply_sections(tables: list[Table], sections: Sections) -> list[Table]:
@@ -35,7 +35,7 @@ def refitted(tables: list[Table], fitted: list[Table]) -> Refitted:
 def write_refined(
     symbols: StreamEncoder, refiners: Sequence[tuple[str, TableRefiner]]
 ) -> tuple[Sections, bytes]:
-    """Return the sections that pay for themselves, and the symbols written with their tables."""
+    """Return the sections that shrink the file, and the bitstream coded with their tables."""
     tables = symbols.tables.listed
     sections: Sections = ()
     used = symbols.histograms() if refiners else {}
@@ -53,7 +53,7 @@ def write_refined(
             cost += size
             saving += saved
     stream = symbols.write(refitted(symbols.tables.listed, tables))
-    if sections and saving - cost < _SURE_BYTES:
+    if sections and saving - cost < _CERTAIN_SAVING:
         plain = symbols.write({})
         if len(plain) <= len(stream) + cost:
             return (), plain

@@ -1,1 +1,1 @@
-"""Pictures in and out, as a viewer shows them."""
+"""Reading and writing images, so that they keep the appearance that they have in a viewer."""

@@ -1,14 +1,17 @@
-"""Colour information between Pillow's `info` and a picture."""
+"""Moving colour information between Pillow's `info` and a `Picture`, and converting to sRGB."""
 
 import io
 import struct
 from typing import Any
 
+import numpy as np
 from PIL import Image, PngImagePlugin
 
-from lic_zoo._images.metadata import EXIF_PREFIX
+from lic_zoo._images.depth import HIGHEST, to_16_bits
+from lic_zoo._images.metadata import EXIF_PREFIX, XMP_KEY
 
 MAX_PROFILE = 1 << 24
+SRGB_CICP = bytes([1, 13, 0, 1])
 
 _PNG_UNIT = 100_000
 _CHUNKS = {
@@ -17,7 +20,7 @@ _CHUNKS = {
     "sRGB": ("srgb", ">B", 1),
     "cICP": ("cicp", ">4B", 1),
 }
-"""Each chunk's key in Pillow's `info`, its layout, and what stands for 1 in it."""
+"""Each chunk's key in Pillow's `info`, its `struct` format, and the stored value of 1.0."""
 
 CHUNK_SIZES = {name: struct.calcsize(layout) for name, (_, layout, _) in _CHUNKS.items()}
 
@@ -39,7 +42,7 @@ def png_chunks(info: dict[Any, Any], lost: list[str]) -> dict[str, bytes]:
 
 
 def attach(image: Image.Image, colour: dict[str, bytes], metadata: dict[str, bytes]) -> None:
-    """Put colour information and metadata where Pillow would have, and make `save` write them."""
+    """Store colour information and metadata in `image.info`, and make `image.save` write them."""
     chunks = PngImagePlugin.PngInfo()
     for name, (key, layout, unit) in _CHUNKS.items():
         if name in colour:
@@ -54,13 +57,13 @@ def attach(image: Image.Image, colour: dict[str, bytes], metadata: dict[str, byt
         found["exif"] = EXIF_PREFIX + metadata["exif"]
     if "xmp" in metadata:
         found["xmp"] = metadata["xmp"]
-        chunks.add(b"iTXt", b"XML:com.adobe.xmp" + bytes(5) + metadata["xmp"])
+        chunks.add(b"iTXt", XMP_KEY.encode() + bytes(5) + metadata["xmp"])
     image.info.update(found)
     image.encoderinfo = {"pnginfo": chunks, **found}
 
 
 def to_srgb(image: Image.Image, profile: bytes | None) -> Image.Image | None:
-    """Convert through a profile, or through D50 for Lab. Return None if that cannot be done."""
+    """Convert to sRGB from a profile, or from D50 Lab without one. Return None on failure."""
     from PIL import ImageCms
 
     try:
@@ -70,3 +73,13 @@ def to_srgb(image: Image.Image, profile: bytes | None) -> Image.Image | None:
         )
     except (ImageCms.PyCMSError, OSError):
         return None
+
+
+def cmyk_to_rgb(samples: np.ndarray, profile: bytes | None) -> np.ndarray:
+    """Convert 16-bit CMYK to 16-bit sRGB with its profile, or by Pillow's formula without one."""
+    import imagecodecs
+
+    if not profile:
+        return to_16_bits(~samples[..., :3] * (~samples[..., 3:] / np.float32(HIGHEST)), HIGHEST)
+    srgb = imagecodecs.cms_profile("srgb")
+    return imagecodecs.cms_transform(samples, profile, srgb, colorspace="cmyk", outcolorspace="rgb")

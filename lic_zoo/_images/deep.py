@@ -1,37 +1,32 @@
-"""Reading the samples of files with more than 8 bits, which Pillow keeps only for plain grey."""
+"""Reading files with more than 8 bits per sample. Pillow keeps that depth only for plain grey."""
 
 import io
 from typing import IO, Any
 
 import numpy as np
-from PIL import Image
+from PIL import Image, PpmImagePlugin
 
-from lic_zoo._images.arrays import check_floats
 from lic_zoo._images.depth import to_16_bits
 from lic_zoo._images.source import Source, from_samples
-from lic_zoo._images.tiff import narrowed
+from lic_zoo.errors import ImageError
 
 
-def of_wide_mode(image: Image.Image, lost: list[str]) -> Source:
-    """Return the samples of an image in one of the modes I, I;16 and F."""
-    samples = np.asarray(image)[..., None]
-    if image.mode == "F":
-        check_floats(samples, "it")
-        lost.append("the depth beyond 16 bits")
-        return from_samples(to_16_bits(samples, 1))
-    if image.mode == "I" and image.format not in ("PNG", "PPM"):  # These two say that it is 16.
-        return from_samples(narrowed(samples))
-    samples = samples.astype(np.uint16)
-    if (key := image.info.get("transparency")) is not None:
-        samples = np.dstack([samples, (samples != key) * np.uint16(0xFFFF)])
-    return from_samples(samples)
+def matches_file(image: Any, file: IO[bytes]) -> bool:
+    """Return True if a PIL image has its file's pixels. Once it is loaded, a user can edit them."""
+    if image.tile:
+        return True
+    stored = type(image)(file)
+    stored.seek(image.tell())
+    same_shape = (stored.mode, stored.size) == (image.mode, image.size)
+    return same_shape and stored.tobytes() == image.tobytes()
 
 
-def of_file(image: Any, file: IO[bytes], bits: int) -> np.ndarray | None:
-    """Return (H, W, C) as uint16 for an image that is not yet loaded, if its format allows."""
+def read_full_depth(image: Image.Image, file: IO[bytes], bits: int) -> Source:
+    """Decode the image's file again with a library that keeps all of its bits."""
     import imagecodecs
 
-    data, highest = file.read(), 2**bits - 1
+    file.seek(0)
+    data, samples = file.read(), None
     if image.format == "PNG":
         samples = imagecodecs.png_decode(data)
     elif image.format == "JPEG2000":
@@ -41,15 +36,18 @@ def of_file(image: Any, file: IO[bytes], bits: int) -> np.ndarray | None:
     elif image.format == "HEIF":
         import pillow_heif
 
-        frames = pillow_heif.open_heif(
-            io.BytesIO(data), convert_hdr_to_8bit=False, hdr_to_16bit=False
-        )
+        frames = pillow_heif.open_heif(data, convert_hdr_to_8bit=False, hdr_to_16bit=False)
         samples = np.asarray(frames[image.tell()])
-    elif image.format == "PPM" and image.tile[0].codec_name == "ppm":
-        shape, highest = (image.height, image.width, 3), image.tile[0].args[-1]
-        samples = np.frombuffer(data, ">u2", np.prod(shape), image.tile[0].offset).reshape(shape)
-    else:
-        return None
-    samples = np.atleast_3d(samples)
-    usable = samples.shape[:2] == image.size[::-1] and samples.dtype.str[1:] == "u2"
-    return to_16_bits(samples, highest) if usable else None
+    elif image.format == "PPM":  # Pillow keeps all bits if it reads the samples as a wider PGM.
+        tile: Any = PpmImagePlugin.PpmImageFile(io.BytesIO(data)).tile[0]
+        header = f"P{int(data[1:2]) - 1} {3 * image.width} {image.height} {tile.args[-1]}\n"
+        grey = np.asarray(Image.open(io.BytesIO(header.encode() + data[tile.offset :])), np.uint16)
+        return from_samples(grey.reshape(image.height, image.width, 3), bits)
+    if samples is not None and samples.dtype == np.uint8:  # `bits` was that of a gain map.
+        return Source(image)
+    if samples is None or samples.dtype != np.uint16 or samples.shape[:2] != image.size[::-1]:
+        raise ImageError(
+            f"it has {bits} bits per sample, but only 8 can be read from this {image.format} file. "
+            "Convert it to a 16-bit PNG or TIFF first, or reduce it to 8 bits."
+        )
+    return from_samples(to_16_bits(np.atleast_3d(samples), 2**bits - 1), bits, image.mode == "CMYK")

@@ -6,11 +6,12 @@ import zlib
 
 import numpy as np
 from PIL import Image
+from PIL.PngImagePlugin import putchunk
 
 from lic_zoo._images import colour
 from lic_zoo._images.depth import HIGHEST, SIGNED_OFFSET, to_16_bits
 from lic_zoo._images.picture import Picture
-from lic_zoo._images.segments import png_segments
+from lic_zoo._images.segments import PNG_SIGNATURE, png_segments
 
 _XMP_TAG, _BYTES = 700, 1
 _COLOUR_TYPES = {1: 0, 2: 4, 3: 2, 4: 6}  # By the number of channels.
@@ -26,36 +27,29 @@ def to_array(picture: Picture) -> np.ndarray:
     return samples[:, :, 0] if samples.shape[2] == 1 else samples
 
 
-def _chunk(name: bytes, data: bytes) -> bytes:
-    return struct.pack(">I4s", len(data), name) + data + struct.pack(">I", zlib.crc32(name + data))
-
-
-def _pixel_chunks(samples: np.ndarray) -> list[bytes]:
-    """Compress 16-bit samples, each row as its difference from the row above."""
-    rows = samples.astype(">u2", order="C").reshape(len(samples), -1).view(np.uint8)
-    filtered = np.full((len(rows), 1 + rows.shape[1]), _FILTER_UP, np.uint8)
-    filtered[:, 1:] = rows
-    filtered[1:, 1:] -= rows[:-1]
-    data = zlib.compress(filtered.data)
-    return [_chunk(b"IDAT", data[at : at + _CHUNK]) for at in range(0, len(data), _CHUNK)]
-
-
 def png(picture: Picture) -> bytes:
-    """Join the pixels and the chunks that Pillow writes for everything else.
+    """Return a 16-bit PNG file, with the colour and metadata chunks that Pillow would write.
 
-    The pixels are compressed here, because an exported decoder has no library that could do it.
+    The pixels are filtered here, because an exported decoder has no library that could do it.
     """
-    colour.attach(carrier := Image.new("L", (1, 1)), picture.colour, picture.metadata)
-    carrier.save(buffer := io.BytesIO(), "PNG")
-    signature, *segments, end = png_segments(buffer.getvalue())
-    chunks = [segment.data for segment in segments if segment.optional]
     height, width, channels = (samples := picture.samples()).shape
-    header = _chunk(b"IHDR", struct.pack(">IIBB3x", width, height, 16, _COLOUR_TYPES[channels]))
-    return b"".join([signature.data, header, *chunks, *_pixel_chunks(samples), end.data])
+    rows = samples.astype(">u2", order="C").reshape(height, -1).view(np.uint8)
+    filtered = np.insert(np.diff(rows, axis=0, prepend=np.uint8(0)), 0, _FILTER_UP, axis=1)
+    pixels = zlib.compress(filtered.tobytes())
+    colour.attach(carrier := Image.new("L", (1, 1)), picture.colour, picture.metadata)
+    carrier.save(template := io.BytesIO(), "PNG")
+    template.seek(0)
+    (file := io.BytesIO()).write(PNG_SIGNATURE)
+    putchunk(file, b"IHDR", struct.pack(">IIBB3x", width, height, 16, _COLOUR_TYPES[channels]))
+    file.writelines(segment.data for segment in png_segments(template) if segment.optional)
+    for start in range(0, len(pixels), _CHUNK):
+        putchunk(file, b"IDAT", pixels[start : start + _CHUNK])
+    putchunk(file, b"IEND")
+    return file.getvalue()
 
 
 def tiff(picture: Picture, exponent: float | None) -> bytes:
-    """Return a TIFF file. `exponent` converts the samples from another gamma to the usual one."""
+    """Return a TIFF file. If `exponent` is given, it converts the samples to a gamma of 2.2."""
     import tifffile
 
     samples = np.atleast_3d(to_array(picture))

@@ -7,20 +7,20 @@ import numpy as np
 HIGHEST = 0xFFFF
 SIGNED_OFFSET = 0x8000
 
-_RARE = 0.001
-_FAR = 4
+_TAIL = 0.001  # The bulk of the samples leaves out this fraction at each end.
+_OUTLIER_RATIO = 4  # There are outliers if the whole range is this many times the bulk's range.
 
 
 @dataclass(frozen=True)
 class Depth:
-    """What the decoder needs to give 16-bit values back.
+    """The mapping that the decoder uses to restore 16-bit values from the model's output.
 
     Attributes:
-        bits: The depth of the original. Its samples are scaled to 16 bits.
+        bits: The original's bit depth. Its samples are scaled to 16 bits.
         low: The value that the model sees as 0.
         high: The value that the model sees as 1.
         signed: Whether the original is signed. `SIGNED_OFFSET` is then added to every value.
-        outliers: (H, W, 1 or 3). It has value − low, modulo 2¹⁶, for each sample outside the range
+        outliers: (H, W, 1 or 3). Holds value − low, modulo 2¹⁶, for each sample outside the range
             from low to high, and 0 for the others.
     """
 
@@ -31,7 +31,7 @@ class Depth:
     outliers: np.ndarray | None = None
 
     def restore(self, scaled: np.ndarray) -> np.ndarray:
-        """Return uint16 for (H, W, C) from 0 to 1."""
+        """Convert (H, W, C) from the range 0 to 1 back to uint16."""
         offsets = np.rint(scaled * np.float32(self.high - self.low)).astype(np.uint16)
         if self.outliers is not None:
             offsets = np.where(self.outliers > 0, self.outliers, offsets)
@@ -39,9 +39,9 @@ class Depth:
 
 
 def _used_range(samples: np.ndarray) -> tuple[int, int]:
-    """Return the lowest and the highest value, without any that lie far from the bulk.
+    """Return the lowest and the highest value, ignoring outliers.
 
-    A hot pixel, or a value that marks missing data, would otherwise leave the rest few levels.
+    A hot pixel or a marker for missing data would otherwise leave few levels for the real data.
     """
     counts = np.zeros(HIGHEST + 1, np.int64)
     for part in np.array_split(samples, 1 + (samples.size >> 22)):  # bincount widens its input.
@@ -49,8 +49,8 @@ def _used_range(samples: np.ndarray) -> tuple[int, int]:
     values = np.flatnonzero(counts)
     if len(inner := values[1:-1]):
         shares = np.cumsum(counts[inner]) / counts[inner].sum()
-        first, last = inner[np.searchsorted(shares, [_RARE, 1 - _RARE])]
-        if 0 < _FAR * (span := last - first) < values[-1] - values[0]:
+        first, last = inner[np.searchsorted(shares, [_TAIL, 1 - _TAIL])]
+        if 0 < _OUTLIER_RATIO * (span := last - first) < values[-1] - values[0]:
             values = values[(values >= first - span // 2) & (values <= last + span // 2)]
     return int(values[0]), int(values[-1])
 
@@ -74,12 +74,12 @@ def unsigned(samples: np.ndarray) -> np.ndarray:
 
 
 def to_16_bits(samples: np.ndarray, highest: float) -> np.ndarray:
-    """Scale samples whose white is `highest`."""
+    """Scale samples to uint16, so that `highest` becomes 65535."""
     return np.rint(samples * np.float64(HIGHEST / highest)).clip(0, HIGHEST).astype(np.uint16)
 
 
 def to_8_bits(samples: np.ndarray) -> np.ndarray:
-    """Scale the whole range of uint8, of a 16-bit type, or of floats from 0 to 1."""
+    """Scale the full range of a 16-bit type, or floats from 0 to 1, to uint8."""
     if samples.dtype.kind == "f":
         return np.rint(samples.astype(np.float32, copy=False) * 255).astype(np.uint8)
     if samples.dtype.itemsize == 1:

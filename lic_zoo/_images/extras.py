@@ -1,4 +1,4 @@
-"""Alpha, depth, colour information and metadata as parts of a `.lic` file."""
+"""Storing alpha, bit depth, colour information and metadata as parts of a `.lic` file."""
 
 import lzma
 import math
@@ -40,7 +40,7 @@ def _inflate(data: bytes, limit: int, what: str) -> bytes:
 
 
 def pack_parts(picture: Picture) -> dict[str, bytes]:
-    """Return the depth, the colour information and the metadata."""
+    """Return the parts for the bit depth, the colour information and the metadata."""
     parts = picture.colour | picture.metadata
     if depth := picture.depth:
         parts["depth"] = _DEPTH.pack(depth.bits, depth.signed, depth.low, depth.high)
@@ -65,12 +65,12 @@ def unpack_parts(extras: dict[str, bytes]) -> tuple[dict[str, bytes], dict[str, 
 def _samples(data: bytes, shape: tuple[int, ...], dtype: str, what: str) -> np.ndarray:
     size = math.prod(shape) * np.dtype(dtype).itemsize
     if len(samples := _inflate(data, size, what)) != size:
-        raise FormatError(f"The file is damaged: its {what} does not fit the picture.")
+        raise FormatError(f"The file is damaged: its {what} does not fit the image.")
     return np.frombuffer(samples, dtype).reshape(shape)
 
 
 def depth_header(part: bytes) -> Depth:
-    """Return what a `depth` part says, without its outliers."""
+    """Parse the header of a `depth` part, without unpacking its outliers."""
     if len(part) < _DEPTH.size:
         raise FormatError("The file is damaged: its depth part is cut short.")
     bits, signed, low, high = _DEPTH.unpack_from(part)
@@ -91,7 +91,7 @@ def pack_alpha(picture: Picture) -> dict[str, bytes]:
         return {}
     plane = picture.alpha
     options = []
-    for order in range(3):  # Plain, then differences down the columns, then along the rows too.
+    for order in range(3):  # Try no differences, vertical ones, and differences along both axes.
         head = bytes([order | _WIDE_ALPHA * (plane.itemsize > 1)])
         options.append(head + _deflate(plane.astype(f"<u{plane.itemsize}").tobytes()))
         plane = np.diff(plane, axis=order % 2, prepend=plane.dtype.type(0))
@@ -103,7 +103,7 @@ def unpack_alpha(extras: dict[str, bytes], width: int, height: int) -> np.ndarra
         return None
     wide, order = divmod(packed[0], _WIDE_ALPHA) if packed else (0, 0)
     if order > 2 or wide > ("depth" in extras):
-        raise FormatError("The file is damaged: its alpha does not fit the picture.")
+        raise FormatError("The file is damaged: its alpha does not fit the image.")
     alpha = _samples(packed[1:], (height, width), "<u2" if wide else "u1", "alpha")
     for axis in range(order):
         alpha = alpha.cumsum(axis, alpha.dtype)

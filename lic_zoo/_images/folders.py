@@ -1,4 +1,4 @@
-"""Finding files in folders as people have them."""
+"""Finding image files in nested folders."""
 
 import os
 from collections.abc import Collection
@@ -19,10 +19,10 @@ PICTURE_SUFFIXES = tuple(
 
 
 class Found(NamedTuple):
-    """The matching files of a folder, and its other visible ones.
+    """A folder's files with a wanted suffix (`paths`), and its other visible files (`others`).
 
-    `paths` also has each subfolder that cannot be listed. Reading it fails like any bad file, so
-    every caller reports it.
+    `paths` also includes each subfolder that cannot be listed. Reading such a path fails like
+    reading a bad file, so every caller reports it.
     """
 
     paths: list[Path]
@@ -33,11 +33,11 @@ class Found(NamedTuple):
             return None
         suffixes = sorted({path.suffix.lower() or "no suffix" for path in self.others})
         count = "1 file" if len(self.others) == 1 else f"{len(self.others)} files"
-        return f"{folder}: passed over {count} not named as {what} ({some(suffixes, 5)})."
+        return f"{folder}: skipped {count} not named as {what} ({some(suffixes, 5)})."
 
 
 def find_files(folder: Path, suffixes: Collection[str]) -> Found:
-    """Search at any depth and in any letter case, without hidden files."""
+    """Search recursively for these suffixes in any letter case. Hidden files are ignored."""
     if not os.path.isdir(folder):
         raise UsageError(f"{folder} is not a folder.")
     found: list[Path] = []
@@ -50,7 +50,7 @@ def find_files(folder: Path, suffixes: Collection[str]) -> Found:
         closed.append(Path(error.filename))
 
     for parent, folders, names in os.walk(folder, onerror=cannot_list, followlinks=True):
-        if (real := os.path.realpath(parent)) in seen:  # A link may lead back up.
+        if (real := os.path.realpath(parent)) in seen:  # Symbolic links can form a cycle.
             folders.clear()
             continue
         seen.add(real)
@@ -64,10 +64,10 @@ def find_files(folder: Path, suffixes: Collection[str]) -> Found:
 
 
 def find_pictures(folder: Path, notes: list[str]) -> list[Path]:
-    """Return a folder's pictures. If it has other files, a line about them is added to `notes`."""
+    """Return a folder's images. If it has other files, a line about them is added to `notes`."""
     found = find_files(folder, PICTURE_SUFFIXES)
     if not found.paths:
-        raise UsageError(f"{folder} holds no pictures.")
-    if note := found.note(folder, "pictures"):
+        raise UsageError(f"{folder} holds no images.")
+    if note := found.note(folder, "images"):
         notes.append(note)
     return found.paths

@@ -1,4 +1,4 @@
-"""Lossless WebP, for the pictures that it stores in fewer bytes than a model does."""
+"""Lossless WebP, for the images that it stores in fewer bytes than a model does."""
 
 import io
 import struct
@@ -16,19 +16,19 @@ from lic_zoo.errors import FormatError
 MAX_SIDE = 16_383  # WebP's own limit.
 MAX_PIXELS = 1 << 26
 
-_ALWAYS_TRIED = 128 * 128  # In pixels. Trying takes about as long as deciding would.
+_ALWAYS_TRIED = 128 * 128  # Up to this many pixels, encoding is about as quick as estimating.
 _SAMPLED_PIXELS = 1 << 15
-_REPEATS = 0.4  # Photographs have far fewer pixels that follow exactly from their neighbours.
+_REPEATS = 0.4  # In photographs, far fewer pixels than this are exactly predictable.
 _FEW_COLOURS, _FEW_GREYS = 256, 32
-_ZLIB_FACTOR = 3  # zlib on a sample may need this many times WebP's bytes, even without repeats.
-_NEAR = 1.25  # The slowest setting rarely saves more than a fifth.
-_SLOWEST_UP_TO = 1 << 19  # In pixels. It takes seconds for each megapixel.
-_HIDDEN_COST = 1.2  # The colours under alpha 0 may make the stream this many times as long.
+_ZLIB_FACTOR = 3  # The estimate from zlib can be this many times WebP's real size.
+_NEAR = 1.25  # WebP's slowest setting rarely makes a file smaller by more than this factor.
+_SLOWEST_UP_TO = 1 << 19  # In pixels. The slowest setting takes seconds per megapixel.
+_HIDDEN_COST = 1.2  # Colours under alpha 0 are kept if they grow the file by at most this factor.
 _SIGNATURE = 0x2F
 
 
-def _promising(picture: Picture, size: int) -> bool:
-    """Say from a few rows whether the picture might fit in `size` bytes."""
+def _might_fit(picture: Picture, size: int) -> bool:
+    """Return True if a sample of rows suggests that the image might fit in `size` bytes."""
     rgb = picture.rgb
     height, width = rgb.shape[:2]
     if height * width <= _ALWAYS_TRIED or min(height, width) < 2:
@@ -51,12 +51,12 @@ def _webp(image: Image.Image, **effort: int) -> bytes:
     image.save(buffer := io.BytesIO(), "WEBP", lossless=True, exact=True, **effort)
     data = buffer.getvalue()
     name, length = struct.unpack_from("<4sI", data, 12)
-    assert name == b"VP8L", "A picture without metadata has no other chunk."
+    assert name == b"VP8L", "An image without metadata has no other chunk."
     return data[20 : 20 + length]
 
 
 def _in_8_bits(picture: Picture) -> Picture | None:
-    """Return a deep picture's scaled samples as uint8, if they give every value back."""
+    """Return the image with 8-bit samples, or None if those cannot restore every value."""
     depth, alpha = picture.depth, picture.alpha
     if depth is None:
         return picture
@@ -66,7 +66,7 @@ def _in_8_bits(picture: Picture) -> Picture | None:
 
 
 def pack(picture: Picture, size: int) -> bytes | None:
-    """Return the pixels and any alpha, or None if they are unlikely to fit in `size` bytes."""
+    """Compress the pixels and any alpha. Return None if they are unlikely to fit `size` bytes."""
     height, width = picture.rgb.shape[:2]
     fits = max(height, width) <= MAX_SIDE and height * width <= MAX_PIXELS
     if not fits or not features.check("webp") or (plain := _in_8_bits(picture)) is None:
@@ -81,7 +81,7 @@ def pack(picture: Picture, size: int) -> bytes | None:
 
 
 def _pack(picture: Picture, size: int) -> bytes | None:
-    if not _promising(picture, size):
+    if not _might_fit(picture, size):
         return None
     height, width = picture.rgb.shape[:2]
     image = Image.fromarray(picture.rgb)
@@ -94,11 +94,11 @@ def _pack(picture: Picture, size: int) -> bytes | None:
 
 
 def unpack(data: bytes, width: int, height: int) -> np.ndarray:
-    """Return RGBA. The stream's own size is checked first, since the decoder allocates by it."""
+    """Return RGBA. The size in the stream is checked first, since WebP allocates memory for it."""
     sides = int.from_bytes(data[1:5], "little")
     stated = (sides & 0x3FFF) + 1, (sides >> 14 & 0x3FFF) + 1
     if data[:1] != bytes([_SIGNATURE]) or stated != (width, height) or width * height > MAX_PIXELS:
-        raise FormatError("The file is damaged: its lossless part does not fit the picture.")
+        raise FormatError("The file is damaged: its lossless part does not fit the image.")
     if not features.check("webp"):
         raise FormatError("The file is lossless, which needs a Pillow that was built with WebP.")
     padded = data + bytes(len(data) % 2)

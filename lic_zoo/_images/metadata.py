@@ -1,4 +1,4 @@
-"""EXIF and XMP: finding them, and making them true of a picture that has been turned upright."""
+"""Reading EXIF and XMP, and updating them for an image whose orientation has been applied."""
 
 import io
 import re
@@ -10,20 +10,21 @@ from PIL import ExifTags, Image
 
 LIMITS = {"exif": 1 << 20, "xmp": 1 << 22}
 EXIF_PREFIX = b"Exif\0\0"
+XMP_KEY = "XML:com.adobe.xmp"
 
 _TAG = ExifTags.Base
 _DESCRIPTIVE = (
     *(_TAG.DocumentName, _TAG.ImageDescription, _TAG.Make, _TAG.Model, _TAG.DateTime),
     *(_TAG.Artist, _TAG.Copyright, _TAG.ExifOffset, _TAG.GPSInfo),
 )
-"""A TIFF file's structure is in tags too, so only these count as its EXIF."""
+"""A TIFF file also uses tags for its own structure, so only these tags count as its EXIF."""
 
 _XMP_ORIENTATION = re.compile(rb"(tiff:Orientation(?:\s*=\s*[\"']|>\s*))[2-8]")
 _SIDES = {_TAG.ExifImageWidth: _TAG.ExifImageHeight, _TAG.ExifImageHeight: _TAG.ExifImageWidth}
 
 
-class _Whole(io.BytesIO):
-    """Raises at the end of the data. Pillow would only warn of a directory that is cut short."""
+class _StrictReader(io.BytesIO):
+    """Raises `EOFError` on a short read. Pillow would only warn about a truncated directory."""
 
     def read(self, size: int | None = -1) -> bytes:
         data = super().read(size)
@@ -36,7 +37,7 @@ def parsed_exif(image: Image.Image) -> Image.Exif | None:
     """Return the EXIF tags, or None if they are damaged."""
     try:
         if raw := image.info.get("exif"):
-            Image.Exif().load_from_fp(_Whole(bytes(raw).removeprefix(EXIF_PREFIX)))
+            Image.Exif().load_from_fp(_StrictReader(bytes(raw).removeprefix(EXIF_PREFIX)))
         exif = image.getexif()
         dict(exif)
     except Exception:  # Pillow's parser raises errors of many types.
@@ -44,7 +45,7 @@ def parsed_exif(image: Image.Image) -> Image.Exif | None:
     return exif
 
 
-def described_tags(image: Image.Image, exif: Image.Exif) -> set[int]:
+def descriptive_tags(image: Image.Image, exif: Image.Exif) -> set[int]:
     tags = set(exif) - {_TAG.Orientation}
     return tags & set(_DESCRIPTIVE) if image.format == "TIFF" else tags
 
@@ -71,29 +72,29 @@ def tiff_exif(file: IO[bytes], offset: int, lost: list[str]) -> bytes:
 
 
 def raw_exif(image: Image.Image, exif: Image.Exif) -> bytes:
-    """Return the file's own bytes if it has some: writing them anew would break makers' notes."""
+    """Return the original EXIF bytes if possible, because rewriting them breaks maker notes."""
     if raw := image.info.get("exif"):
         return bytes(raw).removeprefix(EXIF_PREFIX)
-    if not described_tags(image, exif):
+    if not descriptive_tags(image, exif):
         return b""
     return (_rebuilt(exif) if image.format == "TIFF" else exif.tobytes()).removeprefix(EXIF_PREFIX)
 
 
 def raw_xmp(image: Image.Image) -> bytes:
-    xmp = image.info.get("xmp") or image.info.get("XML:com.adobe.xmp") or b""
+    xmp = image.info.get("xmp") or image.info.get(XMP_KEY) or b""
     xmp = xmp[0] if isinstance(xmp, tuple) and len(xmp) == 1 else xmp
     return xmp.encode() if isinstance(xmp, str) else bytes(xmp)
 
 
 def _entries(data: bytearray, order: str, start: int) -> Iterator[tuple[int, int]]:
-    """Yield the tag and the place of each entry of a directory."""
+    """Yield the tag and the byte offset of each entry in an EXIF directory."""
     (count,) = struct.unpack_from(order + "H", data, start)
     for place in range(start + 2, start + 2 + 12 * count, 12):
         yield struct.unpack_from(order + "H", data, place)[0], place
 
 
 def upright_exif(raw: bytes, orientation: int) -> bytes:
-    """Reset the orientation in place, swap any stated sides, and unlink the thumbnail."""
+    """Reset the orientation. If it changes, unlink the thumbnail and update width and height."""
     data = bytearray(raw)
     order = "<" if raw[:2] == b"II" else ">"
     (first,) = struct.unpack_from(order + "I", data, 4)
@@ -111,15 +112,11 @@ def upright_exif(raw: bytes, orientation: int) -> bytes:
     return bytes(data)
 
 
-def upright_xmp(raw: bytes) -> bytes:
-    return _XMP_ORIENTATION.sub(rb"\g<1>1", raw)
-
-
 def kept_metadata(
     image: Image.Image, exif: Image.Exif | None, orientation: int, lost: list[str]
 ) -> dict[str, bytes]:
-    """Return the `exif` and `xmp` parts. What is damaged or too large is added to `lost`."""
-    parts = {"xmp": upright_xmp(raw_xmp(image))}
+    """Return the `exif` and `xmp` parts. A damaged or oversized part is named in `lost`."""
+    parts = {"xmp": _XMP_ORIENTATION.sub(rb"\g<1>1", raw_xmp(image))}
     try:
         if exif is not None and (raw := raw_exif(image, exif)):
             parts["exif"] = upright_exif(raw, orientation)

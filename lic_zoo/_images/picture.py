@@ -1,4 +1,4 @@
-"""A picture as the codec holds it."""
+"""The codec's own representation of an image."""
 
 from dataclasses import dataclass, field
 
@@ -9,16 +9,16 @@ from lic_zoo._images.depth import Depth
 
 @dataclass(frozen=True)
 class Picture:
-    """Upright samples, and the colour information that goes beside them.
+    """An image with its orientation applied, together with its colour information and metadata.
 
     Attributes:
-        rgb: (H, W, 3), as uint8 or, with a `depth`, as floats from 0 to 1. A grey picture has three
+        rgb: (H, W, 3), as uint8, or as floats from 0 to 1 if `depth` is set. A grey image has three
             equal channels.
-        grey: Whether it comes back with one channel.
+        grey: Whether the image is decoded to one channel.
         alpha: (H, W) as uint8 or uint16, not premultiplied.
         colour: An `icc` profile, and the bodies of PNG's `gAMA`, `cHRM`, `sRGB` and `cICP` chunks.
         metadata: `exif` and `xmp`, if the user asked to keep them.
-        depth: What `rgb` stands for, if the original has more than 8 bits.
+        depth: The mapping from `rgb` to 16-bit values, if the original has more than 8 bits.
     """
 
     rgb: np.ndarray
@@ -29,7 +29,7 @@ class Picture:
     depth: Depth | None = None
 
     def samples(self) -> np.ndarray:
-        """Return (H, W, C) with any alpha last, as uint8 or, with a `depth`, as uint16."""
+        """Return (H, W, C) with any alpha last. The type is uint16 if `depth` is set, or uint8."""
         samples = self.rgb
         if self.depth:
             samples = self.depth.restore(samples.mean(2, keepdims=True) if self.grey else samples)

@@ -1,4 +1,4 @@
-"""Any ordinary picture, from wherever it comes, with errors and warnings that name it."""
+"""Reading an image from a file, a PIL image, an array or a tensor."""
 
 import contextlib
 import io
@@ -12,11 +12,12 @@ from PIL import Image, UnidentifiedImageError
 
 from lic_zoo._images import tiff
 from lic_zoo._images.arrays import from_array
+from lic_zoo._images.deep import matches_file
 from lic_zoo._images.depth import to_8_bits
 from lic_zoo._images.picture import Picture
 from lic_zoo._images.samples import convert
 from lic_zoo._images.segments import without_damage
-from lic_zoo._images.source import DEPTH_LOST, DISCARDABLE, Reading, Source, checked_discard
+from lic_zoo._images.source import DISCARDABLE, Reading, Source, checked_discard
 from lic_zoo._images.tags import file_of
 from lic_zoo._utils.files import PathLike, read_stream
 from lic_zoo._utils.limits import MAX_PIXELS
@@ -26,14 +27,14 @@ _HEIF_BRANDS = (b"heic", b"heix", b"heim", b"heis", b"hevc", b"hevx", b"mif1", b
 
 
 @contextlib.contextmanager
-def _explained(name: str) -> Iterator[None]:
-    """Turn whatever Pillow raises for a bad file into an `ImageError` that names the file."""
+def _as_image_errors(name: str) -> Iterator[None]:
+    """Convert any error from reading a bad file to an `ImageError` that names the file."""
     try:
         yield
     except LicError as cause:
         raise ImageError(f"{name}: {cause}") from None
     except UnidentifiedImageError as cause:
-        raise ImageError(f"{name} is not a picture in a format that Pillow reads.") from cause
+        raise ImageError(f"{name} is not an image in a format that Pillow reads.") from cause
     except Image.DecompressionBombError as cause:
         raise ImageError(
             f"{name} is too large: {cause} If you trust it, raise --max-pixels, or in Python both "
@@ -66,7 +67,7 @@ def _open_heif(file: IO[bytes]) -> Image.Image:
 
 
 def _open(file: IO[bytes]) -> Image.Image | None:
-    """Return the image, not yet loaded, or None for a TIFF file."""
+    """Open the image without loading its pixels. Return None for TIFF, which tifffile reads."""
     file.seek(0)
     head = file.read(32)
     file.seek(0)
@@ -77,8 +78,8 @@ def _open(file: IO[bytes]) -> Image.Image | None:
     return Image.open(file)
 
 
-def _salvaged(file: IO[bytes], cause: Exception, lost: list[str]) -> IO[bytes]:
-    """Return the file without its damaged optional parts, or raise `cause` if it has none."""
+def _without_bad_metadata(file: IO[bytes], cause: Exception, lost: list[str]) -> IO[bytes]:
+    """Return the file without its damaged metadata. Raise `cause` if no metadata is damaged."""
     if isinstance(cause, LicError | Image.DecompressionBombError | MemoryError):
         raise cause
     file.seek(0)
@@ -95,11 +96,11 @@ def _first_image_only() -> Reading:
 
 def picture_size(path: PathLike) -> tuple[int, int]:
     """Return the width and height in a file's header."""
-    with _explained(os.fspath(path)), _seekable(path) as file:
+    with _as_image_errors(os.fspath(path)), _seekable(path) as file:
         try:
             image = _open(file)
         except Exception as cause:
-            image = _open(_salvaged(file, cause, []))
+            image = _open(_without_bad_metadata(file, cause, []))
         if image is not None:
             return image.size
         page = tiff.main_page(file, _first_image_only())
@@ -117,22 +118,18 @@ def _from_file(source: Any, reading: Reading) -> Picture:
         try:
             return _from_open_file(file, reading)
         except Exception as cause:
-            return _from_open_file(_salvaged(file, cause, reading.lost), reading)
+            return _from_open_file(_without_bad_metadata(file, cause, reading.lost), reading)
 
 
 def _from_image(image: Image.Image, reading: Reading) -> Picture:
-    """Read a TIFF from its file, unless it is loaded: the user may then have changed its pixels."""
-    source = Source(image)
-    if image.format == "TIFF":
-        with file_of(image, None) as file:
-            if file is not None:
-                page = tiff.main_page(file, reading, image.tell())
-                if getattr(image, "tile", None):
-                    source = tiff.read_page(file, page, reading)
-                    source.image.load()
-                elif page.dtype.itemsize > 1 and len(image.getbands()) > 1:
-                    reading.lost.append(DEPTH_LOST)
-    return convert(source, None, reading)
+    """Read a TIFF from its file, unless Pillow has loaded all its bits or the user edited it."""
+    with file_of(image, None) as file:
+        if file and image.format == "TIFF":
+            page = tiff.main_page(file, reading, image.tell())
+            file.seek(0)
+            if getattr(image, "tile", 0) or (page.dtype.itemsize > 1 and matches_file(image, file)):
+                return convert(tiff.read_page(file, page, reading), None, reading)
+    return convert(Source(image), None, reading)
 
 
 def read_picture(
@@ -142,32 +139,33 @@ def read_picture(
     name: str = "The image",
     discard: str | Iterable[str] | None = (),
 ) -> Picture:
-    """Return the picture in a file, a PIL image, an array or a tensor, and warn of any loss."""
+    """Read a file, a PIL image, an array or a tensor. One warning names all the dropped parts."""
     reading = Reading(max_pixels, metadata, checked_discard(discard))
     if isinstance(source, str | os.PathLike):
         name = os.fspath(source)
     if isinstance(source, np.ndarray) or hasattr(source, "requires_grad"):
         picture = convert(from_array(source), None, reading)
     elif isinstance(source, Image.Image):
-        with _explained(name):
+        with _as_image_errors(name):
             picture = _from_image(source, reading)
     elif isinstance(source, str | os.PathLike) or hasattr(source, "read"):
-        with _explained(name):
+        with _as_image_errors(name):
             picture = _from_file(source, reading)
     else:
         kind = type(source).__name__
-        raise ImageError(f"A picture is a file, a PIL image, an array or a tensor, not {kind}.")
+        raise ImageError(f"Expected a file, a PIL image, an array or a tensor, not {kind}.")
     if lost := ", ".join(dict.fromkeys(reading.lost)):
         warnings.warn(f"{name}: not kept: {lost}.", LicWarning, stacklevel=3)
     return picture
 
 
 def plain_picture(path: PathLike, crop: int | None = None) -> Picture:
-    """Return 8-bit RGB alone, which is what papers train on and measure, or its centre.
+    """Read only the 8-bit RGB samples, which are what papers train on and measure.
 
-    A deeper picture's used range is stretched, as it is for coding.
+    `crop` is the side of a centre crop. If the image has more than 8 bits, the range of values that
+    it uses is first stretched, as in `encode`.
     """
-    with _explained(os.fspath(path)):
+    with _as_image_errors(os.fspath(path)):
         rgb = to_8_bits(_from_file(path, _first_image_only()).rgb)
     if crop:
         top, left = (max(side - crop, 0) // 2 for side in rgb.shape[:2])

@@ -1,4 +1,4 @@
-"""PNG's chunks and JPEG's segments, and reading past damage in those that hold no pixels."""
+"""Splitting PNG and JPEG files into segments, and removing damaged segments of metadata."""
 
 import io
 import struct
@@ -11,9 +11,9 @@ from PIL import Image
 PNG_SIGNATURE = b"\x89PNG\r\n\x1a\n"
 _JPEG_START = b"\xff\xd8"
 _START_OF_SCAN = 0xDA
-_JPEG_COLOUR_MARKERS = (0xE0, 0xEE)  # JFIF's and Adobe's say what the channels are.
+_JPEG_COLOUR_MARKERS = (0xE0, 0xEE)  # The JFIF and Adobe segments give the colour space.
 _COMMENT = 0xFE
-_MOST_TRIALS = 64  # Further optional parts are dropped untried, so that no file takes long.
+_MOST_TRIALS = 64  # Optional segments beyond this number are dropped, which bounds the time.
 
 
 class _Segment(NamedTuple):
@@ -22,26 +22,14 @@ class _Segment(NamedTuple):
     optional: bool
 
 
-def png_chunks(file: IO[bytes]) -> Iterator[tuple[bytes, int]]:
-    """Yield the name and the length of each chunk, with the file at the start of its body."""
-    place = len(PNG_SIGNATURE)
-    file.seek(place)
-    while len(head := file.read(8)) == 8:
+def png_segments(file: IO[bytes]) -> Iterator[_Segment]:
+    """Yield the signature and then each chunk, with its length, name and checksum."""
+    yield _Segment("", file.read(len(PNG_SIGNATURE)), optional=False)
+    name = b""
+    while name != b"IEND" and len(head := file.read(8)) == 8:
         length, name = struct.unpack(">I4s", head)
-        yield name, length
-        if name == b"IEND":
-            return
-        place += length + 12
-        file.seek(place)
-
-
-def png_segments(data: bytes) -> Iterator[_Segment]:
-    yield _Segment("", PNG_SIGNATURE, optional=False)
-    file = io.BytesIO(data)
-    for name, length in png_chunks(file):
-        start = file.tell() - 8
         optional = name[:1].islower() and name != b"tRNS"
-        yield _Segment(ascii(name)[2:-1], data[start : start + length + 12], optional)
+        yield _Segment(ascii(name)[2:-1], head + file.read(length + 4), optional)
 
 
 def _jpeg_segments(data: bytes) -> Iterator[_Segment]:
@@ -70,11 +58,11 @@ def _has_checksum(chunk: bytes) -> bool:
 
 
 def without_damage(data: bytes) -> tuple[bytes, list[str]]:
-    """Return a PNG or JPEG file without the optional parts that stop Pillow, and their names."""
+    """Remove the optional segments that Pillow fails on. Return the new file and their names."""
     is_png = data.startswith(PNG_SIGNATURE)
     if not is_png and not data.startswith(_JPEG_START):
         return data, []
-    segments = list(png_segments(data) if is_png else _jpeg_segments(data))
+    segments = list(png_segments(io.BytesIO(data)) if is_png else _jpeg_segments(data))
     required = [segment.data for segment in segments if not segment.optional]
     first = 2 if is_png else 1  # A PNG's header chunk must stay in front.
     kept: list[bytes] = []

@@ -1,4 +1,4 @@
-"""What is passed between the steps of reading an image."""
+"""The values that the steps of reading an image pass to each other."""
 
 from collections.abc import Iterable
 from dataclasses import dataclass, field
@@ -12,14 +12,13 @@ from lic_zoo._utils.text import suggest
 from lic_zoo.errors import ImageError, UsageError
 
 DISCARDABLE = ("frames", "bands")
-DEPTH_LOST = "the depth beyond 8 bits"
 
 
 def checked_discard(discard: str | Iterable[str] | None) -> frozenset[str]:
-    """Return the names in a list or in a text, which commas may separate."""
+    """Validate the argument `discard`, a list or a comma-separated string, and return its names."""
     listed = [discard] if isinstance(discard, str) else discard or []
     if not isinstance(listed, Iterable):
-        raise UsageError(f"discard is a list of names, such as ['frames'], but is {discard!r}.")
+        raise UsageError(f"discard must be a list, such as ['frames'], but is {discard!r}.")
     names = frozenset(name.strip().lower() for text in listed for name in str(text).split(","))
     if unknown := names.difference(DISCARDABLE):
         name = min(unknown)
@@ -29,15 +28,15 @@ def checked_discard(discard: str | Iterable[str] | None) -> frozenset[str]:
 
 @dataclass(frozen=True)
 class Reading:
-    """The user's choices for one image, and what has been left out of it so far."""
+    """The options for reading one image. `lost` collects descriptions of the dropped parts."""
 
     max_pixels: int
     metadata: bool
     discard: frozenset[str]
     lost: list[str] = field(default_factory=list)
 
-    def leave_out(self, kind: str, cause: str) -> None:
-        """Refuse the image, unless the user has agreed to lose its other frames or bands."""
+    def require_discard(self, kind: str, cause: str) -> None:
+        """Raise `ImageError` with this cause, unless `discard` includes `kind`."""
         if kind not in self.discard:
             raise ImageError(
                 f"{cause}. Split it first, or accept the loss with --discard {kind}, which in "
@@ -46,20 +45,22 @@ class Reading:
 
 
 class Source(NamedTuple):
-    """An image, and its samples in full if it has more than Pillow's 8 bits.
+    """A PIL image, and the data of its file that Pillow cannot hold.
 
     Attributes:
-        deep: (H, W, C) as uint16 or int16, with 1 to 4 channels.
-        bits: The depth that `deep` was scaled from.
+        deep: The samples of an image with more than 8 bits, as (H, W, C) in uint16 or int16.
+        bits: The bit depth that `deep` was scaled from.
+        opaque: A transparency mask, (H, W), which is False where the image is transparent.
     """
 
     image: Image.Image
     deep: np.ndarray | None = None
     bits: int = 16
+    opaque: np.ndarray | None = None
 
 
-def from_samples(samples: np.ndarray, bits: int = 16) -> Source:
-    """Return the source for (H, W, C), of 8 or 16 bits."""
-    plain = to_8_bits(samples[:, :, 0] if samples.shape[2] == 1 else samples)
-    image = Image.fromarray(np.ascontiguousarray(plain))
+def from_samples(samples: np.ndarray, bits: int = 16, cmyk: bool = False) -> Source:
+    """Return the source for (H, W, C) of 8 or 16 bits, with 1 to 4 channels."""
+    mode = "CMYK" if cmyk else ("L", "LA", "RGB", "RGBA")[samples.shape[2] - 1]
+    image = Image.frombytes(mode, samples.shape[1::-1], to_8_bits(samples).tobytes())
     return Source(image, samples if samples.itemsize > 1 else None, bits)

@@ -1,4 +1,4 @@
-"""Tags that change what samples mean, and that Pillow does not report."""
+"""Reading the bit depths and colour tags that Pillow does not report."""
 
 import contextlib
 import os
@@ -7,26 +7,25 @@ from collections.abc import Iterator
 from dataclasses import dataclass, field
 from typing import IO, Any
 
-from PIL import Image
+from PIL import Image, PpmImagePlugin
 
-from lic_zoo._images.colour import MAX_PROFILE
-from lic_zoo._images.segments import png_chunks
+from lic_zoo._images.colour import MAX_PROFILE, SRGB_CICP
+from lic_zoo._images.segments import png_segments
 
-_HEAD_BYTES = 1 << 20  # Boxes that describe a picture come before its pixels.
-_CONTAINER_BOXES = {b"meta": 4, b"iprp": 0, b"ipco": 0, b"jp2h": 0}  # With their headers' bytes.
+_HEAD_BYTES = 1 << 20  # The boxes that describe an image come before its pixels.
+_CONTAINER_BOXES = {b"meta": 4, b"iprp": 0, b"ipco": 0, b"jp2h": 0}  # The values are header sizes.
 _UNSPECIFIED = 2
-_LIKE_SRGB = (1, _UNSPECIFIED, 6, 13, 14, 15)  # H.273's transfer functions that viewers treat so.
-_LINEAR_GAMMA = (100_000).to_bytes(4, "big")
-_BMP_V5_HEADER = 124
+_LIKE_SRGB = (1, _UNSPECIFIED, 6, 13, 14, 15)  # H.273 transfer functions that viewers show as sRGB.
+_BMP_FILE_HEADER, _BMP_V5_HEADER = 14, 124
 
 
 @dataclass
 class Tags:
-    """Colour parts to keep, the file's depth, and what else is lost."""
+    """A file's colour information and its bit depth. Dropped parts are added to `lost`."""
 
+    lost: list[str]
     colour: dict[str, bytes] = field(default_factory=dict)
     bits: int = 8
-    lost: list[str] = field(default_factory=list)
 
 
 def _boxes(data: bytes, depth: int = 0) -> Iterator[tuple[bytes, bytes]]:
@@ -46,21 +45,19 @@ def _boxes(data: bytes, depth: int = 0) -> Iterator[tuple[bytes, bytes]]:
 
 def _code_points(primaries: int, transfer: int) -> dict[str, bytes]:
     """Return a cICP chunk for decoded full-range RGB, unless it would only say sRGB."""
-    if (primaries in (1, _UNSPECIFIED) and transfer in _LIKE_SRGB) or max(
-        primaries, transfer
-    ) > 255:
-        return {}
     primaries = 1 if primaries == _UNSPECIFIED else primaries
+    if (primaries == 1 and transfer in _LIKE_SRGB) or max(primaries, transfer) > 255:
+        return {}
     return {"cICP": bytes([primaries, 13 if transfer == _UNSPECIFIED else transfer, 0, 1])}
 
 
-def _of_boxes(file: IO[bytes], image: Image.Image, tags: Tags) -> None:
+def _read_boxes(file: IO[bytes], image: Image.Image, tags: Tags) -> None:
     head = file.read(_HEAD_BYTES)
-    described = "icc_profile" in image.info and bool(image.info["icc_profile"])
+    described = bool(image.info.get("icc_profile"))
     for name, body in _boxes(head):
         if name == b"colr" and body[:4] == b"nclx" and not described:
             tags.colour |= _code_points(*struct.unpack_from(">HH", body, 4))
-            described = True  # Any later one belongs to a thumbnail or a gain map.
+            described = True  # A later box of this type belongs to a thumbnail or a gain map.
         elif name == b"colr" and body[0] in (2, 3):  # JPEG 2000's two ways to hold a profile.
             tags.colour["icc"] = body[3:]
         elif name == b"pixi":
@@ -71,65 +68,37 @@ def _of_boxes(file: IO[bytes], image: Image.Image, tags: Tags) -> None:
         tags.bits = (head[size + 42] & 0x7F) + 1  # The first component's depth.
 
 
-def _of_png(file: IO[bytes], image: Image.Image, tags: Tags) -> None:
-    for name, length in png_chunks(file):
-        if name == b"IHDR":
-            tags.bits = file.read(9)[8]
-        elif name == b"cICP" and length == 4:
-            body = file.read(4)
+def _read_png(file: IO[bytes], image: Image.Image, tags: Tags) -> None:
+    for name, chunk, _ in png_segments(file):
+        if name == "IHDR":
+            tags.bits = chunk[16]
+        elif name == "cICP" and len(body := chunk[8:-4]) == 4:
             has_others = {"icc_profile", "gamma", "chromaticity"} & image.info.keys()
-            if has_others or body != bytes([1, 13, 0, 1]):  # It overrules them, even to say sRGB.
+            if has_others or body != SRGB_CICP:  # cICP overrides the others, even if it says sRGB.
                 tags.colour["cICP"] = body
-        elif name in (b"mDCV", b"cLLI", b"mDCv", b"cLLi"):
+        elif name in ("mDCV", "cLLI", "mDCv", "cLLi"):
             tags.lost.append("HDR mastering data")
-        elif name == b"iCCP" and not image.info.get("icc_profile"):
+        elif name == "iCCP" and not image.info.get("icc_profile"):
             tags.lost.append("a damaged colour profile")
-        elif name == b"IDAT":
+        elif name == "IDAT":
             return
 
 
-def _of_bmp(file: IO[bytes], image: Image.Image, tags: Tags) -> None:
-    start = 14  # The file's header comes before the picture's.
-    header = file.read(start + _BMP_V5_HEADER)[start:]
+def _read_bmp(file: IO[bytes], tags: Tags) -> None:
+    header = file.read(_BMP_FILE_HEADER + _BMP_V5_HEADER)[_BMP_FILE_HEADER:]
     if int.from_bytes(header[:4], "little") != _BMP_V5_HEADER:
         return
     if header[56:60] == b"DEBM":
         offset, length = struct.unpack_from("<II", header, 112)
-        file.seek(start + offset)
+        file.seek(_BMP_FILE_HEADER + offset)
         tags.colour["icc"] = file.read(min(length, MAX_PROFILE + 1))
     elif header[56:60] == b"KNIL":
         tags.lost.append("a link to a colour profile")
 
 
-def _of_qoi(file: IO[bytes], image: Image.Image, tags: Tags) -> None:
-    if file.read(14)[13] == 1:
-        tags.colour["gAMA"] = _LINEAR_GAMMA
-
-
-def _of_sgi(file: IO[bytes], image: Image.Image, tags: Tags) -> None:
-    tags.bits = 8 * file.read(4)[3]
-
-
-def _of_ppm(file: IO[bytes], image: Any, tags: Tags) -> None:
-    if image.mode == "RGB" and image.tile and image.tile[0].codec_name != "raw":
-        tags.bits = image.tile[0].args[-1].bit_length()
-
-
-_READERS = {
-    "AVIF": _of_boxes,
-    "BMP": _of_bmp,
-    "HEIF": _of_boxes,
-    "JPEG2000": _of_boxes,
-    "PNG": _of_png,
-    "PPM": _of_ppm,
-    "QOI": _of_qoi,
-    "SGI": _of_sgi,
-}
-
-
 @contextlib.contextmanager
 def file_of(image: Image.Image, known: IO[bytes] | None) -> Iterator[IO[bytes] | None]:
-    """Yield an image's file at its start, if it can still be had, and leave it as it was."""
+    """Yield an image's file, rewound, or None if it is gone. Restore the file's position later."""
     file = known or getattr(image, "fp", None)
     name = getattr(image, "filename", "")
     if file is not None and not getattr(file, "closed", False):
@@ -146,13 +115,26 @@ def file_of(image: Image.Image, known: IO[bytes] | None) -> Iterator[IO[bytes] |
         yield None
 
 
-def hidden_tags(image: Image.Image, known: IO[bytes] | None) -> Tags:
-    tags = Tags()
-    if reader := _READERS.get(image.format or ""):
-        with file_of(image, known) as file:
-            try:
-                if file is not None:
-                    reader(file, image, tags)
-            except (struct.error, IndexError, ValueError):
-                tags.lost.append("a damaged colour tag")
+def read_tags(image: Image.Image, known: IO[bytes] | None, lost: list[str]) -> Tags:
+    """Read the tags from the image's file. `known` is that file, if the caller opened it."""
+    tags, name = Tags(lost), image.format
+    with file_of(image, known) as file:
+        if file is None:
+            return tags
+        try:
+            if name in ("AVIF", "HEIF", "JPEG2000"):
+                _read_boxes(file, image, tags)
+            elif name == "PNG":
+                _read_png(file, image, tags)
+            elif name == "BMP":
+                _read_bmp(file, tags)
+            elif name == "QOI" and file.read(14)[13] == 1:  # The samples are linear.
+                tags.colour["gAMA"] = (100_000).to_bytes(4, "big")
+            elif name == "SGI":
+                tags.bits = 8 * file.read(4)[3]
+            elif name == "PPM" and image.mode == "RGB":
+                tile: Any = PpmImagePlugin.PpmImageFile(file).tile[0]
+                tags.bits = 8 if tile.codec_name == "raw" else tile.args[-1].bit_length()
+        except (struct.error, IndexError, ValueError):
+            lost.append("a damaged colour tag")
     return tags

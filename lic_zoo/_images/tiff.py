@@ -1,4 +1,4 @@
-"""TIFF files, through tifffile: their pages, bands and samples."""
+"""Reading the pages, bands and samples of TIFF files with tifffile."""
 
 from typing import IO, Any
 
@@ -6,9 +6,9 @@ import numpy as np
 from PIL import Image
 
 from lic_zoo._images import metadata
-from lic_zoo._images.arrays import check_floats
-from lic_zoo._images.depth import to_8_bits, to_16_bits
-from lic_zoo._images.source import DEPTH_LOST, Reading, Source, from_samples
+from lic_zoo._images.arrays import from_wide_type
+from lic_zoo._images.depth import to_16_bits
+from lic_zoo._images.source import Reading, Source, from_samples
 from lic_zoo._utils.limits import check_size
 from lic_zoo.errors import ImageError
 
@@ -19,7 +19,7 @@ _SENSOR_DATA = (32803, 34892)  # A colour filter array, and linear raw.
 _CHANNELS = {_WHITE_IS_ZERO: 1, _BLACK_IS_ZERO: 1, _RGB: 3, _INKS: 4}
 _JPEG = (6, 7)
 _PREMULTIPLIED, _ALPHA = 1, 2
-_MOST_SAMPLES = 4  # For each pixel of the limit.
+_SAMPLES_PER_PIXEL = 4  # A page may have this many times `max_pixels` samples in all.
 _NOT_KEPT = {
     "its map coordinates (GeoTIFF)": (33550, 33922, 34264, 34735, 50844),
     "GDAL's metadata": (42112, 42113),
@@ -33,7 +33,7 @@ _RAW_FILE = (
 
 
 def is_tiff(head: bytes) -> bool:
-    """Return whether a file begins as a TIFF. Cameras' raw files often do, and are refused."""
+    """Return True for a TIFF signature. Raise `ImageError` for that of a camera's raw file."""
     canon = head[4:12] == b"ftypcrx " or (head[:4] in _SIGNATURES and head[8:10] == b"CR")
     if canon or head[:4] in _OTHER_RAW:
         raise ImageError(_RAW_FILE)
@@ -56,21 +56,19 @@ def main_page(file: IO[bytes], reading: Reading, number: int = 0) -> Any:
     page = listed[number] if number else pages[0]
     stacked = (document.imagej_metadata or {}).get("images", 1)
     if (count := max(len(pages), page.imagedepth, stacked)) > 1:
-        reading.leave_out("frames", f"it has {count} pages, and a .lic file holds one")
+        reading.require_discard("frames", f"it has {count} pages, and a .lic file holds one")
     if bands := len(_extra_samples(page)) - (_alpha(page) is not None):
         shown = page.samplesperpixel - bands
         cause = f"it has {page.samplesperpixel} bands, and a .lic file would keep {shown} of them"
-        reading.leave_out("bands", cause)
+        reading.require_discard("bands", cause)
     reading.lost.extend(
         name for name, tags in _NOT_KEPT.items() if any(t in page.tags for t in tags)
     )
-    if any(page.is_mask for page in listed):
-        reading.lost.append("a transparency mask")
     return page
 
 
 def _extra_samples(page: Any) -> tuple[int, ...]:
-    """Return the meaning of each sample after the colours. Old writers leave RGBA's unstated."""
+    """Return the type of each band after the colours. Old writers do not label RGBA's alpha."""
     count = page.samplesperpixel - _CHANNELS.get(page.photometric, page.samplesperpixel)
     if page.photometric == _RGB and count == 1 and not page.extrasamples:
         return (_ALPHA,)
@@ -78,23 +76,20 @@ def _extra_samples(page: Any) -> tuple[int, ...]:
 
 
 def _alpha(page: Any) -> int | None:
-    """Return the place of alpha among the extra samples."""
+    """Return the index of alpha among the extra samples, or None."""
     meanings = _extra_samples(page)
     return next((n for n, kind in enumerate(meanings) if kind in (_PREMULTIPLIED, _ALPHA)), None)
 
 
 def read_page(file: IO[bytes], page: Any, reading: Reading) -> Source:
     check_size(page.imagewidth, page.imagelength, reading.max_pixels, ImageError)
-    if max(page.size, np.prod(page.chunks, dtype=float)) > _MOST_SAMPLES * max(
-        reading.max_pixels, 1 << 20
-    ):
+    limit = _SAMPLES_PER_PIXEL * max(reading.max_pixels, 1 << 20)
+    if max(page.size, np.prod(page.chunks, dtype=float)) > limit:
         raise ImageError("its bands or tiles are too large. If you trust it, raise max_pixels.")
     if page.photometric == _INKS and page.tags.valueof(332, 1) != 1:
         raise ImageError("its inks are not cyan, magenta, yellow and black. Convert it first.")
     bits = page.bitspersample if isinstance(page.bitspersample, int) else 8
-    if page.photometric in _CHANNELS and (
-        bits > 8 or (bits == 8 and page.compression not in _JPEG)
-    ):
+    if page.photometric in _CHANNELS and bits >= (9 if page.compression in _JPEG else 8):
         source = _from_tifffile(page, bits, reading)
     else:
         source = Source(_from_pillow(file, page))
@@ -104,11 +99,23 @@ def read_page(file: IO[bytes], page: Any, reading: Reading) -> Source:
         source.image.info["dpi"] = page.get_resolution("inch")
     if exif := metadata.tiff_exif(file, page.offset, reading.lost):
         source.image.info["exif"] = exif
-    return source
+    return source._replace(opaque=_mask(page, reading))
+
+
+def _mask(page: Any, reading: Reading) -> np.ndarray | None:
+    """Return the transparency mask that follows a page, as GDAL writes one for missing data."""
+    later = (each for each in page.parent.pages[page.index + 1 :] if not each.is_reduced)
+    if (mask := next(later, None)) is None or not mask.is_mask:
+        return None
+    fits = mask.shape == (page.imagelength, page.imagewidth) and page.tags.valueof(274, 1) == 1
+    if fits and _alpha(page) is None and np.prod(mask.chunks, dtype=float) <= reading.max_pixels:
+        return mask.asarray(maxworkers=1) > 0
+    reading.require_discard("bands", "it has a transparency mask that cannot be used as alpha")
+    return None
 
 
 def _from_pillow(file: IO[bytes], page: Any) -> Image.Image:
-    """Open what Pillow decodes well: faxes, palettes, JPEG, YCbCr and Lab."""
+    """Open a page of a kind that Pillow decodes correctly: faxes, palettes, JPEG, YCbCr and Lab."""
     if page.planarconfig == 2 and page.samplesperpixel > 1 and page.compression not in _JPEG:
         raise ImageError("its colours or its alpha are in separate planes. Interleave them first.")
     try:
@@ -124,23 +131,11 @@ def _from_pillow(file: IO[bytes], page: Any) -> Image.Image:
 def _integers(samples: np.ndarray, bits: int, reading: Reading) -> np.ndarray:
     """Return uint8, uint16 or int16, in which the type's highest value is white."""
     kind = samples.dtype.kind
-    if kind == "f":
-        check_floats(samples, "it")
-        reading.lost.append("the depth beyond 16 bits")
-        return to_16_bits(samples, 1)
-    if bits == 8:
+    if bits == 8 and kind != "f":
         return samples.view(np.uint8) ^ (0x80 if kind == "i" else 0)
     if bits < 16 and kind == "u":
         return to_16_bits(samples, 2**bits - 1)
-    return samples if bits == 16 else narrowed(samples)
-
-
-def narrowed(samples: np.ndarray) -> np.ndarray:
-    """Return wide integers in the smallest type that holds them. They often stand for 8 bits."""
-    for dtype in (np.uint8, np.uint16, np.int16):
-        if np.array_equal(narrow := samples.astype(dtype), samples):
-            return narrow
-    raise ImageError("its samples need more than 16 bits. Scale them first.")
+    return samples if bits == 16 and kind != "f" else from_wide_type(samples, reading.lost)
 
 
 def _from_tifffile(page: Any, bits: int, reading: Reading) -> Source:
@@ -156,10 +151,6 @@ def _from_tifffile(page: Any, bits: int, reading: Reading) -> Source:
         samples[..., :count] = np.rint(plain.clip(0, 1) * (limits.max - limits.min)) + limits.min
     if page.photometric == _WHITE_IS_ZERO:
         samples[..., 0] = ~samples[..., 0]
-    if page.photometric != _INKS:
-        return from_samples(samples, min(bits, 16))
-    reading.lost.extend([DEPTH_LOST] * (bits > 8))
-    if place is not None:
-        reading.leave_out("bands", "it has alpha beside its inks, which cannot be converted")
-    inks = to_8_bits(samples[..., :count]).tobytes()
-    return Source(Image.frombytes("CMYK", (page.imagewidth, page.imagelength), inks))
+    if (cmyk := page.photometric == _INKS) and place is not None:
+        reading.require_discard("bands", "it has alpha beside its inks, which cannot be converted")
+    return from_samples(samples[..., :count] if cmyk else samples, min(bits, 16), cmyk)

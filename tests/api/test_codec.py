@@ -85,7 +85,7 @@ def test_any_size_and_mode_round_trips(height, width, mode, seed):
         assert decoded.getchannel("A") == image.getchannel("A")
 
 
-def test_every_form_of_one_picture_gives_the_same_bytes(tmp_path):
+def test_every_form_of_one_image_gives_the_same_bytes(tmp_path):
     array = photograph()
     Image.fromarray(array).save(tmp_path / "a.png")
     tensor = torch.from_numpy(array).permute(2, 0, 1)
@@ -106,7 +106,7 @@ def test_every_form_of_one_picture_gives_the_same_bytes(tmp_path):
         (np.full((8, 8), np.nan), "from 0 to 1"),
         (b"bytes", "not bytes"),
         ("missing.png", "No such file"),
-        (__file__, "not a picture"),
+        (__file__, "not an image"),
     ],
 )
 def test_other_inputs_are_refused(source, message):
@@ -140,6 +140,14 @@ def test_the_pixel_limit_is_adjustable_and_pillows_is_left_alone():
     with pytest.raises(FormatError, match="limit of 100"):
         lic_zoo.decode(data, max_pixels=100)
     assert before == Image.MAX_IMAGE_PIXELS
+
+
+def test_a_users_model_is_identified_again_after_its_weights_change():
+    model = lic_zoo.load_model("lite")
+    data = lic_zoo.encode(photograph(32, 32), model=model)
+    next(model.g_s.parameters()).data += 1
+    with pytest.raises(CheckpointError, match="other weights"):
+        lic_zoo.decode(data, model=model)
 
 
 def test_other_weights_are_refused():
@@ -176,10 +184,18 @@ def test_every_grid_survives_tiling(name, monkeypatch):
     for constant, side in {"TRANSFORM_TILE": 128, "ENTROPY_TILE": 8, "REFINED_TILE": 8}.items():
         monkeypatch.setattr(compressor, constant, side)
     model = lively(narrow(name), lmbda=0.01)
+    encoded, symbols = [], compressor.Compressor.symbols
+    monkeypatch.setattr(
+        compressor.Compressor, "symbols", lambda *a: encoded.append(symbols(*a)) or encoded[-1]
+    )
     for refine in (0, 1):
-        data = lic_zoo.encode(photograph(130, 270), model=model, refine=refine)
+        data = lic_zoo.encode(photograph(130, 270), model=model, refine=refine, enhance=False)
         assert payload_of(data).tile == 8
-        assert lic_zoo.decode(data, model=model).size == (270, 130)
+        with torch.no_grad():  # The encoder's latent, synthesised in one piece.
+            whole = model.synthesize(encoded[-1].y_hat, model.rate_settings(None))
+        expected = (whole[0, :, :130, :270].clamp(0, 1) * 255).round().permute(1, 2, 0).numpy()
+        assert expected.std() > 5
+        assert largest_difference(lic_zoo.decode(data, model=model), expected) <= 1
 
 
 def test_a_file_of_either_precision_decodes_in_the_other(monkeypatch):

@@ -1,4 +1,4 @@
-"""A file is never both larger than a lossless one and worse."""
+"""By default, an image is stored losslessly if that is no larger than the lossy file."""
 
 import io
 from pathlib import Path
@@ -15,7 +15,7 @@ from lic_zoo._images.reading import plain_picture
 from lic_zoo.errors import FormatError
 
 ICON = Path(__file__).parents[1] / "images/faults/icon.png"
-CONTAINER_BYTES = 4  # Ours needs at most this many more than WebP's own.
+CONTAINER_BYTES = 4  # The .lic container is at most this much larger than WebP's.
 
 
 def webp_size(pixels):
@@ -38,7 +38,7 @@ def test_the_icon_comes_back_exactly(cli):
 def test_a_screenshot_is_exact_and_no_larger_than_webp(mode):
     image = Image.fromarray(screenshot()).convert(mode)
     if mode.endswith("A"):
-        image.putalpha(image.getchannel(0))  # Colours under no alpha at all are kept too.
+        image.putalpha(image.getchannel(0))  # The colours under alpha 0 are kept too.
     image.info["gamma"] = 0.5
     data = lic_zoo.encode(image, quality=90)
     decoded = lic_zoo.decode(data)

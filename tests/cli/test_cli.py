@@ -51,7 +51,7 @@ def test_own_weights(cli):
     ("arguments", "message"),
     [
         ("compress missing.png", "No such file"),
-        ("compress notes.txt", "not a picture"),
+        ("compress notes.txt", "not an image"),
         ("compress photo.png --quality 101", "from 1 to 100"),
         ("compress photo.png --bpp 99 --model lite", "out of reach"),
         ("compress photo.png --model mlic++", "lic-zoo train"),
@@ -174,7 +174,7 @@ def test_a_folder_codes_rare_formats_and_counts_what_it_passes_over(cli):
     for name in ("a.txt", "b.txt", "README", ".hidden"):
         Path("in", name).write_text("text")
     said = cli("compress", "in", "-o", "out").err
-    (line,) = (line for line in said.splitlines() if "passed over" in line)
+    (line,) = (line for line in said.splitlines() if "not named as" in line)
     assert "3 files" in line
     assert files("out") == ["j2k.lic", "mpo.lic", "qoi.lic"]
 

@@ -83,7 +83,7 @@ def test_the_symbols_checksum_catches_what_the_guard_cannot(lite):
         lite.decompress([[wrong.pack()]], (32, 32))
 
 
-def test_a_flat_picture_with_every_scale_on_a_threshold_stays_small():
+def test_a_flat_image_with_every_scale_on_a_threshold_stays_small():
     def size(scale):
         model = lively(narrow("hyperprior", transform="lapped"), refiners=[])
         model.entropy_model.head.register_forward_hook(

@@ -1,4 +1,4 @@
-"""Skipping that lists its misses."""
+"""Lossless skipping, in which the file lists the skipped symbols that are not zero."""
 
 import numpy as np
 import pytest
@@ -31,7 +31,7 @@ def test_places_beyond_the_pass_or_out_of_order_are_refused(places):
 
 
 @pytest.mark.parametrize("threshold", [0.01, 0.5, 1000])
-def test_the_picture_is_that_of_no_skipping_at_any_threshold(lite, threshold):
+def test_the_image_is_that_of_no_skipping_at_any_threshold(lite, threshold):
     picture = photograph(96, 128)
     model = lite_with(skip={"type": "threshold", "threshold": threshold}, skipping="lossless")
     decoded = lic_zoo.decode(lic_zoo.encode(picture, model=model), model=model)

@@ -1,4 +1,4 @@
-"""torch's switches for quicker, rougher arithmetic are off while coding, and are then put back."""
+"""PyTorch's settings for reduced precision are off during coding, and are restored afterwards."""
 
 import threading
 

@@ -17,7 +17,7 @@ import lic_zoo.pillow
 from lic_zoo._bitstream.container import Container
 from lic_zoo._images.extras import _deflate
 from lic_zoo._images.reading import plain_picture, read_picture
-from lic_zoo.errors import FormatError, LicWarning
+from lic_zoo.errors import FormatError, ImageError, LicWarning
 
 LEVELS = photograph(48, 56)
 SCAN = (LEVELS.astype(np.uint16) * 7 + np.arange(56, dtype=np.uint16)[:, None] % 7) + 300
@@ -71,6 +71,13 @@ def test_a_deep_file_keeps_its_profile_and_is_turned_upright(cli, suffix):
     assert score(back.samples(), np.rot90(SCAN, -1)) > 36
 
 
+def tiff(samples, photometric="rgb", **tags):
+    tifffile.imwrite(
+        buffer := io.BytesIO(), samples, photometric=photometric, metadata=None, **tags
+    )
+    return buffer.getvalue()
+
+
 def heif(samples):
     module = pytest.importorskip("pillow_heif", reason="needs the extra 'heif'")
     image = module.from_bytes("RGB;16", samples.shape[1::-1], samples.tobytes())
@@ -84,17 +91,72 @@ def heif(samples):
         (imagecodecs.png_encode, 0),
         (lambda samples: imagecodecs.jpeg2k_encode(samples, reversible=True), 0),
         (lambda samples: b"P6 56 48 65535\n" + samples.astype(">u2").tobytes(), 0),
+        (lambda s: ("P3 56 48 65535 # text\n" + " ".join(map(str, s.ravel()))).encode(), 0),
         (lambda s: imagecodecs.avif_encode(s >> 4, 100, bitspersample=12, speed=10), 32),
         (heif, 96),
+        (tiff, 0),
     ],
-    ids=["PNG", "JPEG 2000", "PPM", "AVIF", "HEIC"],
+    ids=["PNG", "JPEG 2000", "PPM", "ASCII PPM", "AVIF", "HEIC", "TIFF"],
 )
-def test_deep_colour_is_read_in_full(write, tolerance):
-    picture = read_picture(io.BytesIO(write(SCAN)))
-    assert largest_difference(picture.samples(), SCAN) <= tolerance
+@pytest.mark.filterwarnings("ignore:.*a comment")
+def test_deep_colour_is_read_in_full(write, tolerance, tmp_path):
+    (path := tmp_path / "a").write_bytes(write(SCAN))
+    assert largest_difference(read_picture(path).samples(), SCAN) <= tolerance
+    if write is heif:
+        return  # Pillow opens HEIC only after a global registration.
+    with Image.open(path) as image:
+        for _ in ("opened", "loaded"):
+            assert largest_difference(read_picture(image).samples(), SCAN) <= tolerance
+            image.load()
+        image.putpixel((0, 0), (255, 0, 255))  # An edited image is coded as the user sees it.
+        assert np.array_equal(read_picture(image).samples(), image)
 
 
-def test_every_form_of_a_deep_picture_gives_the_same_bytes():
+@pytest.mark.filterwarnings("error::lic_zoo.errors.LicWarning")
+def test_deep_cmyk_keeps_its_levels():
+    inks = np.dstack([~SCAN, np.full(GREY.shape, 13107, np.uint16)])  # 20% black
+    picture = read_picture(io.BytesIO(tiff(inks, "separated")))
+    assert largest_difference(picture.samples(), np.rint(0.8 * SCAN)) <= 1
+    assert picture.alpha is None
+
+
+def cmyk_profile():
+    """Return an ICC profile in which each ink darkens the paper and shifts its hue."""
+    inks = np.indices((2, 2, 2, 2)).reshape(4, -1).T
+    lab = [100, 0, 0] + inks @ [[-15, -8, -12], [-20, 15, 0], [-5, 0, 20], [-50, 0, 0]]
+    grid = ((lab + np.array([0, 128, 128])) * [652.8, 256, 256]).astype(">u2").tobytes()
+    line, matrix = b"\0\0\xff\xff", (np.eye(3) * 65536).astype(">i4").tobytes()
+    table = b"mft2\0\0\0\0\4\3\2\0" + matrix + b"\0\2\0\2" + 4 * line + grid + 3 * line
+    header = struct.pack(">I4xI12s12x4s88x", 144 + len(table), 2 << 24, b"prtrCMYKLab ", b"acsp")
+    return header + struct.pack(">I4sII", 1, b"A2B0", 144, len(table)) + table
+
+
+def test_deep_cmyk_goes_through_its_profile():
+    inks = np.dstack([LEVELS, LEVELS[::-1, :, 0]])
+
+    def read(samples, **tags):
+        return read_picture(io.BytesIO(tiff(samples, "separated", **tags))).samples()
+
+    deep, expected = (read(s, iccprofile=cmyk_profile()) for s in (inks * np.uint16(257), inks))
+    assert psnr(deep / 257, expected) > 40 > 20 > psnr(read(inks), expected)
+    assert len(np.unique(deep)) > 256
+
+
+def test_a_depth_that_cannot_be_read_is_refused():
+    Image.fromarray(LEVELS).save(buffer := io.BytesIO(), "SGI", bpc=2)
+    with pytest.raises(ImageError, match="16 bits per sample, but only 8"):
+        lic_zoo.encode(buffer)
+    assert np.array_equal(read_picture(Image.open(buffer).convert("RGB")).rgb, LEVELS)
+
+
+def test_floats_that_16_bits_would_flatten_are_refused():
+    with pytest.raises(ImageError, match="fewer than 256 levels"):
+        lic_zoo.encode(io.BytesIO(tiff(LEVELS / np.float32(1e6))))
+    exact = read_picture(io.BytesIO(tiff(LEVELS / np.float32(65535))))
+    assert np.array_equal(exact.samples(), LEVELS)
+
+
+def test_every_form_of_a_deep_image_gives_the_same_bytes():
     opened = Image.open(io.BytesIO(imagecodecs.png_encode(GREY)))
     forms = [GREY, GREY.astype(">u2"), GREY / 65535, Image.fromarray(GREY), opened]
     assert len({lic_zoo.encode(form) for form in forms}) == 1

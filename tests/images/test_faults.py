@@ -1,4 +1,4 @@
-"""Small files that are easy to misread. All but the icon hold the picture in ramp.png."""
+"""Small files that are easy to misread. All but the icon hold the image in ramp.png."""
 
 import io
 import struct
@@ -14,14 +14,14 @@ from PIL import Image, ImageCms
 import lic_zoo
 from lic_zoo._images.reading import picture_size, read_picture
 from lic_zoo._images.writing import save_image, to_image
-from lic_zoo.errors import ImageError, LicWarning
+from lic_zoo.errors import ImageError, LicWarning, UsageError
 
 FAULTS = Path(__file__).with_name("faults")
 RAMP = Image.open(FAULTS / "ramp.png").convert("RGB")
 
 
 def read(source):
-    """Return a picture, and what its warning says is lost."""
+    """Return a image, and the text of its warnings."""
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always", LicWarning)
         picture = read_picture(source)
@@ -81,7 +81,7 @@ def test_an_hdr_tag_is_written_out_again(lite, tmp_path):
         decoded = lic_zoo.decode(lic_zoo.encode(source, model=lite))
         assert chunk in saved("PNG", decoded)
     assert read(decoded)[0].colour == {"cICP": chunk[4:8]}
-    with pytest.warns(LicWarning, match="without its cICP tag"):
+    with pytest.raises(UsageError, match=r"cICP tag.*Use PNG"):
         save_image(decoded, tmp_path / "a.jpg")
 
 

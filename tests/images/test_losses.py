@@ -1,4 +1,4 @@
-"""Pages, frames and bands are never lost unasked, and invisible colours cost nothing."""
+"""Pages, frames and bands are dropped only on request, and invisible colours cost nothing."""
 
 import io
 import warnings
@@ -55,6 +55,19 @@ def test_previews_and_overviews_are_not_pages(tmp_path):
     assert picture_size(tmp_path / "a.tif") == FIRST.size
     FIRST.save(tmp_path / "a.jpg", "MPO", save_all=True, append_images=[FIRST.reduce(4)])
     assert psnr(read_picture(tmp_path / "a.jpg").rgb, RGB) > 30
+
+
+@pytest.mark.filterwarnings("error")
+@pytest.mark.parametrize("samples", [RGB, RGB * np.uint16(9)], ids=["8", "16"])
+def test_a_tiffs_transparency_mask_becomes_alpha(samples, tmp_path):
+    opaque = np.tri(*RGB.shape[:2], dtype=bool)
+    with tifffile.TiffWriter(tmp_path / "a.tif") as file:
+        file.write(samples, metadata=None)
+        file.write(samples[::2, ::2], subfiletype=1, metadata=None)
+        file.write(opaque, subfiletype=4, photometric="mask", metadata=None)
+    picture = read_picture(tmp_path / "a.tif")
+    assert np.array_equal(picture.alpha, 255 * opaque)
+    assert np.array_equal(picture.samples()[..., :3], samples)
 
 
 def test_a_gain_map_is_not_a_frame(tmp_path):

@@ -1,4 +1,4 @@
-"""EXIF and XMP are kept on request, and are then true of the upright picture."""
+"""EXIF and XMP are kept on request, and are updated for the applied orientation."""
 
 import warnings
 

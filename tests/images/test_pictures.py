@@ -1,4 +1,4 @@
-"""Ordinary pictures come back as a viewer shows them."""
+"""Ordinary images come back as a viewer shows them."""
 
 import io
 import struct
@@ -123,7 +123,7 @@ def test_all_losses_share_one_warning(image, tmp_path):
     assert np.array_equal(picture.rgb, Image.open(tmp_path / "a.jpg").convert("RGB"))
 
 
-def test_a_cut_picture_is_refused(image, tmp_path):
+def test_a_cut_image_is_refused(image, tmp_path):
     image.save(buffer := io.BytesIO(), "PNG")
     (tmp_path / "a.png").write_bytes(buffer.getvalue()[:500])
     with pytest.raises(ImageError, match=r"a\.png.*truncated"):

@@ -1,4 +1,4 @@
-"""A whole section of the enhancement layer."""
+"""Writing and applying the enhancement layer's section of a file."""
 
 import struct
 import zlib
@@ -14,45 +14,47 @@ from lic_zoo.errors import FormatError
 
 _STEP_UNIT = 64
 _LOWEST_STEP, _HIGHEST_STEP = 16, 0xFFFF
-_OVERHEAD_BITS = 300  # The headers, and what the tables cost until they have adapted.
+_OVERHEAD_BITS = 300  # The headers, and the extra bits that tables cost before they adapt.
 
 
-def _add_to_check(check: int, modes: np.ndarray, values: np.ndarray) -> int:
+def _update_checksum(check: int, modes: np.ndarray, values: np.ndarray) -> int:
     check = zlib.crc32(modes.astype(np.uint8).tobytes(), check)
     return zlib.crc32(values.transpose(0, 3, 4, 1, 2)[modes > 0].astype("<i2").tobytes(), check)
 
 
 class DctLayer:
-    """Codes what a decoded image lacks, in 8×8 DCT blocks. Images are as for `ImageRefiner`."""
+    """Codes the error of a decoded image in 8×8 DCT blocks.
+
+    Images are float32 arrays of shape (H, W, C), with values from 0 to 1.
+    """
 
     @staticmethod
     def encode(original: np.ndarray, decoded: np.ndarray, step: float, bit_cost: float) -> bytes:
-        """Return a section, which is empty if no block is worth its bits.
+        """Return a section, which is empty if the correction is not worth its bits.
 
-        `step` is the quantization step, and `bit_cost` the sum of squared errors that one bit must
-        remove. Both are in levels of 255.
+        Args:
+            original: The image that the encoder was given.
+            decoded: The image that the decoder has before this section.
+            step: The quantization step, in 8-bit levels.
+            bit_cost: The total squared error, in 8-bit levels, that each bit must remove.
         """
         stored = min(max(round(step * _STEP_UNIT), _LOWEST_STEP), _HIGHEST_STEP)
         step = stored / _STEP_UNIT
-
-        def in_steps(strip: np.ndarray) -> np.ndarray:
-            return blocks.to_coefficients(strip) / step
-
         choices = [
-            choose(in_steps(wanted), in_steps(present), bit_cost / step**2)
-            for wanted, present in zip(blocks.strips(original), blocks.strips(decoded), strict=True)
+            choose(*(blocks.to_coefficients(strip, step) for strip in pair), bit_cost / step**2)
+            for pair in zip(blocks.strips(original), blocks.strips(decoded), strict=True)
         ]
         if sum(choice.gain for choice in choices) * step**2 <= _OVERHEAD_BITS * bit_cost:
             return b""
         syntax, check = Syntax(writer := Writer()), 0
         for modes, values, _ in choices:
             syntax.code(modes, values)
-            check = _add_to_check(check, modes, values)
+            check = _update_checksum(check, modes, values)
         return struct.pack("<HH", stored, check & 0xFFFF) + writer.finish()
 
     @staticmethod
     def apply(decoded: np.ndarray, section: bytes) -> np.ndarray:
-        """Return the corrected image, or raise `FormatError`."""
+        """Return the corrected image. Raise `FormatError` if the section is damaged."""
         cursor = Cursor(section)
         stored, expected = struct.unpack("<HH", cursor.take(4, "the enhancement layer"))
         if stored < _LOWEST_STEP:
@@ -64,7 +66,7 @@ class DctLayer:
             modes = np.zeros((planes, rows, columns), np.int32)
             values = np.zeros((planes, blocks.SIDE, blocks.SIDE, rows, columns), np.int16)
             syntax.code(modes, values)
-            check = _add_to_check(check, modes, values)
+            check = _update_checksum(check, modes, values)
             change = values * np.float32(stored / _STEP_UNIT)
             if (modes >= REPLACE_DETAIL).any():
                 removed = blocks.to_coefficients(strip) * (modes >= REPLACE_DETAIL)[:, None, None]

@@ -1,7 +1,7 @@
 """The order and the contexts of the layer's symbols, for both the encoder and the decoder.
 
-All of this is integer arithmetic on earlier symbols. It never reads the decoded image, so it needs
-no drift guard.
+The contexts are computed from earlier symbols in integer arithmetic, and never from the decoded
+image. They are therefore identical on every machine, and need no drift guard.
 """
 
 import numpy as np
@@ -12,8 +12,11 @@ from lic_zoo._bitstream.table import TOTAL, Table
 from lic_zoo.errors import FormatError
 
 KEEP, ADD, REPLACE_DETAIL, REPLACE = MODES = range(4)
-"""A block of one plane is left alone, or its coded values are added to all of the decoded block, to
-its mean alone, or to nothing."""
+"""What the decoder does with a block of one plane.
+
+KEEP leaves the block unchanged, and has no coded values. ADD adds the values to the block.
+REPLACE_DETAIL adds them to the block's mean. REPLACE uses the values alone.
+"""
 
 MAX_MAGNITUDE = (1 << 15) - 1
 
@@ -22,11 +25,11 @@ _INCREMENT = 16
 _MEMORY = 1 << 14
 _THRESHOLDS = np.array([1, 2, 3, 5, 7, 10, 14, 20, 28, 40, 60, 90, 140, 240])
 _NEIGHBOURS = {(1, 0): 3, (0, 1): 3, (2, 0): 2, (0, 2): 2, (1, 1): 1}
-"""The weights of the lower frequencies of the same block, by their distances in the two axes."""
+"""The weight of each lower frequency of a block in a context, by its offset along the two axes."""
 
 
 class _AdaptiveTables:
-    """One table for each context. Each learns from its symbols, in batches of growing length."""
+    """One coding table for each context. A table is updated after each batch of its symbols."""
 
     def __init__(self, coder: Writer | Reader, weights: np.ndarray) -> None:
         self._coder = coder
@@ -34,7 +37,7 @@ class _AdaptiveTables:
         self._weights: dict[int, np.ndarray] = {}
 
     def code(self, contexts: np.ndarray, symbols: np.ndarray) -> np.ndarray:
-        """Write `symbols`, or fill them in from the reader, and return them."""
+        """Write `symbols` when encoding, or read into them when decoding. Return them."""
         for context, places in group(contexts):
             weights = self._weights.get(context, self._first_weights)
             while len(places):
@@ -55,7 +58,7 @@ class _AdaptiveTables:
         return symbols
 
 
-def _around(values: np.ndarray) -> np.ndarray:
+def _neighbour_sum(values: np.ndarray) -> np.ndarray:
     """Return the sum of the four neighbours of each entry of a map."""
     padded = np.pad(values, 1)
     return padded[:-2, 1:-1] + padded[2:, 1:-1] + padded[1:-1, :-2] + padded[1:-1, 2:]
@@ -68,7 +71,7 @@ def _checked(symbols: np.ndarray, highest: int) -> np.ndarray:
 
 
 class Syntax:
-    """Codes the strips of one image. A reader fills in the arrays, which must start as zeros."""
+    """Codes the strips of one image. Decoding fills in the arrays, which must start as zeros."""
 
     def __init__(self, coder: Writer | Reader) -> None:
         self._coder = coder
@@ -85,12 +88,14 @@ class Syntax:
                 self._code_values(modes[plane], values, plane)
 
     def _code_modes(self, modes: np.ndarray, plane: int) -> None:
-        """Code a checkerboard's two halves. The second knows the modes on its four sides."""
+        """Code the modes in two checkerboard passes. The second uses four neighbours as context."""
         own = modes[plane]
         earlier = 1 + modes[plane - 1] if plane else np.zeros_like(own)
         odd = np.indices(own.shape).sum(0) % 2 == 1
         own[~odd] = _checked(self._modes.code(earlier[~odd], own[~odd]), REPLACE)
-        coded, replaced = (_around((own >= mode).astype(int)) for mode in (ADD, REPLACE_DETAIL))
+        coded, replaced = (
+            _neighbour_sum((own >= mode).astype(int)) for mode in (ADD, REPLACE_DETAIL)
+        )
         sides = 1 + 2 * ((coded + 1) // 2) + (2 * replaced > coded)
         own[odd] = _checked(self._modes.code((5 * sides + earlier)[odd], own[odd]), REPLACE)
 
@@ -105,7 +110,7 @@ class Syntax:
             u = np.arange(max(diagonal - SIDE + 1, 0), min(diagonal + 1, SIDE))
             v = diagonal - u
             expected = 3 * earlier[u, v].astype(np.int32)
-            expected += (4 * activity + _around(activity))[coded] // 16
+            expected += (4 * activity + _neighbour_sum(activity))[coded] // 16
             for (down, across), weight in _NEIGHBOURS.items():
                 expected += weight * known[u + 2 - down, v + 2 - across]
             contexts = np.searchsorted(_THRESHOLDS, expected, "right").astype(np.uint8)
