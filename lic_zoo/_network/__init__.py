@@ -1,1 +1,1 @@
-"""The differentiable model and the walk."""
+"""The differentiable model, and the coding loop in `walk.py`. Start reading there."""

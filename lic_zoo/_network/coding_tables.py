@@ -1,4 +1,4 @@
-"""Integer coding tables from a model's priors and its distribution."""
+"""Builds the range coder's integer probability tables from a model's priors and distribution."""
 
 import math
 import weakref
@@ -16,23 +16,28 @@ from lic_zoo.errors import ComponentError
 from lic_zoo.interfaces import MIN_SCALE, Distribution, Prior
 
 _MAX_REACH = 1 << 12
-_CDF_SLACK = 1e-6  # Rounding may make a sound CDF fall by far less than this.
+_CDF_SLACK = 1e-6  # A valid CDF may decrease through rounding errors, but by far less than this.
 _CHANNEL_TAIL = 2.0**-20
 _CHANNEL_REACHES = (32, 256, 2048)
 
-_built: weakref.WeakKeyDictionary[nn.Module, tuple[bytes, dict[int, Table]]]
-_built = weakref.WeakKeyDictionary()
+_caches: weakref.WeakKeyDictionary[nn.Module, tuple[bytes, dict[int, Table]]]
+_caches = weakref.WeakKeyDictionary()
 
 
-def _cache_of(module: nn.Module) -> dict[int, Table]:
-    """Return a module's tables so far. They are forgotten whenever its weights have changed."""
+def _table_cache(module: nn.Module) -> dict[int, Table]:
+    """Return the tables already built for a module. The cache is emptied if its weights change."""
     key = b"".join(t.cpu().double().numpy().tobytes() for t in module.state_dict().values())
-    if _built.get(module, (None,))[0] != key:
-        _built[module] = key, {}
-    return _built[module][1]
+    if _caches.get(module, (None,))[0] != key:
+        _caches[module] = key, {}
+    return _caches[module][1]
 
 
 def coding_tables(model: EntropyModel) -> TableSet:
+    """Return all the tables of a model: first those of z, and then those of y.
+
+    If the distribution has extra parameters, there are too many tables for y to build in advance,
+    so each is built when it is first used.
+    """
     side = prior_tables(model.prior("z")) if "z" in model.priors else []
     if "y" in model.priors:
         return TableSet([*side, *prior_tables(model.prior("y"))], len(side))
@@ -43,53 +48,55 @@ def coding_tables(model: EntropyModel) -> TableSet:
 
 
 def prior_tables(prior: Prior) -> list[Table]:
-    """Return one table for each channel, whose range leaves out about 2⁻²⁰ of the mass."""
-    cache = _cache_of(prior)
+    """Return one table for each channel. Its range covers all but about 2⁻²⁰ of the probability."""
+    cache = _table_cache(prior)
     if not cache:
         cache.update(_build_prior_tables(prior))
     return [cache[channel] for channel in range(len(cache))]
 
 
 def _build_prior_tables(prior: Prior) -> dict[int, Table]:
+    """Evaluate the CDF on a narrow range first, and on wider ones for the channels that need it."""
     tables: dict[int, Table] = {}
-    left = np.arange(prior.median().shape[1])
+    remaining = np.arange(prior.median().shape[1])
     for reach in _CHANNEL_REACHES:
         edges = np.arange(-reach, reach + 2) - 0.5
-        rows = np.asarray(prior.cdf(edges, left), np.float64)
-        # Weights that are not finite are reported when the latent is coded.
-        if rows.shape != (len(left), len(edges)) or not all(map(_is_cdf, np.nan_to_num(rows))):
+        rows = np.asarray(prior.cdf(edges, remaining), np.float64)
+        # NaNs from broken weights are ignored here. Coding the latent gives a clearer error.
+        if rows.shape != (len(remaining), len(edges)) or not all(map(_is_cdf, np.nan_to_num(rows))):
             raise ComponentError(
                 f"{type(prior).__name__}.cdf must return one row for each channel, with one value "
                 "for each x, rising from 0 to 1."
             )
-        for channel, cdf in zip(left.tolist(), rows, strict=True):
+        for channel, cdf in zip(remaining.tolist(), rows, strict=True):
             if cdf[0] + 1 - cdf[-1] < _CHANNEL_TAIL or reach == _CHANNEL_REACHES[-1]:
                 first = min(max(np.count_nonzero(cdf < _CHANNEL_TAIL) - 1, 0), reach)
                 last = max(np.count_nonzero(cdf < 1 - _CHANNEL_TAIL), reach + 1)
                 tables[channel] = from_cdf("channel", int(first) - reach, cdf[first : last + 1])
-        left = left[[channel not in tables for channel in left]]
-        if not len(left):
+        remaining = remaining[[channel not in tables for channel in remaining]]
+        if not len(remaining):
             break
     return tables
 
 
 class TableFamily:
-    """One table for each scale and each point of the grids, built when it is first needed.
+    """The tables of a `Distribution`: one for each combination of quantized parameters.
 
-    A table's number counts the scale slowest and the last grid fastest.
+    The parameters are the scale and any extra parameters. A table's number is its flat index in an
+    array of shape `shape`, whose first axis is the scale. Tables are built when first requested.
     """
 
     def __init__(self, distribution: Distribution) -> None:
         self._distribution = distribution
         self.grids = tuple(distribution.extra)
         self.shape = (SCALE_TABLES, *(grid.steps for grid in self.grids))
-        self._tables = _cache_of(distribution)
+        self._tables = _table_cache(distribution)
 
     def __len__(self) -> int:
         return math.prod(self.shape)
 
     def parameters(self, numbers: Sequence[int]) -> tuple[np.ndarray, list[np.ndarray]]:
-        """Return the scale and the extra parameters that each table stands for."""
+        """Return the scale and the extra parameters of each of the tables with these numbers."""
         steps, *others = np.unravel_index(np.array(numbers), self.shape)
         extra = [g.low + place * grid_step(g) for g, place in zip(self.grids, others, strict=True)]
         return MIN_SCALE * portable.exp(steps * SCALE_STEP), extra

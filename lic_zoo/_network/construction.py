@@ -1,4 +1,4 @@
-"""From a resolved recipe to a model that still needs weights, within limits of size."""
+"""Builds a model from a resolved recipe, and refuses recipes that would be too large."""
 
 import contextlib
 import logging
@@ -22,8 +22,8 @@ _logger = logging.getLogger("lic_zoo")
 
 
 @contextlib.contextmanager
-def _limited() -> Iterator[None]:
-    """Stop a construction as soon as it has too many parameters."""
+def _size_limit() -> Iterator[None]:
+    """Raise `RecipeError` as soon as the modules built in this context have too many parameters."""
     values = tensors = 0
     thread = threading.get_ident()
 
@@ -34,7 +34,7 @@ def _limited() -> Iterator[None]:
             tensors += 1
             if values > MAX_PARAMETERS or tensors > MAX_TENSORS:
                 raise RecipeError(
-                    f"The recipe is past the limit of {MAX_PARAMETERS:,} parameters in "
+                    f"The recipe exceeds the limit of {MAX_PARAMETERS:,} parameters in "
                     f"{MAX_TENSORS:,} tensors. Make it narrower or shallower."
                 )
 
@@ -43,14 +43,18 @@ def _limited() -> Iterator[None]:
 
 
 def construct(cls: type[_Built], recipe: Recipe, trusted: bool = False) -> _Built:
-    """Return a model that still needs weights. A rehearsal without memory finds its size first."""
+    """Build a model whose weights are not yet initialized or loaded.
+
+    Unless the recipe is `trusted`, the model is first built on the meta device, so that an
+    oversized recipe is refused before any memory is allocated.
+    """
     if not trusted:
         try:
-            with _limited(), torch.device("meta"), torch.random.fork_rng([]):
+            with _size_limit(), torch.device("meta"), torch.random.fork_rng([]):
                 cls(recipe)
         except LicError:
             raise
-        except Exception:  # A constructor may need real tensors. A true fault recurs below.
+        except Exception:  # A constructor may need real tensors. Any real error recurs below.
             _logger.debug("The model cannot be built on the meta device.", exc_info=True)
-    with _limited():
+    with _size_limit():
         return cls(recipe).to(memory_format=torch.channels_last)

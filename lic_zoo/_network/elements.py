@@ -1,4 +1,4 @@
-"""Between the network's maps and the flat arrays that `_bitstream` codes."""
+"""Converts between the (B, C, H, W) tensors and the flat arrays that `_bitstream` codes."""
 
 import numpy as np
 import torch
@@ -11,14 +11,17 @@ from lic_zoo.layers import put, take
 
 
 def gather(tensor: Tensor, prediction: Prediction, image: int = 0) -> Tensor:
-    """Return one image's elements of a pass, by row, then column, then channel."""
+    """Return the elements that a pass codes in one image of the batch, as a flat tensor.
+
+    They are ordered by row, then by column, then by channel.
+    """
     column = take(tensor.detach()[image : image + 1], prediction.positions)
     flat = column.permute(0, 2, 3, 1).flatten()
     return flat if prediction.elements is None else flat[prediction.elements]
 
 
 def scatter(flat: Tensor, prediction: Prediction) -> Tensor:
-    """Undo `gather` for one image, with zeros outside the pass."""
+    """Invert `gather`: return a (1, C, H, W) tensor that is zero outside the pass."""
     _, channels, *size = prediction.mean.shape
     count = prediction.positions.shape[0]
     if prediction.elements is not None:
@@ -27,15 +30,17 @@ def scatter(flat: Tensor, prediction: Prediction) -> Tensor:
 
 
 def to_elements(tensor: Tensor, prediction: Prediction, image: int = 0) -> np.ndarray:
+    """Return the result of `gather` as a NumPy array."""
     return gather(tensor, prediction, image).cpu().numpy()
 
 
 def to_map(elements: np.ndarray, prediction: Prediction) -> Tensor:
+    """Return the result of `scatter` for a NumPy array, on the device of the prediction."""
     return scatter(torch.from_numpy(elements).to(prediction.mean), prediction)
 
 
 def pass_model(model: EntropyModel, prediction: Prediction, image: int = 0) -> PassModel:
-    """Return one image's part of a prediction as arrays."""
+    """Convert the prediction for one image of the batch to NumPy arrays for the range coder."""
     if prediction.scale is None:
         numbers = np.arange(prediction.channels.start, prediction.channels.stop, dtype=np.uint16)
         channels = np.tile(numbers, len(prediction.positions))
@@ -46,5 +51,5 @@ def pass_model(model: EntropyModel, prediction: Prediction, image: int = 0) -> P
     parameters = tuple(to_elements(values, prediction, image) for values in maps)
     keep = None if prediction.keep is None else to_elements(prediction.keep, prediction, image)
     lossless = model.recipe.skipping == "lossless"
-    size, is_wavefront = len(parameters[0]), prediction.front is not None
+    size, is_wavefront = len(parameters[0]), prediction.wavefront is not None
     return PassModel(prediction.latent, size, None, parameters, keep, lossless, is_wavefront)

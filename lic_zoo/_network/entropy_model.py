@@ -1,4 +1,4 @@
-"""The components of an entropy model, composed from a recipe. `walk.py` runs them."""
+"""Builds the components of an entropy model from a recipe. `walk.py` runs them."""
 
 from dataclasses import replace
 from typing import Any
@@ -29,23 +29,32 @@ from lic_zoo.interfaces import (
 
 
 def _slice_widths(slices: int | list[float], channels: int) -> tuple[int, ...]:
+    """Return each slice's channel count, given a number of equal slices or their proportions."""
     shares = [1.0] * slices if isinstance(slices, int) else slices
     widths = [int(channels * share / sum(shares) + 1e-6) for share in shares[:-1]]
     widths.append(channels - sum(widths))
     if min(widths) < 1:
         raise RecipeError(
-            f"entropy_model.slices is {slices}, which leaves a slice empty: the transform gives "
+            f"entropy_model.slices is {slices}, which leaves a slice empty: the latent has "
             f"only {channels} channels. Use fewer slices, or raise transform.latent_channels."
         )
     return tuple(widths)
 
 
 class EntropyModel(nn.Module):
-    """A hyperprior, contexts and prediction heads.
+    """Holds the components that predict the distribution of the latents. It has no `forward`.
+
+    A component that the recipe leaves out is None.
 
     Attributes:
-        layout: The widths of the slices.
-        embedded_layout: The same with the widths that the embedding gives them.
+        layout: The slices and passes into which y is divided.
+        embedded_layout: `layout` with the channel counts of the embedding's features. Without an
+            embedding, it equals `layout`.
+        priors: The `Prior` of z under the key `z`, and in a model without a head, of y under `y`.
+        spread: Estimates the typical magnitude of each channel of y, for `View.spreads`.
+        contexts: The context models, each in a `Slot` together with its wrapper.
+        head: The recipe's `parameters` component, which predicts the means and scales.
+        extra: Predicts the distribution's extra parameters, if it has any.
     """
 
     def __init__(self, recipe: EntropyRecipe, transform: Transform) -> None:
@@ -78,11 +87,12 @@ class EntropyModel(nn.Module):
         self._build_predictors()
         if self.layout.slope:
             self._check_serial()
-        by_default = not transform.ranked_channels and self._reads_spreads()
-        if recipe.spread == "measured" or (recipe.spread is None and by_default):
+        measure_by_default = not transform.ranked_channels and self._reads_spreads()
+        if recipe.spread == "measured" or (recipe.spread is None and measure_by_default):
             self.spread = MeasuredSpread(channels)
 
     def _optional(self, kind: str, node: Node | None, *widths: object) -> Any:
+        """Build a component from its entry in the recipe, or return None if there is no entry."""
         if node is None:
             return None
         return create(kind, node, *widths, legacy=self.recipe.is_legacy(kind, node))
@@ -114,31 +124,33 @@ class EntropyModel(nn.Module):
         self.quantizer: Quantizer = create("quantizer", recipe.quantizer_node, layout)
 
     def _check_serial(self) -> None:
+        """Raise if the order or the components cannot be used for coding in wavefronts."""
         if (self.layout.passes, self.layout.groups) != (1, 1) or self.layout.slope < 0:
             raise ComponentError(
                 f"{type(self.order).__name__} has a slope, so it must have one pass and no channel "
                 "groups, and the slope must be positive."
             )
         parts = ("parameters", self.head, "pointwise"), ("skip", self.skip, "threshold")
-        for kind, part, remedy in parts:
+        for kind, part, alternative in parts:
             if part is not None and part.reads_neighbours:
                 raise RecipeError(
                     f"entropy_model.{kind} reads neighbouring positions, but the serial order "
                     f"'{self.recipe.order_node['type']}' predicts one wavefront at a time. Set "
-                    f"entropy_model.{kind} to {remedy}, or use another order."
+                    f"entropy_model.{kind} to {alternative}, or use another order."
                 )
 
     def _reads_spreads(self) -> bool:
+        """Return True if the code of any component uses `view.spreads`."""
         classes = {type(module) for part in self.children() for module in part.modules()}
         return any(mentions(cls, "spreads") for cls in classes)
 
     def adopt(self, recipe: EntropyRecipe) -> None:
-        """Switch to a recipe that differs only in what the weights do not depend on."""
+        """Switch to a recipe that differs only in parts without weights, such as the quantizer."""
         self.recipe = recipe
         self.quantizer = create("quantizer", recipe.quantizer_node, self.layout)
 
     def context_widths(self, index: int, pass_index: int) -> dict[str, int]:
-        """Return the width of each context's features in one pass, in the order of joining."""
+        """Return each context's channel count in one pass, by label and in concatenation order."""
         return {label: slot.width(index, pass_index) for label, slot in self.contexts.labelled()}
 
     def prior(self, latent: str) -> Prior:

@@ -1,4 +1,4 @@
-"""The `Step` for known latents, with the symbols that scalar quantization gives them."""
+"""The coding loop's `Step` for known latents: it quantizes them and estimates their likelihoods."""
 
 from collections.abc import Callable, Sequence
 from functools import partial
@@ -7,7 +7,7 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor
 
-from lic_zoo._network.conditional import MIN_LIKELIHOOD, likelihood, snapped
+from lic_zoo._network.conditional import MIN_LIKELIHOOD, likelihood, snap_to_grid
 from lic_zoo._network.entropy_model import EntropyModel
 from lic_zoo._network.state import Prediction
 from lic_zoo._network.wavefronts import join_columns
@@ -16,45 +16,50 @@ from lic_zoo._utils.devices import autocast
 from lic_zoo.interfaces import Latents, Trellis
 from lic_zoo.layers import join, take
 
-Mass = Callable[[Tensor], Tensor]
-"""Gives the mass of the unit bin around each offset from the mean."""
+LikelihoodFunction = Callable[[Tensor], Tensor]
+"""A function from offsets t from the mean to the probability of each interval t ± ½."""
 
 
 class Estimate:
-    """Quantizes known latents, with a straight-through gradient, and keeps what the walk found.
+    """A `Step` that applies scalar quantization to known latents, with a straight-through gradient.
 
-    Subclasses change how symbols are chosen and where their likelihood is taken.
+    Pass an instance to `walk`. It records the prediction and the symbols of every pass, so
+    afterwards `likelihoods`, `symbols`, `means` and `scales` return those values for the whole
+    latent. Subclasses override `choose` to select the symbols in another way, and
+    `latent_likelihood` to change the values at which the likelihood is evaluated.
 
     Attributes:
-        passes: Each prediction with its symbols, in coding order.
-        trellis: The settings of the trellis, if the symbols went through one.
+        passes: The prediction and the symbols of each pass so far, in coding order.
+        trellis: The settings of trellis-coded quantization, or None if it was not used.
+        snaps_extra_to_grid: If True, the distribution's extra parameters are rounded to their grids
+            before the likelihood is evaluated, as they are when a file is coded.
     """
 
     trellis: Trellis | None = None
-    uses_table_grid = True
-    """Whether extra parameters move to the nearest values that have tables, as in a file."""
+    snaps_extra_to_grid = True
 
     def __init__(self, model: EntropyModel, latents: Latents) -> None:
         self.model = model
         self.latents = latents
-        # One split has one backward step, where a slice for each pass would fill a whole latent.
+        # Split y once. If each pass indexed y instead, the backward pass would allocate a gradient
+        # as large as the whole of y for each of them.
         parts = latents.y.permute(0, 2, 3, 1).split(model.layout.slices, dim=3)
         self._slices = {
             model.layout.before(index): part.permute(0, 3, 1, 2) for index, part in enumerate(parts)
         }
         self.passes: list[tuple[Prediction, Tensor]] = []
 
-    def stand_in(self) -> Tensor | None:
-        """Return what serial contexts read in place of ŷ, or None to go through the wavefronts."""
+    def relaxed_y(self) -> Tensor | None:
+        """Return what serial contexts read in place of ŷ, or None to run each wavefront in turn."""
         return None
 
     def offsets(self, prediction: Prediction) -> Tensor:
-        """Return the latent's offsets from the means of a pass."""
+        """Return the latent minus the predicted means, for the current slice or wavefront."""
         if prediction.latent == "z":
             return self.latents.z - prediction.mean
         values = self._slices[prediction.channels.start]
-        if prediction.front is not None:
-            values = take(values, prediction.front.positions)
+        if prediction.wavefront is not None:
+            values = take(values, prediction.wavefront.positions)
         return values - prediction.mean
 
     def __call__(self, prediction: Prediction) -> Tensor:
@@ -66,7 +71,7 @@ class Estimate:
         return symbols
 
     def choose(self, offsets: Tensor, prediction: Prediction, coded: Tensor) -> Tensor:
-        """Return the symbols of a pass, which are 0 wherever `coded` is."""
+        """Return the symbols for the offsets of a pass, with 0 wherever the mask `coded` is 0."""
         symbols = self._quantize(offsets.detach(), prediction)
         if offsets.requires_grad:
             symbols = symbols + (offsets - offsets.detach())
@@ -77,38 +82,47 @@ class Estimate:
         if prediction.view is None or self.latents.nearest:
             return offsets.round()
         scale, extra = prediction.scale, prediction.extra
-        mass = None if scale is None else self._conditional(scale, extra)
-        return self.model.quantizer.quantize(prediction.view, offsets, mass)
+        likelihood_of = None if scale is None else self._conditional_likelihood(scale, extra)
+        return self.model.quantizer.quantize(prediction.view, offsets, likelihood_of)
 
-    def rated(self, latent: str, mass: Mass) -> Tensor:
-        """Return the likelihood of each element of a latent."""
-        return mass(self.symbols(latent))
+    def latent_likelihood(self, latent: str, likelihood_of: LikelihoodFunction) -> Tensor:
+        """Return the likelihood of each element of the latent `y` or `z`."""
+        return likelihood_of(self.symbols(latent))
 
     def gather(self, latent: str, part: Callable[[Prediction, Tensor], Tensor | None]) -> Tensor:
-        """Assemble a whole latent from `part(prediction, symbols)`, masked to each pass."""
+        """Assemble a tensor with the shape of a whole latent from values for each pass.
+
+        `part(prediction, symbols)` returns the values for one pass, or None if it has none. Only
+        the values inside that pass's mask are used.
+        """
         found = [(p, part(p, symbols)) for p, symbols in self.passes if p.latent == latent]
         return assemble([(p, values * p.mask) for p, values in found if values is not None])
 
     def likelihoods(self) -> dict[str, Tensor]:
-        """Return the probability of each element. A skipped one costs nothing."""
+        """Return the probability of each element of y and z. Skipped elements get 1, for 0 bits."""
         latents = ("y", "z") if self.model.hyperprior else ("y",)
         with autocast(self.latents.y.device, enabled=False):
-            result = {latent: self.rated(latent, self._mass(latent)) for latent in latents}
+            result = {
+                latent: self.latent_likelihood(latent, self._likelihood_function(latent))
+                for latent in latents
+            }
         if (skipped := self.skipped()) is not None:
             result["y"] = torch.where(skipped, 1.0, result["y"])
         return result
 
-    def _mass(self, latent: str) -> Mass:
+    def _likelihood_function(self, latent: str) -> LikelihoodFunction:
         if latent in self.model.priors:
             prior = self.model.prior(latent)
             return lambda offsets: lower_bound(prior.likelihood(offsets), MIN_LIKELIHOOD)
         count = len(self.model.distribution.extra)
-        return self._conditional(self.scales(), [self._extra(number) for number in range(count)])
+        return self._conditional_likelihood(
+            self.scales(), [self._extra(number) for number in range(count)]
+        )
 
-    def _conditional(self, scale: Tensor, extra: Sequence[Tensor]) -> Mass:
+    def _conditional_likelihood(self, scale: Tensor, extra: Sequence[Tensor]) -> LikelihoodFunction:
         distribution = self.model.distribution
-        if self.uses_table_grid:  # A grid can be coarse, unlike the scales.
-            extra = [snapped(*pair) for pair in zip(extra, distribution.extra, strict=True)]
+        if self.snaps_extra_to_grid:  # The scales' grid is so fine that they need no rounding.
+            extra = [snap_to_grid(*pair) for pair in zip(extra, distribution.extra, strict=True)]
         return partial(likelihood, distribution, scale=scale, extra=extra)
 
     def _extra(self, number: int) -> Tensor:
@@ -124,18 +138,22 @@ class Estimate:
         return self.gather("y", lambda prediction, _: prediction.scale)
 
     def keep(self) -> Tensor | None:
-        """Return the skip component's scores, if it ran."""
+        """Return the `Skip` component's score for each element of y, or None if it did not run."""
         if self.passes[-1][0].keep is None:
             return None
         return self.gather("y", lambda prediction, _: prediction.keep)
 
     def skipped(self) -> Tensor | None:
-        """Return which elements a file leaves out, if the skip component ran."""
+        """Return True for each element that a file omits, or None if no `Skip` component ran."""
         keep = self.keep()
         return None if keep is None else (keep <= 0) & (self.symbols() == 0)
 
     def skip_loss(self) -> Tensor:
-        """Return MLICv2's cross-entropy: the target is 1[k ≠ 0] and the weight is |k| + 1."""
+        """Return MLICv2's loss for training the `Skip` component, a binary cross-entropy.
+
+        For an element whose symbol without skipping is k, the target is 1 if k ≠ 0 and 0 otherwise,
+        and the weight is |k| + 1.
+        """
         keep = self.keep()
         assert keep is not None
         size = self.gather("y", lambda p, _: self._quantize(self.offsets(p), p)).detach().abs()
@@ -143,15 +161,19 @@ class Estimate:
 
 
 def assemble(parts: list[tuple[Prediction, Tensor]]) -> Tensor:
-    """Add up each slice's passes, and join the slices."""
+    """Combine the values of all passes into one tensor with the shape of the latent.
+
+    The values of each pass must be zero outside its mask. The passes over a slice are summed, and
+    the slices are concatenated.
+    """
     slices: dict[int, Tensor] = {}
     columns = []
     for prediction, values in parts:
-        if prediction.front is not None:
+        if prediction.wavefront is not None:
             columns.append(values)
-            if not prediction.front.is_last:
+            if not prediction.wavefront.is_last:
                 continue
-            values, columns = join_columns(columns, prediction.front), []
+            values, columns = join_columns(columns, prediction.wavefront), []
         start = prediction.channels.start
         slices[start] = slices[start] + values if start in slices else values
     return join(*slices.values())

@@ -1,4 +1,4 @@
-"""The network for a distribution's parameters beyond the mean and the scale."""
+"""The network that predicts a distribution's parameters other than the mean and the scale."""
 
 from collections.abc import Sequence
 
@@ -13,9 +13,16 @@ _HIDDEN = 24
 
 
 class ExtraParameters(nn.Module):
-    """extra = C1(G(C1([contexts, hyper]))) + slope · tanh(ln σ), which starts at zero.
+    """Predicts the extra parameters of a `Distribution`, such as a shape, for each element.
 
-    It stands beside the head, so that any head works with any distribution.
+        θ = f([features, hyper]) + a · tanh(ln σ)
+
+    θ is an extra parameter, which is then limited to the range of its grid. f is two 1×1
+    convolutions with a GELU between them, applied to the context features and the hyperprior's
+    features. σ is the predicted scale, and a is learned for each channel. θ is 0 at initialization.
+
+    This network is separate from the `Parameters` component, so that every `Parameters` component
+    works with every distribution.
     """
 
     def __init__(self, layout: Layout, widths: ContextWidths, grids: Sequence[Grid]) -> None:

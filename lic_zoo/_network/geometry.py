@@ -1,4 +1,4 @@
-"""The sizes that a network can take."""
+"""The padding and tiling that a network needs for images of any size."""
 
 import math
 
@@ -11,7 +11,7 @@ from lic_zoo.interfaces import Hyperprior, Order, Transform
 
 
 class Geometry(Tiling):
-    """The tiling that follows from a network's parts."""
+    """A `Tiling` that is derived from the strides and size multiples of a network's components."""
 
     @classmethod
     def of(cls, transform: Transform, hyperprior: Hyperprior | None, order: Order) -> "Geometry":
@@ -23,11 +23,12 @@ class Geometry(Tiling):
         return cls(stride, multiple, entropy, halo)
 
     def pad(self, x: Tensor) -> Tensor:
+        """Pad a batch of images to the next size that the network accepts."""
         rows, columns = self.latent_size(x.shape[2:])
         return padded(x, (rows * self.stride, columns * self.stride))
 
 
 def padded(x: Tensor, size: tuple[int, int]) -> Tensor:
-    """Extend a picture to `size` by repeating its last row and column."""
+    """Pad an image to `size` by repeating its last row and column."""
     extra = (0, size[1] - x.shape[3], 0, size[0] - x.shape[2])
     return F.pad(x, extra, mode="replicate") if any(extra) else x

@@ -1,4 +1,4 @@
-"""Rate and distortion, for each image of a batch."""
+"""Rate and distortion. Each function returns one value for each image of a batch."""
 
 from collections.abc import Mapping
 
@@ -15,5 +15,5 @@ def mse(x_hat: Tensor, x: Tensor) -> Tensor:
 
 
 def psnr(x_hat: Tensor, x: Tensor) -> Tensor:
-    """Return the PSNR over RGB. Equal pictures get 100 dB, which JSON can hold."""
+    """Return the RGB PSNR in dB. Identical images get 100 dB, because JSON cannot hold infinity."""
     return -10 * mse(x_hat, x).clamp_min(1e-10).log10()

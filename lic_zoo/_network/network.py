@@ -1,4 +1,4 @@
-"""The differentiable part of a model: a transform, a gain and an entropy model."""
+"""The differentiable part of a model: the transform, the gain and the entropy model."""
 
 from collections.abc import Callable
 from typing import NamedTuple
@@ -19,22 +19,32 @@ from lic_zoo.interfaces import Latents, Metric, Transform
 from lic_zoo.layers import full_precision
 
 Quantization = Callable[[EntropyModel, Latents], Estimate]
-"""Makes the `Step` for some latents: `as_coded`, or `Estimate` or one of its subclasses."""
+"""A factory for the coding loop's `Step`: `as_coded`, `Estimate` or a subclass of `Estimate`."""
 
 
 class Quantized(NamedTuple):
+    """The decoded latent, and the `Estimate` that holds its symbols and likelihoods."""
+
     y_hat: Tensor
     estimate: Estimate
 
 
 class Outcome(NamedTuple):
+    """The reconstructed image, followed by the fields of `Quantized`."""
+
     x_hat: Tensor
     y_hat: Tensor
     estimate: Estimate
 
 
 class _RateGain(nn.Module):
-    """Scales each channel of y by about √λ, the best step at high rate, and back again."""
+    """Varies the bit rate by scaling y before quantization, and scaling ŷ back afterwards.
+
+        y ← y · exp((1 + a) · rate / 2),  ŷ ← ŷ · exp(−(1 + b) · rate / 2)
+
+    `rate` is the rate setting ln(λ / λ₀). a and b are learned for each channel, and start at 0. The
+    gain therefore starts as √(λ / λ₀), which is optimal at high bit rates.
+    """
 
     def __init__(self, channels: int) -> None:
         super().__init__()
@@ -46,10 +56,10 @@ class _RateGain(nn.Module):
 
 
 class Network(nn.Module):
-    """What training, refining and coding share: the steps from an image to its reconstruction.
+    """The stages from an image to its reconstruction, shared by training, refinement and coding.
 
-    They are `analyze`, `to_latents`, `quantize` and `synthesize`. `infer` takes the first three in
-    a row, and `run` all four. `Model` adds the methods that users call.
+    The stages are `analyze`, `to_latents`, `quantize` and `synthesize`. `infer` runs the first
+    three, and `run` runs all four. The subclass `Model` adds the public methods.
     """
 
     _placement: Tensor
@@ -63,7 +73,7 @@ class Network(nn.Module):
         has_gain = self.rates.variable or recipe.rate_offset is not None
         self.gain = _RateGain(channels) if has_gain else None
         self.provenance = Provenance()
-        # It stands in for the parameters in a replica of DataParallel, which lists none.
+        # A DataParallel replica has no `parameters()`, so this buffer gives its device and dtype.
         self.register_buffer("_placement", torch.zeros(()), persistent=False)
 
     @property
@@ -75,7 +85,7 @@ class Network(nn.Module):
         return Geometry.of(self.transform, self.entropy_model.hyperprior, self.entropy_model.order)
 
     def any_weight(self) -> Tensor:
-        """Return a tensor with the device and the type of the weights."""
+        """Return a tensor that has the device and the dtype of the weights."""
         return next(self.parameters(), self._placement)
 
     def rate_settings(self, quality: Quality, batch: int = 1) -> Tensor:
@@ -85,19 +95,19 @@ class Network(nn.Module):
         return settings.double() if weight.dtype == torch.float64 else settings
 
     def new_metric(self) -> Metric:
-        """Return the recipe's metric. It is no part of the network, and is never trained."""
+        """Build the recipe's distortion metric, frozen. It is not a submodule of the network."""
         metric: Metric = create("metric", self.resolved.metric_node)
         metric.prepare(download=not self.provenance.metric_is_stored)
         return metric.to(self.any_weight().device).eval().requires_grad_(False)
 
     def analyze(self, x: Tensor, rate: Tensor) -> Tensor:
-        """Return y for a padded picture."""
+        """Return the latent y of an image that is already padded. The gain is applied to y."""
         x = x.contiguous(memory_format=torch.channels_last)
         y = full_precision(self.transform.analyze(x, rate))
         return self.gain(y, rate, inverse=False) if self.gain else y
 
     def to_latents(self, y: Tensor, rate: Tensor) -> Latents:
-        """Return y with its side latent."""
+        """Compute the side latent z, and return y and z. In training, also update the spreads."""
         y = y.contiguous(memory_format=torch.channels_last)
         self.entropy_model.spread.observe(y, rate)
         hyperprior = self.entropy_model.hyperprior
@@ -111,16 +121,16 @@ class Network(nn.Module):
         skip: bool = True,
         watch: Watch | None = None,
     ) -> Quantized:
-        """Return ŷ and what the walk found."""
+        """Run the coding loop on known latents. `walk` describes `skip` and `watch`."""
         model = self.entropy_model
         step = quantization(model, latents)
         size = latents.y.shape[2], latents.y.shape[3]
-        stand_in = step.stand_in() if model.layout.slope else None
-        y_hat = walk(model, step, model.quantizer, size, rate, skip, watch, stand_in)
+        relaxed_y = step.relaxed_y() if model.layout.slope else None
+        y_hat = walk(model, step, model.quantizer, size, rate, skip, watch, relaxed_y)
         return Quantized(y_hat, step)
 
     def synthesize(self, y_hat: Tensor, rate: Tensor) -> Tensor:
-        """Return the padded picture."""
+        """Undo the gain and return the reconstructed image, which still includes the padding."""
         y_hat = self.gain(y_hat, rate, inverse=True) if self.gain else y_hat
         y_hat = y_hat.contiguous(memory_format=torch.channels_last)
         return full_precision(self.transform.synthesize(y_hat, rate))
@@ -133,7 +143,7 @@ class Network(nn.Module):
         skip: bool = True,
         watch: Watch | None = None,
     ) -> Quantized:
-        """Take whole images of any size as far as ŷ."""
+        """Pad a batch of images of any size, and run every stage except the synthesis."""
         latents = self.to_latents(self.analyze(self.geometry.pad(x), rate), rate)
         return self.quantize(latents, rate, quantization, skip, watch)
 
@@ -145,7 +155,7 @@ class Network(nn.Module):
         skip: bool = True,
         watch: Watch | None = None,
     ) -> Outcome:
-        """Take whole images of any size through the network."""
+        """Pad a batch of images of any size, run every stage, and crop the reconstruction."""
         y_hat, estimate = self.infer(x, rate, quantization, skip, watch)
         x_hat = self.synthesize(y_hat, rate)[..., : x.shape[2], : x.shape[3]]
         return Outcome(x_hat, y_hat, estimate)

@@ -1,4 +1,4 @@
-"""An order's masks, checked and made ready for the coding loop."""
+"""Validates an order's masks, and precomputes what the coding loop needs for each pass."""
 
 from typing import NamedTuple
 
@@ -14,16 +14,21 @@ MAX_PASSES = 16
 
 
 class Pass(NamedTuple):
-    """One pass over one slice. The fields that a `View` has too mean the same here.
+    """The masks and indexes of one pass over one slice.
+
+    The fields that are not listed here are described in `View`.
 
     Attributes:
-        mask_any: 1 at the positions where `mask` has any channel, (1, 1, H, W).
-        known_any: The same for `known`.
-        visible: The same for both together.
-        elements: With channel groups, the flat indexes of the coded elements among all the
-            channels at `positions`.
-        front: Under a serial order, the part of the pass to code now.
-        stand_in: In place of `front` in training: what serial contexts read as the decoded slice.
+        slice_index: The index of the slice, which is `View.index`.
+        mask_any: 1 at the positions where this pass codes any channel, (1, 1, H, W).
+        known_any: 1 at the positions where an earlier pass coded any channel, (1, 1, H, W).
+        decoded_any: 1 at the positions where `mask_any` or `known_any` is 1, (1, 1, H, W).
+        elements: None unless the order has channel groups. With groups, a pass codes only some of
+            the channels at each of its N `positions`. Take the values at those positions as an (N,
+            C) array and flatten it: `elements` holds the indexes of the values that the pass codes.
+        wavefront: Under a serial order, the wavefront to code now. It is None in training.
+        relaxed_slice: In training under a serial order, this slice of y after `Quantizer.relax`.
+            Serial contexts read it in place of the decoded slice.
     """
 
     slice_index: int
@@ -35,10 +40,10 @@ class Pass(NamedTuple):
     known_groups: Tensor
     mask_any: Tensor
     known_any: Tensor
-    visible: Tensor
+    decoded_any: Tensor
     elements: Tensor | None
-    front: Wavefront | None = None
-    stand_in: Tensor | None = None
+    wavefront: Wavefront | None = None
+    relaxed_slice: Tensor | None = None
 
 
 def count_groups(order: Order) -> int:
@@ -49,24 +54,27 @@ def count_groups(order: Order) -> int:
 
 
 def checked_masks(order: Order, groups: int, size: tuple[int, int]) -> Tensor:
-    """Return (passes, groups, H, W) booleans, or raise unless each element is in exactly one."""
+    """Return the order's masks as booleans of shape (passes, groups, H, W).
+
+    Raise `ComponentError` unless every element belongs to exactly one pass.
+    """
     with torch.device("cpu"):
         masks = order.masks(*size)
     name = type(order).__name__
     full = order.passes, groups, *size
-    due = (order.passes, *size) if groups == 1 else full
-    if not isinstance(masks, Tensor) or masks.shape not in (due, full):
+    expected = (order.passes, *size) if groups == 1 else full
+    if not isinstance(masks, Tensor) or masks.shape not in (expected, full):
         found = tuple(masks.shape) if isinstance(masks, Tensor) else type(masks).__name__
-        raise ComponentError(f"{name}.masks returned {found} where {due} is due.")
+        raise ComponentError(f"{name}.masks returned {found}, but the shape must be {expected}.")
     masks = masks.cpu().bool().reshape(full)
-    times = masks.sum(0)
-    for wrong, fault in ((times > 1, "overlap"), (times < 1, "leave a gap")):
+    pass_counts = masks.sum(0)
+    for wrong, fault in ((pass_counts > 1, "overlap"), (pass_counts < 1, "leave a gap")):
         if wrong.any():
             group, row, column = wrong.nonzero()[0].tolist()
             where = f" in group {group}" if groups > 1 else ""
             raise ComponentError(
                 f"The masks of {name} {fault} at row {row}, column {column} of "
-                f"{size[0]}×{size[1]}{where}. Each position must lie in exactly one pass."
+                f"{size[0]}×{size[1]}{where}. Each position must be in exactly one pass."
             )
     return masks
 
@@ -76,58 +84,66 @@ def plan_passes(
     layout: Layout,
     size: tuple[int, int],
     like: Tensor,
-    stand_in: Tensor | None = None,
+    relaxed_y: Tensor | None = None,
 ) -> list[Pass]:
-    """Return every pass in coding order, on the device of `like`.
+    """Return every pass of every slice in coding order, with the device and dtype of `like`.
 
-    The masks are worked out on the CPU, so that a GPU never has to wait. A serial order's pass is
-    listed once for each wavefront, unless there is a `stand_in` for the decoded latent.
+    The masks and indexes are computed on the CPU, which avoids GPU synchronizations. For a serial
+    order the list has one entry for each wavefront, or one for each slice if `relaxed_y` is given.
     """
     masks = checked_masks(order, layout.groups, size)
-    by_group = [_by_group(masks, number, like) for number in range(layout.passes)]
+    passes = [_pass_for_groups(masks, number, like) for number in range(layout.passes)]
     if layout.slope:
-        return _serial_passes(by_group[0], layout, size, stand_in)
+        return _serial_passes(passes[0], layout, size, relaxed_y)
     if layout.groups == 1:
-        return [by_group[number]._replace(slice_index=index) for index, number in layout.places()]
+        return [passes[number]._replace(slice_index=index) for index, number in layout.places()]
     return [
-        _by_channel(by_group[number]._replace(slice_index=index), masks, layout.slices[index])
+        _expand_to_channels(passes[number]._replace(slice_index=index), masks, layout.slices[index])
         for index, number in layout.places()
     ]
 
 
 def _serial_passes(
-    whole: Pass, layout: Layout, size: tuple[int, int], stand_in: Tensor | None
+    whole: Pass, layout: Layout, size: tuple[int, int], relaxed_y: Tensor | None
 ) -> list[Pass]:
-    if stand_in is not None:
-        parts = enumerate(stand_in.split(layout.slices, dim=1))
-        return [whole._replace(slice_index=index, stand_in=part) for index, part in parts]
-    fronts = plan_wavefronts(layout.slope, size, whole.mask.device)
+    if relaxed_y is not None:
+        parts = enumerate(relaxed_y.split(layout.slices, dim=1))
+        return [whole._replace(slice_index=index, relaxed_slice=part) for index, part in parts]
+    wavefronts = plan_wavefronts(layout.slope, size, whole.mask.device)
     indexes = range(len(layout.slices))
-    return [whole._replace(slice_index=index, front=front) for index in indexes for front in fronts]
+    return [
+        whole._replace(slice_index=index, wavefront=wavefront)
+        for index in indexes
+        for wavefront in wavefronts
+    ]
 
 
-def _as_map(mask: Tensor, like: Tensor) -> Tensor:
+def _to_float_mask(mask: Tensor, like: Tensor) -> Tensor:
     return to_device(mask[None].to(like.dtype, memory_format=torch.channels_last), like.device)
 
 
-def _indexes(mask: Tensor, like: Tensor) -> Tensor:
+def _flat_indexes(mask: Tensor, like: Tensor) -> Tensor:
     return to_device(mask.flatten().nonzero()[:, 0], like.device)
 
 
-def _by_group(masks: Tensor, number: int, like: Tensor) -> Pass:
+def _pass_for_groups(masks: Tensor, number: int, like: Tensor) -> Pass:
+    """Return pass `number` with masks of one channel, which is complete if there are no groups."""
     known_groups = masks[:number].any(0)
     mask, known = masks[number].any(0, keepdim=True), known_groups.any(0, keepdim=True)
-    maps = _as_map(mask, like), _as_map(known, like)
-    indexes = _indexes(mask, like), _indexes(known, like)
-    visible = _as_map(mask | known, like)
-    return Pass(0, number, *maps, *indexes, _as_map(known_groups, like), *maps, visible, None)
+    maps = _to_float_mask(mask, like), _to_float_mask(known, like)
+    indexes = _flat_indexes(mask, like), _flat_indexes(known, like)
+    decoded_any = _to_float_mask(mask | known, like)
+    return Pass(
+        0, number, *maps, *indexes, _to_float_mask(known_groups, like), *maps, decoded_any, None
+    )
 
 
-def _by_channel(current: Pass, masks: Tensor, width: int) -> Pass:
+def _expand_to_channels(current: Pass, masks: Tensor, width: int) -> Pass:
+    """Give a pass one mask for each of a slice's `width` channels, by the channel's group."""
     groups = torch.arange(width, device="cpu") * masks.shape[1] // width
     own = masks[current.pass_index]
     return current._replace(
-        mask=_as_map(own[groups], current.mask),
-        known=_as_map(masks[: current.pass_index].any(0)[groups], current.mask),
-        elements=_indexes(own[groups].permute(1, 2, 0)[own.any(0)], current.mask),
+        mask=_to_float_mask(own[groups], current.mask),
+        known=_to_float_mask(masks[: current.pass_index].any(0)[groups], current.mask),
+        elements=_flat_indexes(own[groups].permute(1, 2, 0)[own.any(0)], current.mask),
     )

@@ -6,16 +6,21 @@ from typing import Any
 
 @dataclass(frozen=True)
 class Provenance:
-    """What a model knows about the origin of its weights.
+    """What a model records about the origin of its weights.
 
     Attributes:
-        plugin_defaults: The defaults that plugins' options had when the weights were first saved.
-            The identity is computed from these.
-        trained_tensors: The tensors that came from trained weights, as opposed to new ones.
-        metric_is_stored: Whether a checkpoint chose the metric, which then must not download.
-        new_columns: By trained tensor, the input channels that a graft added as zeros.
-        keeps_function: Whether the model started out computing what the trained weights did.
-        source: The identity of the weights that a warm start began from, in hexadecimal.
+        plugin_defaults: The default values that plugins' options had when the weights were first
+            saved. The model's identity, the hash by which a file names its weights, is computed
+            against these values, so it stays the same if a plugin changes a default.
+        trained_tensors: The names of the tensors that were copied from trained weights. All other
+            tensors were newly initialized.
+        metric_is_stored: True if the metric was named by a checkpoint and not by the user. The
+            metric must then not download anything.
+        new_columns: For each trained tensor that a graft widened, the indexes of the input channels
+            that were added and initialized to zero.
+        keeps_function: True if, right after a warm start, the model computed the same outputs as
+            the trained model that it started from.
+        source: The identity of the model that a warm start began from, in hexadecimal.
     """
 
     plugin_defaults: dict[str, dict[str, Any]] = field(default_factory=dict)

@@ -1,4 +1,4 @@
-"""Quality, rate setting and λ: three ways to say where a model works on its curve."""
+"""Converts between quality, rate setting and λ, which all select a point on a model's RD curve."""
 
 import math
 from collections.abc import Sequence
@@ -17,11 +17,16 @@ Quality = float | Sequence[float] | Tensor | None
 
 @dataclass(frozen=True)
 class Rates:
-    """The λ that some weights serve: one value, a range, or None if it is not recorded.
+    """The values of λ that a model was trained for.
 
-    Qualities 1 to 100 span a range evenly in ln λ. A rate setting is ln(λ / the range's geometric
-    centre), and 0 at a fixed rate. `offset` is added to it in weights that were derived from a
-    variable-rate model with another range.
+    The qualities 1 to 100 cover a range of λ evenly in ln λ. The rate setting, which components
+    receive, is ln(λ / λ₀) + `offset`, where λ₀ is the geometric centre of the range. For a
+    fixed-rate model λ = λ₀.
+
+    Attributes:
+        span: A single λ, a range (low, high), or None if the checkpoint does not record λ.
+        offset: 0, unless the weights were derived from a variable-rate model with a different λ₀.
+            The offset then keeps the rate setting for a given λ equal to the value that model used.
     """
 
     span: float | tuple[float, float] | None
@@ -32,12 +37,12 @@ class Rates:
         return isinstance(self.span, tuple)
 
     def qualities(self, quality: Quality, batch: int) -> list[float | None]:
-        """Return a valid quality for each image, or None for each at a fixed rate."""
+        """Return a validated quality for each image of a batch. A fixed-rate model gets Nones."""
         if not self.variable:
             if quality is not None:
                 raise UsageError(
-                    "This model has a fixed rate: its weights serve one λ, so quality and bpp "
-                    "cannot be chosen. Use weights for another λ, or a variable-rate model."
+                    "This model has a fixed rate: it was trained for a single λ, so quality and "
+                    "bpp cannot be chosen. Use weights for another λ, or a variable-rate model."
                 )
             return [None] * batch
         values = DEFAULT_QUALITY if quality is None else quality
@@ -55,13 +60,15 @@ class Rates:
         return to_device(settings, device)
 
     def central_lmbda(self) -> float:
+        """Return λ₀: the geometric centre of the range, or the λ of a fixed-rate model."""
         if self.span is None:
             raise UsageError(
-                "This needs the λ that the weights were trained for, and they do not record it. "
-                "Load them with lmbda= (--lambda), or leave out the refiners that need it. "
+                "This needs the λ that the weights were trained for, but the checkpoint does not "
+                "record it. Pass lmbda= (--lambda) when loading, or remove refiners that use λ. "
                 "refine=0 turns latent refinement off."
             )
         return math.sqrt(self.span[0] * self.span[1]) if isinstance(self.span, tuple) else self.span
 
     def lmbda(self, setting: Tensor) -> Tensor:
+        """Return the λ for each rate setting."""
         return (setting - self.offset).exp() * self.central_lmbda()

@@ -1,4 +1,4 @@
-"""The `Step`s that stand in for quantization in training and in latent refinement."""
+"""Differentiable relaxations of quantization: the `Step`s for training and latent refinement."""
 
 from collections.abc import Callable
 
@@ -6,56 +6,61 @@ import torch
 from torch import Tensor
 
 from lic_zoo._network.entropy_model import EntropyModel
-from lic_zoo._network.estimate import Estimate, Mass, assemble
+from lic_zoo._network.estimate import Estimate, LikelihoodFunction, assemble
 from lic_zoo._network.state import Prediction
 from lic_zoo.interfaces import Latents
 
 
 class TrainingEstimate(Estimate):
-    """Uses the quantizer's relaxation. The rate is the mean over `noise_draws` draws of noise."""
+    """The usual `Step` for training, which uses the quantizer's `relax` and `relax_for_rate`.
 
-    uses_table_grid = False
+    The rate is averaged over `noise_draws` samples of uniform noise.
+    """
+
+    snaps_extra_to_grid = False
 
     def __init__(self, model: EntropyModel, latents: Latents, noise_draws: int = 1) -> None:
         super().__init__(model, latents)
         self._draws = noise_draws
         self._unrounded: list[tuple[Prediction, Tensor]] = []
 
-    def stand_in(self) -> Tensor:
-        """ŷ depends on the means, which are not known yet, so y is relaxed without them."""
+    def relaxed_y(self) -> Tensor:
+        """Relax y itself. The exact ŷ would need the means, which are not predicted yet."""
         return self.model.quantizer.relax(self.latents.y)
 
     def choose(self, offsets: Tensor, prediction: Prediction, coded: Tensor) -> Tensor:
         self._unrounded.append((prediction, offsets * coded))
         return self.model.quantizer.relax(offsets) * coded
 
-    def rated(self, latent: str, mass: Mass) -> Tensor:
+    def latent_likelihood(self, latent: str, likelihood_of: LikelihoodFunction) -> Tensor:
         offsets = assemble([(p, values) for p, values in self._unrounded if p.latent == latent])
-        return _under_noise(self.model, latent, mass, offsets, self._draws)
+        return _noisy_likelihood(self.model, latent, likelihood_of, offsets, self._draws)
 
 
 class SymbolsEstimate(Estimate):
-    """Trains on the encoder's own symbols. Only the rate of z is still taken under noise.
+    """A `Step` for training on the rounded symbols, so the rate of y is evaluated without noise.
 
-    Without noise, nothing would tell the hyperprior what a smaller z would save.
+    The rate of z is still evaluated with noise. Without it, the gradient would not tell the
+    hyperprior how many bits a smaller z would save.
     """
 
-    uses_table_grid = False
+    snaps_extra_to_grid = False
 
     def __init__(self, model: EntropyModel, latents: Latents, noise_draws: int = 1) -> None:
         super().__init__(model, latents)
         self._draws = noise_draws
 
-    def rated(self, latent: str, mass: Mass) -> Tensor:
+    def latent_likelihood(self, latent: str, likelihood_of: LikelihoodFunction) -> Tensor:
         if latent == "z":
-            return _under_noise(self.model, latent, mass, self.symbols("z"), self._draws)
-        return super().rated(latent, mass)
+            symbols = self.symbols("z")
+            return _noisy_likelihood(self.model, latent, likelihood_of, symbols, self._draws)
+        return super().latent_likelihood(latent, likelihood_of)
 
 
 class FractionalEstimate(Estimate):
-    """Uses a latent refiner's own rounding, whose symbols need not be whole."""
+    """A `Step` for latent refinement, with a `rounding` function that may return fractions."""
 
-    uses_table_grid = False
+    snaps_extra_to_grid = False
 
     def __init__(
         self, model: EntropyModel, latents: Latents, rounding: Callable[[Tensor], Tensor]
@@ -66,32 +71,36 @@ class FractionalEstimate(Estimate):
     def choose(self, offsets: Tensor, prediction: Prediction, coded: Tensor) -> Tensor:
         return self._rounding(offsets) * coded
 
-    def rated(self, latent: str, mass: Mass) -> Tensor:
-        """Charge a fractional symbol the expected bits of choosing between its two neighbours.
+    def latent_likelihood(self, latent: str, likelihood_of: LikelihoodFunction) -> Tensor:
+        """Charge the symbol n + f, with 0 ≤ f < 1, (1 − f) · bits(n) + f · bits(n + 1).
 
-        The bin around 0.4 holds nearly as much of a narrow distribution as the bin around 0, so
-        its own mass would make values that no file can hold look free.
+        Evaluating the likelihood at n + f itself would underestimate the rate. Under a narrow
+        distribution, the interval 0.4 ± ½ is almost as probable as 0 ± ½, so the value 0.4 would
+        seem to cost nothing, although no bitstream can represent it.
         """
         symbols = self.symbols(latent)
         floor = symbols.detach().floor()
-        return torch.lerp(mass(floor).log(), mass(floor + 1).log(), symbols - floor).exp()
+        return torch.lerp(
+            likelihood_of(floor).log(), likelihood_of(floor + 1).log(), symbols - floor
+        ).exp()
 
 
-def _under_noise(
-    model: EntropyModel, latent: str, mass: Mass, offsets: Tensor, draws: int
+def _noisy_likelihood(
+    model: EntropyModel, latent: str, likelihood_of: LikelihoodFunction, offsets: Tensor, draws: int
 ) -> Tensor:
-    """Return the likelihood that gives the mean bits over several draws of uniform noise.
+    """Return the geometric mean of the likelihood over `draws` samples of uniform noise.
 
-    Each draw has its own part of the interval, and they come in mirrored pairs. Their errors
-    then mostly cancel, which those of independent draws would not.
+    The geometric mean corresponds to the average number of bits. The samples are stratified and
+    antithetic: each lies in its own part of the interval from −½ to ½, and every second sample is
+    mirrored. This gives a much lower variance than independent samples would.
     """
     uniform = torch.rand_like(offsets)
-    places = [(part + (1 - uniform if part % 2 else uniform)) / draws for part in range(draws)]
-    noisy = [model.quantizer.relax_for_rate(offsets, place - 0.5) for place in places]
+    samples = [(part + (1 - uniform if part % 2 else uniform)) / draws for part in range(draws)]
+    noisy = [model.quantizer.relax_for_rate(offsets, sample - 0.5) for sample in samples]
     if draws == 1:
-        return mass(noisy[0])
+        return likelihood_of(noisy[0])
     if latent in model.priors:  # A prior has no per-image parameters, so one call takes all draws.
-        masses = mass(torch.cat(noisy)).unflatten(0, (draws, -1))
+        likelihoods = likelihood_of(torch.cat(noisy)).unflatten(0, (draws, -1))
     else:
-        masses = torch.stack([mass(values) for values in noisy])
-    return masses.log().mean(0).exp()
+        likelihoods = torch.stack([likelihood_of(values) for values in noisy])
+    return likelihoods.log().mean(0).exp()

@@ -1,10 +1,19 @@
-"""The coding loop, which serves training, encoding, decoding and refinement.
+"""The coding loop, which training, encoding, decoding and latent refinement all share.
 
-`predict` and `absorb` are functions of an explicit `State`, and never change the state that they
-are given. `walk` alternates them, and between the two it asks a `Step` for the symbols.
+`walk` visits the side latent z, and then each pass of each slice of the latent y. The terms are
+defined in `lic_zoo.interfaces`. For each pass it does three things:
 
-There is one exception. Without gradients, a serial order fills `State.decoded` in place, because a
-copy for every wavefront would take longer than the network.
+1. `predict` computes the means and scales from what has been decoded so far.
+2. A `Step` returns the symbols. The encoder's step quantizes y, the decoder's step reads the
+   bitstream, and the training step uses a differentiable relaxation. Nothing else differs.
+3. `absorb` reconstructs that part of ŷ from the symbols, and returns the next `State`.
+
+A serial (autoregressive) order divides its single pass into wavefronts. The three steps then run
+once for each wavefront, except in training, which predicts all the wavefronts in parallel.
+
+`predict` and `absorb` do not modify the state that they receive, with one exception. When gradients
+are disabled, `absorb` writes each wavefront into `State.decoded` in place, because copying that
+tensor for every wavefront would take longer than running the network.
 """
 
 from dataclasses import replace
@@ -30,25 +39,38 @@ def walk(
     rate: Tensor,
     skip: bool = True,
     watch: Watch | None = None,
-    stand_in: Tensor | None = None,
+    relaxed_y: Tensor | None = None,
 ) -> Tensor:
-    """Visit z and then each pass of each slice in coding order, and return ŷ.
+    """Run the coding loop over z and y, and return ŷ, (B, C, H, W).
 
-    With a `stand_in` for ŷ, a serial order predicts all the wavefronts of a slice at once.
+    Args:
+        model: The entropy model.
+        step: Returns the symbols for each prediction.
+        quantizer: Reconstructs the offsets from the symbols. In the decoder this is the quantizer
+            that the file names, which can differ from `model.quantizer`.
+        size: The height H and width W of y.
+        rate: The rate setting of each image, (B,).
+        skip: If False, the model's `Skip` component does not run, so every element is coded.
+        watch: Collects the contexts' attention weights for `Model.inspect`.
+        relaxed_y: For training with a serial order: y after `Quantizer.relax`. Serial contexts read
+            it in place of ŷ, so that all the wavefronts of a slice are predicted in parallel.
     """
     z_hat = None
     if model.hyperprior is not None:
         prediction = predict_side(model, size, rate)
         z_hat = step(prediction) + prediction.mean
     state = start(model, z_hat, size, rate)
-    for current in plan_passes(model.order, model.layout, size, rate, stand_in):
+    for current in plan_passes(model.order, model.layout, size, rate, relaxed_y):
         prediction = predict(model, state, current, skip, watch)
         state = absorb(model, state, current, prediction, step(prediction), quantizer)
     return join(*state.slices)
 
 
 def predict_side(model: EntropyModel, size: tuple[int, int], rate: Tensor) -> Prediction:
-    """Return the prediction for z, given the size of y."""
+    """Return the prediction for the side latent z, which is coded in one pass.
+
+    `size` is the height and width of y. The prior's medians serve as the means.
+    """
     assert model.hyperprior is not None
     height, width = (side // model.hyperprior.stride for side in size)
     mean = model.prior("z").median().expand(len(rate), -1, height, width)
@@ -58,7 +80,7 @@ def predict_side(model: EntropyModel, size: tuple[int, int], rate: Tensor) -> Pr
 
 
 def start(model: EntropyModel, z_hat: Tensor | None, size: tuple[int, int], rate: Tensor) -> State:
-    """Return the state before the first pass of y."""
+    """Run the hyper-synthesis on ẑ, and return the state before the first pass over y."""
     if model.hyperprior is None or z_hat is None:
         hyper = rate.new_zeros(len(rate), 0, *size)
     else:
@@ -71,6 +93,8 @@ def start(model: EntropyModel, z_hat: Tensor | None, size: tuple[int, int], rate
 def _empty_slice(
     model: EntropyModel, index: int, size: tuple[int, ...], rate: Tensor
 ) -> dict[str, Any]:
+    """Return the fields of a `State` for slice `index` before any of it is decoded: all zeros."""
+
     def zeros(channels: int) -> Tensor:
         return rate.new_zeros(len(rate), *size, channels).permute(0, 3, 1, 2)
 
@@ -79,7 +103,7 @@ def _empty_slice(
     return {"anchors": empty, "anchor_symbols": empty, "embedded_anchors": embedded}
 
 
-def _view_of(state: State, current: Pass) -> View:
+def _build_view(state: State, current: Pass) -> View:
     return View(
         index=current.slice_index,
         pass_index=current.pass_index,
@@ -102,11 +126,15 @@ def _view_of(state: State, current: Pass) -> View:
 def predict(
     model: EntropyModel, state: State, current: Pass, skip: bool = True, watch: Watch | None = None
 ) -> Prediction:
-    """Return the distribution of the elements that a pass, or one of its wavefronts, codes."""
-    view = _view_of(state, current)
+    """Predict the distribution of the elements in one pass, or in one wavefront of a serial order.
+
+    This runs the contexts, then the entropy parameters network (`model.head`), and then the `Skip`
+    component if there is one. A model without a head codes y with a prior for each channel.
+    """
+    view = _build_view(state, current)
     features = _context_features(model, state, current, view, watch)
-    if current.front is not None:
-        view = column_view(view, current.front)
+    if current.wavefront is not None:
+        view = column_view(view, current.wavefront)
     first = model.layout.before(view.index)
     channels = slice(first, first + model.layout.slices[view.index])
     scale = keep = None
@@ -120,14 +148,19 @@ def predict(
         keep = full_precision(model.skip(view, scale))
     where = channels, view.mask, view.positions
     return Prediction(
-        "y", *where, mean, scale, extra, keep, current.elements, view, features, current.front
+        "y", *where, mean, scale, extra, keep, current.elements, view, features, current.wavefront
     )
 
 
 def _context_features(
     model: EntropyModel, state: State, current: Pass, raw: View, watch: Watch | None
 ) -> Tensor:
-    """Return the joined features of all the contexts that serve this pass."""
+    """Run the contexts that apply to this pass, and concatenate their features.
+
+    `raw` is the view with the values of ŷ. If the model has an embedding, most contexts receive a
+    copy of that view with the embedding's features in place of those values. If no context applies,
+    the result has 0 channels.
+    """
     embedded = raw
     if model.embedding is not None:
         embedded = replace(
@@ -137,6 +170,7 @@ def _context_features(
             mask=current.mask_any,
             known=current.known_any,
         )
+    # A context may skip the positions outside this pass if no later module reads them.
     pointwise = not any(part and part.reads_neighbours for part in (model.head, model.residual))
     parts = []
     for label, slot in model.contexts.labelled():
@@ -147,25 +181,31 @@ def _context_features(
             probe = watch.probes[label, raw.index, raw.pass_index] = Probe(watch.position)
         sparse = pointwise and slot.wrapper is None and not slot.runs_once
         view = replace(raw if slot.raw else embedded, sparse=sparse, probe=probe)
-        parts.append(_features_of(slot, state, current, view))
+        parts.append(_run_context(slot, state, current, view))
     if parts:
         return parts[0] if len(parts) == 1 else join(*parts)
-    nothing = raw.hyper[:, :0]
-    return nothing if current.front is None else take(nothing, current.front.positions)
+    no_features = raw.hyper[:, :0]
+    return (
+        no_features if current.wavefront is None else take(no_features, current.wavefront.positions)
+    )
 
 
-def _features_of(slot: Slot, state: State, current: Pass, view: View) -> Tensor:
-    """Return one context's features. Of a serial order's wavefronts, most contexts run in one."""
-    front = current.front
+def _run_context(slot: Slot, state: State, current: Pass, view: View) -> Tensor:
+    """Return the features of one context for this pass, or for the current wavefront.
+
+    Under a serial order, only a `SerialContext` runs for every wavefront. Any other context runs
+    for the slice's first wavefront, and later wavefronts read its cached features.
+    """
+    wavefront = current.wavefront
     if isinstance(slot.context, SerialContext):
-        if front is None:
-            assert current.stand_in is not None
-            return slot(replace(view, anchors=current.stand_in, sparse=False))
+        if wavefront is None:
+            assert current.relaxed_slice is not None
+            return slot(replace(view, anchors=current.relaxed_slice, sparse=False))
         decoded = view.anchors if state.decoded is None else state.decoded
-        return slot.context.forward_at(serial_view(view, front, decoded))
-    if front is None:
+        return slot.context.forward_at(serial_view(view, wavefront, decoded))
+    if wavefront is None:
         return slot(view)
-    return take(view.scratch[slot] if state.fronts else slot(view), front.positions)
+    return take(view.scratch[slot] if state.wavefronts else slot(view), wavefront.positions)
 
 
 def absorb(
@@ -176,13 +216,18 @@ def absorb(
     symbols: Tensor,
     quantizer: Quantizer,
 ) -> State:
-    """Return the state after a pass, given its prediction and its symbols."""
+    """Reconstruct the elements of a pass from their symbols, and return the next state.
+
+    The reconstruction is ŷ = R(k) + μ + r. k are the symbols, R is `quantizer.reconstruct`, μ are
+    the predicted means, and r is the latent residual prediction, if the model has one. The
+    embedding, if there is one, then converts the slice to the features that contexts will read.
+    """
     before = prediction.view
     assert before is not None
-    if current.front is not None:
+    if current.wavefront is not None:
         return _absorb_wavefront(model, state, current, prediction, symbols, quantizer)
     offsets = quantizer.reconstruct(before, symbols)
-    if offsets is not symbols:
+    if offsets is not symbols:  # The symbols are already 0 outside the mask, but R(0) may not be.
         offsets = offsets * current.mask
     view = replace(
         before,
@@ -191,17 +236,18 @@ def absorb(
         scratch=dict(before.scratch),
     )
     if model.residual is not None:
-        seen = view
+        residual_view = view
         if model.recipe.is_legacy("residual", model.recipe.residual):
-            seen = replace(before, scratch=view.scratch)
-        correction = model.residual(seen, prediction.features, view.anchors)
+            # A plugin's weights from before version 0.3 were trained on the view before the pass.
+            residual_view = replace(before, scratch=view.scratch)
+        correction = model.residual(residual_view, prediction.features, view.anchors)
         view = replace(view, anchors=view.anchors + correction * current.mask)
     ends_slice = current.pass_index + 1 == model.layout.passes
     is_last = ends_slice and view.index + 1 == len(model.layout.slices)
     embedded = view.anchors
     if model.embedding is not None and not is_last:
         embedded = model.embedding(view)
-        embedded = embedded * current.visible.to(embedded.dtype)
+        embedded = embedded * current.decoded_any.to(embedded.dtype)
     state = replace(
         state,
         anchors=view.anchors,
@@ -220,31 +266,39 @@ def _absorb_wavefront(
     symbols: Tensor,
     quantizer: Quantizer,
 ) -> State:
-    """Add one wavefront to the state. After the last one, absorb the pass as a whole."""
-    front, view = current.front, prediction.view
-    assert front is not None and view is not None
-    state = replace(state, scratch=view.scratch, fronts=(*state.fronts, (prediction, symbols)))
-    if not front.is_last:
+    """Add one decoded wavefront to the state.
+
+    After the last wavefront of a slice, the predictions and symbols of all its wavefronts are
+    assembled into full-size tensors and passed to `absorb`. The residual prediction and the
+    embedding therefore run once for each slice.
+    """
+    wavefront, view = current.wavefront, prediction.view
+    assert wavefront is not None and view is not None
+    state = replace(
+        state, scratch=view.scratch, wavefronts=(*state.wavefronts, (prediction, symbols))
+    )
+    if not wavefront.is_last:
         decoded = torch.zeros_like(state.anchors) if state.decoded is None else state.decoded
         values = quantizer.reconstruct(view, symbols) + prediction.mean
-        return replace(state, decoded=write_column(decoded, front, values))
+        return replace(state, decoded=write_column(decoded, wavefront, values))
 
     def joined(name: str) -> Any:
-        columns = [getattr(each, name) for each, _ in state.fronts]
-        return None if columns[0] is None else join_columns(columns, front)
+        columns = [getattr(each, name) for each, _ in state.wavefronts]
+        return None if columns[0] is None else join_columns(columns, wavefront)
 
-    mean, whole = joined("mean"), current._replace(front=None)
-    view = replace(_view_of(state, whole), mean=mean, scale=joined("scale"))
+    mean, whole = joined("mean"), current._replace(wavefront=None)
+    view = replace(_build_view(state, whole), mean=mean, scale=joined("scale"))
     features = joined("features") if model.residual is not None else None
     prediction = Prediction(
         "y", prediction.channels, view.mask, view.positions, mean, view=view, features=features
     )
-    symbols = join_columns([column for _, column in state.fronts], front)
-    state = replace(state, decoded=None, fronts=())
+    symbols = join_columns([column for _, column in state.wavefronts], wavefront)
+    state = replace(state, decoded=None, wavefronts=())
     return absorb(model, state, whole, prediction, symbols, quantizer)
 
 
 def _finish_slice(model: EntropyModel, state: State, is_last: bool) -> State:
+    """Append the current slice to the finished slices, and start an empty one if any remain."""
     following = len(state.slices) + 1
     empty = {} if is_last else _empty_slice(model, following, state.anchors.shape[2:], state.rate)
     return replace(

@@ -1,7 +1,11 @@
-"""The wavefronts into which a serial order divides the one pass over a slice.
+"""The wavefronts into which a serial (autoregressive) order divides its pass over a slice.
 
-The tensors of a wavefront are columns, (B, C, N, 1), that hold its N positions alone. Whole maps
-would make the work and the memory grow with the area times the number of wavefronts.
+A wavefront is the set of positions with the same value of slope · row + column. These positions do
+not depend on each other, so they are coded in parallel.
+
+The tensors for a wavefront are *columns*: they have the shape (B, C, N, 1), and hold only the
+wavefront's N positions. With full-size (B, C, H, W) tensors, time and memory would grow with H · W
+times the number of wavefronts.
 """
 
 from collections.abc import Sequence
@@ -20,10 +24,11 @@ class Wavefront(NamedTuple):
     """The positions that a serial order codes together.
 
     Attributes:
-        step: slope · row + column at those positions.
-        steps: That number for every position, (1, 1, H, W).
-        positions: Their flat indexes, from the top row down.
-        known_positions: The flat indexes of all the earlier wavefronts.
+        step: The number of this wavefront: slope · row + column at each of its positions.
+        steps: slope · row + column for every position of the latent, (1, 1, H, W).
+        positions: The indexes row · W + column of this wavefront's positions, from the top row
+            down.
+        known_positions: The indexes of the positions of all earlier wavefronts, in coding order.
     """
 
     step: int
@@ -37,7 +42,11 @@ class Wavefront(NamedTuple):
 
 
 def plan_wavefronts(slope: int, size: tuple[int, int], device: torch.device) -> list[Wavefront]:
-    """Return the wavefronts in coding order. A map narrower than the slope leaves out steps."""
+    """Return the wavefronts in coding order.
+
+    If the latent's width is less than the slope, some step numbers have no position. Those are left
+    out.
+    """
     rows, columns = (torch.arange(side, device="cpu") for side in size)
     steps = slope * rows[:, None] + columns
     ordered, positions = steps.flatten().sort(stable=True)
@@ -50,32 +59,36 @@ def plan_wavefronts(slope: int, size: tuple[int, int], device: torch.device) -> 
     ]
 
 
-def serial_view(view: View, front: Wavefront, decoded: Tensor) -> View:
-    """Return what a serial context sees at one wavefront, given the view of the whole pass."""
-    known = (front.steps < front.step).to(view.mask.dtype)
+def serial_view(view: View, wavefront: Wavefront, decoded: Tensor) -> View:
+    """Adapt the view of the whole pass for a `SerialContext` at one wavefront.
+
+    The tensors keep their full size. The masks select this wavefront and the earlier ones, and
+    `anchors` becomes `decoded`, the part of the slice that the earlier wavefronts have decoded.
+    """
+    known = (wavefront.steps < wavefront.step).to(view.mask.dtype)
     return replace(
         view,
         anchors=decoded,
-        mask=(front.steps == front.step).to(view.mask.dtype),
+        mask=(wavefront.steps == wavefront.step).to(view.mask.dtype),
         known=known,
         known_groups=known,
-        positions=front.positions,
-        known_positions=front.known_positions,
+        positions=wavefront.positions,
+        known_positions=wavefront.known_positions,
     )
 
 
-def column_view(view: View, front: Wavefront) -> View:
-    """Return the view of the whole pass, reduced to the positions of one wavefront."""
-    where = front.positions
+def column_view(view: View, wavefront: Wavefront) -> View:
+    """Reduce the view of the whole pass to columns that hold the positions of one wavefront."""
+    where = wavefront.positions
     ones = view.mask.new_ones(1, 1, len(where), 1)
-    nothing = take(view.anchors, where)
+    zeros = take(view.anchors, where)
     return replace(
         view,
         hyper=take(view.hyper, where),
         slices=tuple(take(part, where) for part in view.slices),
         symbols=tuple(take(part, where) for part in view.symbols),
-        anchors=nothing,
-        anchor_symbols=nothing,
+        anchors=zeros,
+        anchor_symbols=zeros,
         mask=ones,
         known=torch.zeros_like(ones),
         known_groups=torch.zeros_like(ones),
@@ -83,15 +96,18 @@ def column_view(view: View, front: Wavefront) -> View:
     )
 
 
-def write_column(decoded: Tensor, front: Wavefront, column: Tensor) -> Tensor:
-    """Return a map with one more wavefront. Without gradients, the map is changed in place."""
+def write_column(decoded: Tensor, wavefront: Wavefront, column: Tensor) -> Tensor:
+    """Write a wavefront's column into the full-size tensor `decoded`, and return the result.
+
+    If gradients are disabled, `decoded` is modified in place.
+    """
     rows = decoded.permute(0, 2, 3, 1).flatten(1, 2)
     write = rows.index_copy if torch.is_grad_enabled() else rows.index_copy_
-    rows = write(1, front.positions, column.squeeze(3).transpose(1, 2).to(rows.dtype))
+    rows = write(1, wavefront.positions, column.squeeze(3).transpose(1, 2).to(rows.dtype))
     return rows.unflatten(1, decoded.shape[2:]).permute(0, 3, 1, 2)
 
 
 def join_columns(columns: Sequence[Tensor], last: Wavefront) -> Tensor:
-    """Return the map that the columns of all a slice's wavefronts make up."""
+    """Assemble a (B, C, H, W) tensor from a slice's wavefront columns, given in coding order."""
     positions = torch.cat([last.known_positions, last.positions])
     return put(torch.cat(list(columns), dim=2), positions, last.steps.shape[2:])

@@ -44,7 +44,7 @@ def test_the_parallel_pass_predicts_what_the_wavefronts_do(kernel, slope):
     y_hat, in_wavefronts = model.quantize(latents, rate, Estimate)
 
     class Parallel(Estimate):
-        def stand_in(self):
+        def relaxed_y(self):
             return y + (y_hat - y).detach()
 
     at_once = model.quantize(latents, rate, Parallel).estimate

@@ -47,12 +47,12 @@ def _looks_ahead(model):
 
     unknown, before = torch.ones_like(y), predictions(y)
     for number, old in enumerate(before):
-        if old.front is None or number % 11 == 0:  # There are too many wavefronts to try each.
+        if old.wavefront is None or number % 11 == 0:  # There are too many wavefronts to try each.
             new = predictions(y + 5 * torch.randn_like(y) * unknown)[number]
             if not (torch.equal(new.mean, old.mean) and torch.equal(new.scale, old.scale)):
                 return True
         unknown[:, old.channels] -= (
-            old.mask if old.front is None else 1.0 * (old.front.steps == old.front.step)
+            old.mask if old.wavefront is None else 1.0 * (old.wavefront.steps == old.wavefront.step)
         )
     return False
 
@@ -212,7 +212,7 @@ class ForTwoPasses(Context):
 
 def test_passes_that_the_order_lacks_are_an_error():
     lic_zoo.register("context", "late")(type("Late", (ForTwoPasses,), {"passes": (1, 2, 3)}))
-    with pytest.raises(RecipeError, match=r"serves the passes \(1, 2, 3\)"):
+    with pytest.raises(RecipeError, match=r"runs in the passes \(1, 2, 3\)"):
         lic_zoo.build_model(narrow("lite"), {"entropy_model.contexts.new": "late"})
 
 
