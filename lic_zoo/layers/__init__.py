@@ -1,7 +1,11 @@
-"""What the built-in components are made of.
+"""The layers that the built-in components are made of, for use in your own components.
 
-Every layer takes and returns (batch, channels, height, width), and is quickest with the channels
-last in memory, which is how a model keeps them.
+Unless stated otherwise, a layer takes and returns feature maps of shape (B, C, H, W). The layers
+are fastest in the channels-last memory format, which every model uses.
+
+In the equations, Conv1 and Conv3 are 1×1 and 3×3 convolutions, DWConv is a depthwise convolution,
+LN is layer normalization over the channels, [a, b] is concatenation along the channels, and ⊙ is
+elementwise multiplication.
 """
 
 from lic_zoo._utils.bounds import lower_bound

@@ -1,4 +1,4 @@
-"""Activations by name."""
+"""Activation layers, selected by name."""
 
 import torch.nn.functional as F
 from torch import Tensor, nn
@@ -19,5 +19,9 @@ class _LeakyReLU(nn.LeakyReLU):
 
 
 def activation_layer(name: Activation) -> nn.Module:
-    """Return a new activation. It may overwrite its input, so place it right after a layer."""
+    """Return a new activation layer.
+
+    It may work in place, so use it only on a tensor that nothing else reads, such as the output of
+    the preceding convolution.
+    """
     return {"gelu": GELU, "relu": _ReLU, "leaky_relu": _LeakyReLU}[name]()

@@ -1,4 +1,4 @@
-"""Attention between the positions of a whole latent, as the global contexts use it."""
+"""Attention across all positions of a latent, for the global context models."""
 
 import math
 from collections.abc import Sequence
@@ -12,15 +12,16 @@ from lic_zoo.interfaces import Probe
 from lic_zoo.layers._convolutions import conv, depthwise
 from lic_zoo.layers._maps import put, take
 
-_MASK_ELEMENTS = 1 << 22  # Queries go in chunks, so that no mask is larger than 4 MB.
+_MASK_ELEMENTS = 1 << 22  # Queries are processed in chunks, so that no mask exceeds 4 MB.
 _TRACED_CHUNKS = 8
-_LARGEST_BATCH = 65_535  # CUDA's fused kernels give each item of the batch one row of their grid.
+_LARGEST_BATCH = 65_535  # CUDA's fused attention kernels cannot launch a larger batch.
 
 
 def attend(query: Tensor, key: Tensor, value: Tensor, bias: Tensor) -> Tensor:
-    """Return softmax(Q Kᵀ / √d + bias) V, for a batch of any size, such as one of windows.
+    """Return softmax(Q Kᵀ / √d + bias) V, even for batches too large for CUDA's fused kernels.
 
-    Q, K and V are (B, heads, N, d). The first axis of the bias has the size B or 1.
+    The queries Q, keys K and values V are (B, heads, N, d). The bias is (B, heads, N, N), or (1,
+    heads, N, N). In window attention, B is the number of windows.
     """
     if len(query) <= _LARGEST_BATCH:
         return F.scaled_dot_product_attention(query, key, value, bias)
@@ -30,10 +31,16 @@ def attend(query: Tensor, key: Tensor, value: Tensor, bias: Tensor) -> Tensor:
 
 
 class LinearAttention:
-    """softmax_channels(Q) · (softmax_positions(K)ᵀ V), whose cost is linear in the positions.
+    """Attention whose cost is linear in the number of positions.
 
-    Q is (B, heads, N, d), K is (B, heads, M, d) and V is (B, heads, M, e). `asking` and `answering`
-    are the rows and columns of those N and M positions, (N, 2) and (M, 2).
+        out = softmax_channels(Q) · (softmax_positions(K)ᵀ V)
+
+    Call an instance with the queries Q, the keys K, the values V, `asking` and `answering`. The
+    last two hold the row and column of each query and of each key. This class ignores them.
+
+    Shapes:
+        Q is (B, heads, N, d), K is (B, heads, M, d), V is (B, heads, M, e), `asking` is (N, 2) and
+        `answering` is (M, 2). The result is (B, heads, N, e).
     """
 
     def __call__(
@@ -43,23 +50,27 @@ class LinearAttention:
         return query.softmax(3) @ summary
 
     def weights(self, query: Tensor, key: Tensor, asking: Tensor, answering: Tensor) -> Tensor:
-        """Return the attention map, (B, heads, N, M), which the call itself never forms."""
+        """Return the attention weights, (B, heads, N, M), which the call itself never computes."""
         return query.softmax(3) @ key.softmax(2).transpose(2, 3)
 
 
 class QuadraticAttention:
-    """softmax(Q Kᵀ / √d) V, with the shapes of `LinearAttention`.
+    """Standard softmax attention, with the same call arguments and shapes as `LinearAttention`.
+
+        out = softmax(Q Kᵀ / √d) V
+
+    Q, K and V are the queries, keys and values, and d is the channel count of a head.
 
     Args:
-        exclude: Leave out the keys whose row and column are both within this of the query's.
-            A query that has no key left gets 0.
+        exclude: Mask out every key that is at most this many rows and columns away from the query.
+            A query with no keys left gets the result 0. With None, no key is masked.
     """
 
     def __init__(self, exclude: int | None = None) -> None:
         self.exclude = exclude
 
     def _allowed(self, asking: Tensor, answering: Tensor) -> Tensor:
-        """Return (N, M)."""
+        """Return True for each pair of a query and a key that is not excluded, (N, M)."""
         rows = (asking[:, None, 0] - answering[:, 0]).abs()
         columns = (asking[:, None, 1] - answering[:, 1]).abs()
         return torch.maximum(rows, columns) > (-1 if self.exclude is None else self.exclude)
@@ -67,7 +78,7 @@ class QuadraticAttention:
     def __call__(
         self, query: Tensor, key: Tensor, value: Tensor, asking: Tensor, answering: Tensor
     ) -> Tensor:
-        if torch.jit.is_tracing():  # A graph has the same number of chunks at every size.
+        if torch.jit.is_tracing():  # A traced graph needs a fixed number of chunks for all sizes.
             edges = [asking.shape[0] * i // _TRACED_CHUNKS for i in range(_TRACED_CHUNKS + 1)]
             chunks = [(query[:, :, a:b], asking[a:b]) for a, b in pairwise(edges)]
         else:
@@ -76,34 +87,37 @@ class QuadraticAttention:
         outputs = []
         for part, places in chunks:
             allowed = self._allowed(places, answering)
-            some = allowed.any(1, keepdim=True)
-            outputs.append(F.scaled_dot_product_attention(part, key, value, allowed | ~some) * some)
+            has_keys = allowed.any(1, keepdim=True)
+            outputs.append(
+                F.scaled_dot_product_attention(part, key, value, allowed | ~has_keys) * has_keys
+            )
         return torch.cat(outputs, 2)
 
     def weights(self, query: Tensor, key: Tensor, asking: Tensor, answering: Tensor) -> Tensor:
-        """Return the attention map, (B, heads, N, M)."""
+        """Return the attention weights, (B, heads, N, M)."""
         logits = query @ key.transpose(2, 3) / math.sqrt(query.shape[3])
         allowed = self._allowed(asking, answering)
         return logits.masked_fill(~allowed, -torch.inf).softmax(3).nan_to_num()
 
 
 class GlobalAttention(nn.Module):
-    """Attention from some positions of a latent to others, then a convolution and a tail.
+    """Attention between two sets of positions, followed by a convolution and a feed-forward layer.
 
-        t = C(attention(E(sources[0]), E(sources[1]), E(sources[2])))
+        t = Conv(attention(E_q(sources[0]), E_k(sources[1]), E_v(sources[2])))
         out = t + feed_forward(t)
 
-    Each E is a 1×1 and then a depthwise convolution, rounded up in width so that the heads divide
-    it. The shortcut has a 1×1 convolution if `middle` is not `outputs`.
+    E_q, E_k and E_v compute the queries, keys and values. Each is a 1×1 convolution followed by a
+    depthwise 3×3 convolution, and its channel count is rounded up to a multiple of `heads`. If
+    `middle` differs from `outputs`, the shortcut t passes through a 1×1 convolution.
 
     Args:
-        sources: The widths of the maps that the queries, keys and values come from.
-        heads: Attention heads.
-        middle: The width of t.
-        outputs: The width of the result.
+        sources: The channel counts of the three inputs, for the queries, keys and values.
+        heads: The number of attention heads.
+        middle: The channel count of t.
+        outputs: The channel count of the result.
         attention: A `LinearAttention` or a `QuadraticAttention`.
-        feed_forward: Maps `middle` channels to `outputs`.
-        kernel: The side of C's kernel.
+        feed_forward: A module that maps `middle` channels to `outputs` channels.
+        kernel: The kernel size of Conv.
     """
 
     def __init__(
@@ -128,7 +142,7 @@ class GlobalAttention(nn.Module):
         self.skip = nn.Identity() if middle == outputs else conv(middle, outputs)
 
     def _tokens(self, x: Tensor, positions: Tensor | None) -> Tensor:
-        """Return (B, heads, N, d), where each head has a contiguous run of the channels."""
+        """Return the values at `positions` as (B, heads, N, d). A head has consecutive channels."""
         x = x if positions is None else take(x, positions)
         rows = x.permute(0, 2, 3, 1).flatten(1, 2)  # (B, N, heads·d)
         return rows.unflatten(2, (self.heads, -1)).transpose(1, 2)
@@ -140,22 +154,38 @@ class GlobalAttention(nn.Module):
         answering: Tensor | None = None,
         probe: Probe | None = None,
     ) -> Tensor:
-        """Attend from the flat positions `asking` to those `answering`. None is all of them."""
+        """Return the result, (B, `outputs`, H, W).
+
+        Args:
+            sources: Three feature maps, for the queries, the keys and the values.
+            asking: The indexes row · W + column of the queries, or None for all positions.
+            answering: The indexes of the keys and values, or None for all positions.
+            probe: Pass `view.probe`, so that `Model.inspect` can show the attention weights.
+        """
         batch, _, height, width = sources[0].shape
         query = self._tokens(self.queries(sources[0]), asking)  # (B, heads, N, d)
         key = self._tokens(self.keys(sources[1]), answering)  # (B, heads, M, d)
         value = self._tokens(self.values(sources[2]), answering)  # (B, heads, M, e)
         everywhere = torch.arange(height * width, device=query.device)
-        keys_at = everywhere if answering is None else answering
-        asks = _coordinates(everywhere if asking is None else asking, width)  # (N, 2)
-        answers = _coordinates(keys_at, width)  # (M, 2)
-        if probe is not None and len(asks) and len(answers):
-            nearest = (asks - asks.new_tensor(probe.position)).abs().sum(1).argmin()[None]
-            weights = self.attention.weights(query[:, :, nearest], key, asks[nearest], answers)
+        key_positions = everywhere if answering is None else answering
+        query_coordinates = _coordinates(everywhere if asking is None else asking, width)  # (N, 2)
+        key_coordinates = _coordinates(key_positions, width)  # (M, 2)
+        if probe is not None and len(query_coordinates) and len(key_coordinates):
+            nearest = (
+                (query_coordinates - query_coordinates.new_tensor(probe.position))
+                .abs()
+                .sum(1)
+                .argmin()[None]
+            )
+            weights = self.attention.weights(
+                query[:, :, nearest], key, query_coordinates[nearest], key_coordinates
+            )
             column = weights.mean(1)[..., None]  # (B, 1, M, 1)
-            probe.found["attention"] = put(column, keys_at, (height, width))[:, 0]
-        found = self.attention(query, key, value, asks, answers)  # (B, heads, N, e)
-        rows = found.transpose(1, 2).flatten(2)  # (B, N, heads·e)
+            probe.found["attention"] = put(column, key_positions, (height, width))[:, 0]
+        attended = self.attention(
+            query, key, value, query_coordinates, key_coordinates
+        )  # (B, heads, N, e)
+        rows = attended.transpose(1, 2).flatten(2)  # (B, N, heads·e)
         if asking is None:
             mixed = rows.view(batch, height, width, -1).permute(0, 3, 1, 2)
         else:

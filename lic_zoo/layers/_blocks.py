@@ -1,4 +1,4 @@
-"""Small convolutional pieces."""
+"""Small convolutional building blocks."""
 
 from collections.abc import Sequence
 from itertools import pairwise
@@ -18,7 +18,11 @@ _Layer = TypeVar("_Layer", bound=nn.Module)
 
 
 def stack(widths: Sequence[int], kernel: int, activation: Activation = "gelu") -> nn.Sequential:
-    """Return convolutions through the given widths, with an activation between them."""
+    """Return a sequence of convolutions, with an activation between each two of them.
+
+    `widths` lists the channel counts from the input to the output, so `[a, b, c]` gives two
+    convolutions. `kernel` is their kernel size.
+    """
     layers: list[nn.Module] = []
     for pair in pairwise(widths):
         layers += [conv(*pair, kernel), activation_layer(activation)]
@@ -26,21 +30,28 @@ def stack(widths: Sequence[int], kernel: int, activation: Activation = "gelu") -
 
 
 def inverted_bottleneck(inputs: int, hidden: int, outputs: int) -> nn.Sequential:
-    """Return C1(G(DW(G(C1 x)))), where G is GELU and DW a depthwise 3×3 convolution."""
+    """Return the layers Conv1, GELU, 3×3 DWConv, GELU and Conv1, with `hidden` channels inside."""
     return nn.Sequential(
         conv(inputs, hidden), GELU(), depthwise(hidden), GELU(), conv(hidden, outputs)
     )
 
 
 def zeroed(layer: _Layer) -> _Layer:
-    """Set a layer's parameters to zero, so that a branch which ends in it starts without effect."""
+    """Set all of a layer's parameters to zero, and return the layer.
+
+    A residual branch that ends in such a layer has no effect at the start of training.
+    """
     for parameter in layer.parameters():
         nn.init.zeros_(parameter)
     return layer
 
 
 class Blocks(nn.Sequential):
-    """A sequence that saves memory in latent refinement by recomputing each block's activations."""
+    """An `nn.Sequential` that uses activation checkpointing to save memory in latent refinement.
+
+    Each block's activations are recomputed in the backward pass if the module is in evaluation mode
+    and the input needs a gradient.
+    """
 
     def forward(self, input: Tensor) -> Tensor:
         recompute = input.requires_grad and torch.is_grad_enabled() and not self.training
@@ -50,11 +61,13 @@ class Blocks(nn.Sequential):
 
 
 class GatedBlock(nn.Module):
-    """A cheap residual block that knows the rate setting.
+    """A cheap residual block that is conditioned on the rate setting.
 
-        x + C1(GLU(C1(DW x + rate · r)))
+        out = x + Conv1(GLU(Conv1(DWConv(x) + r · rate / 2)))
 
-    It has no normalisation, so that magnitudes carry from block to block.
+    Conv1 is a 1×1 convolution, DWConv is a depthwise 3×3 convolution, and GLU is a gated linear
+    unit. `rate` is the rate setting, (B,), and r is learned for each channel. The block has no
+    normalization, so it preserves information about the magnitude of x.
     """
 
     def __init__(self, channels: int) -> None:
@@ -64,18 +77,18 @@ class GatedBlock(nn.Module):
         self.expand = conv(channels, 2 * channels)
         self.project = conv(channels, channels)
         with torch.no_grad():
-            self.spatial.weight[:, :, 1, 1] += 0.7  # Start near the identity.
+            self.spatial.weight[:, :, 1, 1] += 0.7  # Initialize the filter near the identity.
 
     def forward(self, x: Tensor, rate: Tensor) -> Tensor:
         mixed = self.spatial(x)
         if torch.jit.is_tracing():
             return x + self.project(self._gate_for_export(mixed, rate))
         mixed = add_(mixed, (rate[:, None] / 2 * self.rate).to(mixed.dtype)[:, :, None, None])
-        gated = F.glu(self.expand(mixed).permute(0, 2, 3, 1))  # Keeps the channels last.
+        gated = F.glu(self.expand(mixed).permute(0, 2, 3, 1))  # Keeps the channels-last format.
         return x + self.project(gated.permute(0, 3, 1, 2))
 
     def _gate_for_export(self, mixed: Tensor, rate: Tensor) -> Tensor:
-        """Use convolutions alone, so that ONNX Runtime can keep its blocked memory layout."""
+        """Use only convolutions, so that ONNX Runtime keeps its blocked memory layout."""
         assert self.expand.bias is not None
         # Adding a whole row is quicker than adding one position. The width is read from the
         # first row alone, because reading a tensor's shape converts it to the plain layout.

@@ -1,4 +1,4 @@
-"""Convolutions that keep or scale a map's size, each with the quickest path that a CPU has."""
+"""Convolutions with "same" padding, which use a faster CPU implementation where one exists."""
 
 from torch import nn
 
@@ -10,10 +10,11 @@ from lic_zoo.layers._cpu.winograd import Conv3x3, Subpixel, Transposed5x5
 def conv(
     inputs: int, outputs: int, kernel: int = 1, stride: int = 1, *, precise: bool = True
 ) -> nn.Conv2d:
-    """Return a convolution with an odd kernel, padded with zeros.
+    """Return a convolution with an odd kernel size and a zero padding of `kernel // 2`.
 
-    `precise=False` allows a quicker algorithm that rounds a little worse. That is harmless in a
-    transform, but in an entropy model it would eat into the drift guard's margin.
+    `precise=False` allows a faster CPU algorithm with slightly larger rounding errors. Use it only
+    in a transform. In an entropy model, the errors would use up part of the difference between the
+    encoder's machine and the decoder's that a file can tolerate.
     """
     if (kernel, stride) == (1, 1):
         return Pointwise(inputs, outputs, 1)
@@ -23,15 +24,15 @@ def conv(
 
 
 def depthwise(channels: int, kernel: int = 3) -> nn.Conv2d:
-    """Return a convolution of each channel by itself."""
+    """Return a depthwise convolution, which filters each channel separately and keeps the size."""
     return Depthwise(channels, kernel)
 
 
 def subpixel(inputs: int, outputs: int, *, precise: bool = True) -> nn.Module:
-    """Return a 3×3 convolution and a pixel shuffle, which double the resolution."""
+    """Return a 3×3 convolution and a pixel shuffle that upsample by 2. See `conv` for `precise`."""
     return Subpixel(inputs, outputs, precise)
 
 
 def transposed(inputs: int, outputs: int, *, precise: bool = True) -> nn.ConvTranspose2d:
-    """Return a 5×5 transposed convolution, which doubles the resolution."""
+    """Return a 5×5 transposed convolution that upsamples by 2. See `conv` for `precise`."""
     return Transposed5x5(inputs, outputs, precise)

@@ -1,4 +1,4 @@
-"""Normalisation, gated feed-forward layers and a scaled shortcut."""
+"""Layer normalization, gated feed-forward layers and a scaled residual connection."""
 
 import torch
 import torch.nn.functional as F
@@ -10,7 +10,7 @@ from lic_zoo.layers._maps import halves
 
 
 class LayerNorm2d(nn.LayerNorm):
-    """A LayerNorm over the channels. timm's is the same, but takes seconds to import."""
+    """Layer normalization over the channels, like timm's `LayerNorm2d` without importing timm."""
 
     def __init__(self, channels: int) -> None:
         super().__init__(channels)
@@ -20,11 +20,15 @@ class LayerNorm2d(nn.LayerNorm):
 
 
 class Gate(nn.Module):
-    """MLICv2's feed-forward layer: C1(u ⊙ G(v)), where [u, v] = DW(G(C1 x)) and G is GELU.
+    """MLICv2's gated feed-forward layer.
+
+        [u, v] = DWConv(GELU(Conv1(x))),  out = Conv1(u ⊙ GELU(v))
+
+    Conv1 is a 1×1 convolution, and DWConv is a depthwise 3×3 convolution.
 
     Args:
-        channels: The width of x, u and v.
-        outputs: The width of the result, by default the same.
+        channels: The channel count of x, u and v.
+        outputs: The channel count of the result. By default it equals `channels`.
     """
 
     def __init__(self, channels: int, outputs: int | None = None) -> None:
@@ -38,7 +42,13 @@ class Gate(nn.Module):
 
 
 class ConvolutionalGLU(nn.Module):
-    """DCAE's feed-forward layer: C1(G(DW u) ⊙ v), where [u, v] = C1 x is four times as wide."""
+    """DCAE's gated feed-forward layer, which keeps the shape of its input x.
+
+        [u, v] = Conv1(x),  out = Conv1(GELU(DWConv(u)) ⊙ v)
+
+    Conv1 is a 1×1 convolution, and DWConv is a depthwise 3×3 convolution. u and v each have twice
+    as many channels as x.
+    """
 
     def __init__(self, channels: int) -> None:
         super().__init__()
@@ -48,7 +58,7 @@ class ConvolutionalGLU(nn.Module):
 
     def forward(self, x: Tensor) -> Tensor:
         assert self.expand.bias is not None
-        # Two convolutions give two dense maps, where halves of one would have to be copied.
+        # Two convolutions give two contiguous tensors. Splitting one output would need copies.
         weights = self.expand.weight.chunk(2)
         biases = self.expand.bias.chunk(2)
         gate = gelu_(self.spatial(F.conv2d(x, weights[0], biases[0])))
@@ -56,7 +66,7 @@ class ConvolutionalGLU(nn.Module):
 
 
 class Shortcut(nn.Module):
-    """branch + ρ ⊙ x: a residual connection with a learned scale on the shortcut."""
+    """A residual connection, `branch` + ρ ⊙ `x`, where ρ is a learned scale for each channel."""
 
     def __init__(self, channels: int) -> None:
         super().__init__()

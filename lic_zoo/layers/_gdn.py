@@ -1,4 +1,4 @@
-"""Generalised divisive normalisation, with the tensors that CompressAI's checkpoints have."""
+"""Generalized divisive normalization (GDN), with the same state-dict keys as in CompressAI."""
 
 import torch
 import torch.nn.functional as F
@@ -7,8 +7,8 @@ from torch import Tensor, nn
 from lic_zoo._utils.bounds import lower_bound
 from lic_zoo.layers._cpu.patches import in_patches
 
-_PEDESTAL = 2.0**-36  # Keeps the gradient of a stored root alive where its square is 0.
-_LEAST_BETA = 1e-6
+_PEDESTAL = 2.0**-36  # Keeps a stored square root above 0, where its gradient would vanish.
+_MIN_BETA = 1e-6
 
 
 class _Bound(nn.Module):
@@ -20,7 +20,7 @@ class _Bound(nn.Module):
 
 
 class _NonNegative(nn.Module):
-    """Turns a stored root into a value of at least `least`."""
+    """Converts a stored square root to a value of at least `least`."""
 
     pedestal: Tensor
 
@@ -34,9 +34,12 @@ class _NonNegative(nn.Module):
 
 
 class GDN(nn.Module):
-    """Divides each channel by a learned norm of all of them, or multiplies if `inverse`.
+    """Generalized divisive normalization, or its approximate inverse (IGDN) if `inverse` is True.
 
         yᵢ = xᵢ / √(βᵢ + Σⱼ γᵢⱼ xⱼ²)
+
+    x and y are the input and output at one position, i and j index the channels, and β and γ are
+    learned and non-negative. IGDN multiplies by the square root instead of dividing.
 
     From "Density Modeling of Images using a Generalized Normalization Transformation", by Ballé,
     Laparra and Simoncelli: <https://arxiv.org/abs/1511.06281>.
@@ -48,7 +51,7 @@ class GDN(nn.Module):
         self.beta = nn.Parameter(torch.ones(channels))
         gamma = torch.full((channels, channels), _PEDESTAL**0.5)
         self.gamma = nn.Parameter(gamma.fill_diagonal_(0.1**0.5))
-        self.beta_reparam = _NonNegative(_LEAST_BETA)
+        self.beta_reparam = _NonNegative(_MIN_BETA)
         self.gamma_reparam = _NonNegative(0.0)
 
     def forward(self, x: Tensor) -> Tensor:

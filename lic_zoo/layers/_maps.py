@@ -1,4 +1,4 @@
-"""Rearranging feature maps, so that they and their gradients keep the channels last in memory."""
+"""Rearranges feature maps, keeping them and their gradients in the channels-last memory format."""
 
 from collections.abc import Sequence
 from contextlib import AbstractContextManager
@@ -11,20 +11,23 @@ from lic_zoo._utils.devices import autocast
 
 
 def full_precision(x: Tensor) -> Tensor:
-    """Return `x` in float32, unless it is float64. Means, scales and pixels need that."""
+    """Convert `x` to float32, unless it is float64.
+
+    Use it under mixed precision for means, scales and pixels, for which 16 bits are too coarse.
+    """
     return x if x.dtype == torch.float64 else x.float()
 
 
 def join(*maps: Tensor) -> Tensor:
-    """Concatenate maps along their channels."""
+    """Concatenate feature maps along the channel axis."""
     if torch.jit.is_tracing():  # ONNX reads a size of 0 as "unchanged", so empty maps are left out.
         return torch.cat(tuple(x for x in maps if x.shape[1]) or maps, dim=1)
     return torch.cat([x.permute(0, 2, 3, 1) for x in maps], dim=3).permute(0, 3, 1, 2)
 
 
 def halves(x: Tensor) -> tuple[Tensor, Tensor]:
-    """Split a map's channels in two."""
-    if torch.jit.is_tracing():  # An exported graph has its channels first.
+    """Split a feature map into two halves along the channel axis."""
+    if torch.jit.is_tracing():  # An exported graph uses the channels-first layout.
         first, second = x.chunk(2, dim=1)
         return first, second
     first, second = x.permute(0, 2, 3, 1).chunk(2, dim=3)
@@ -32,7 +35,7 @@ def halves(x: Tensor) -> tuple[Tensor, Tensor]:
 
 
 def shuffle(x: Tensor, factor: int) -> Tensor:
-    """Return `pixel_shuffle(x, factor)`."""
+    """Return `pixel_shuffle(x, factor)`, with a gradient that stays channels-last."""
     if not x.requires_grad:
         return F.pixel_shuffle(x, factor)
     batch, _, height, width = x.shape
@@ -42,13 +45,16 @@ def shuffle(x: Tensor, factor: int) -> Tensor:
 
 
 def take(x: Tensor, positions: Tensor) -> Tensor:
-    """Return N positions of a map, given by their flat indexes, as a map of (B, C, N, 1)."""
+    """Select N positions of a (B, C, H, W) tensor, and return them as (B, C, N, 1).
+
+    `positions` holds the indexes row · W + column, as `view.positions` does.
+    """
     rows = x.permute(0, 2, 3, 1).flatten(1, 2)  # (B, H·W, C)
     return rows.index_select(1, positions)[:, :, None].permute(0, 3, 1, 2)
 
 
 def put(column: Tensor, positions: Tensor, size: Sequence[int]) -> Tensor:
-    """Undo `take` for a map of `size`, with zeros at the other positions."""
+    """Invert `take`: return (B, C, *size) with `column` at `positions` and zeros elsewhere."""
     batch, channels = column.shape[:2]
     rows = column.new_zeros(batch, size[0] * size[1], channels)
     rows = rows.index_copy_(1, positions, column.permute(0, 2, 3, 1).flatten(1, 2))
@@ -56,5 +62,5 @@ def put(column: Tensor, positions: Tensor, size: Sequence[int]) -> Tensor:
 
 
 def no_autocast(x: Tensor) -> AbstractContextManager[object]:
-    """Return a context in which mixed precision is off on the device of `x`."""
+    """Return a context manager that disables mixed precision on the device of `x`."""
     return autocast(x.device, enabled=False)

@@ -8,7 +8,11 @@ from lic_zoo.interfaces import Layout, View
 
 
 class PerPass(nn.ModuleList):
-    """Holds `build(index, pass_index)` for every pass, and runs the one that a view is at."""
+    """Holds a separate network for each pass of each slice.
+
+    `build(index, pass_index)` returns the network for one slice and pass. Calling the container
+    with `(view, x)` applies the network for the view's slice and pass to `x`.
+    """
 
     def __init__(self, layout: Layout, build: Callable[[int, int], nn.Module]) -> None:
         super().__init__(

@@ -1,4 +1,4 @@
-"""Residual blocks of plain convolutions, for transforms."""
+"""Convolutional residual blocks for transforms."""
 
 import torch
 from torch import Tensor, nn
@@ -11,9 +11,12 @@ from lic_zoo.options import Activation
 
 
 class ResidualBlock(nn.Module):
-    """x + G(C3(G(C3 x))), with a 1×1 convolution on x if the widths differ.
+    """A residual block of two 3×3 convolutions (Conv3), each followed by the activation (act).
 
-    G is the activation. Set `precise` inside an entropy model, as for `conv`.
+        out = x + act(Conv3(act(Conv3(x))))
+
+    If `inputs` differs from `outputs`, the shortcut x passes through a 1×1 convolution. Set
+    `precise=True` inside an entropy model, as `conv` explains.
     """
 
     def __init__(
@@ -30,16 +33,20 @@ class ResidualBlock(nn.Module):
 
 
 class _Subsample(nn.Conv2d):
-    """A 1×1 convolution of stride 2. With that stride, oneDNN's backward pass crashes on RGB."""
+    """A 1×1 convolution of stride 2.
+
+    It subsamples first, because oneDNN's backward pass crashes for this stride with an RGB input.
+    """
 
     def forward(self, input: Tensor) -> Tensor:
         return super().forward(input[:, :, ::2, ::2].contiguous(memory_format=torch.channels_last))
 
 
 class ResampleBlock(nn.Module):
-    """A residual block that halves the resolution and ends in GDN, or if `up` doubles it.
+    """A residual block that downsamples by 2 and ends in GDN, or upsamples by 2 and ends in IGDN.
 
-    Set `precise` inside an entropy model, as for `conv`.
+    These are CompressAI's `ResidualBlockWithStride` (`up=False`) and `ResidualBlockUpsample`
+    (`up=True`). Set `precise=True` inside an entropy model, as `conv` explains.
     """
 
     def __init__(
@@ -67,7 +74,12 @@ class ResampleBlock(nn.Module):
 
 
 class Bottleneck(nn.Module):
-    """x + C1(ReLU(C3(ReLU(C1 x)))), at half the width inside."""
+    """A residual bottleneck block, with half as many channels inside as in its input x.
+
+        out = x + Conv1(ReLU(Conv3(ReLU(Conv1(x)))))
+
+    Conv1 and Conv3 are 1×1 and 3×3 convolutions.
+    """
 
     def __init__(self, channels: int) -> None:
         super().__init__()
@@ -83,7 +95,7 @@ class Bottleneck(nn.Module):
         return in_strips(self._residual, x, 1)
 
 
-class _Unit(nn.Module):
+class _AttentionUnit(nn.Module):
     def __init__(self, channels: int) -> None:
         super().__init__()
         half = channels // 2
@@ -96,15 +108,19 @@ class _Unit(nn.Module):
 
 
 class AttentionBlock(nn.Module):
-    """x + a(x) ⊙ sigmoid(b(x)), where a and b are three bottlenecks each (Cheng et al., 2020).
+    """The simplified attention block of Cheng et al. (2020), with CompressAI's state-dict keys.
 
-    It has the tensors of CompressAI's layer of this name.
+        out = x + a(x) ⊙ sigmoid(b(x))
+
+    a and b are three residual bottleneck blocks each, and b ends in a 1×1 convolution.
     """
 
     def __init__(self, channels: int) -> None:
         super().__init__()
-        self.conv_a = nn.Sequential(*(_Unit(channels) for _ in range(3)))
-        self.conv_b = nn.Sequential(*(_Unit(channels) for _ in range(3)), conv(channels, channels))
+        self.conv_a = nn.Sequential(*(_AttentionUnit(channels) for _ in range(3)))
+        self.conv_b = nn.Sequential(
+            *(_AttentionUnit(channels) for _ in range(3)), conv(channels, channels)
+        )
 
     def forward(self, x: Tensor) -> Tensor:
         return torch.addcmul(x, self.conv_a(x), self.conv_b(x).sigmoid())

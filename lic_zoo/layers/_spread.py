@@ -1,22 +1,24 @@
-"""How large the channels of a latent are, if they are ordered by strength."""
+"""The typical magnitude of each channel, in a latent whose channels are sorted by magnitude."""
 
 import torch
 from torch import Tensor
 
-# Power laws in a channel's rank, fitted to block transforms of photographs at rate setting 0. The
-# first three channels are the blocks' means. Stored weights rely on these values.
-_MEANS = 3
-_MEAN_SIZE, _MEAN_FALL = 25, -1.65
-_DETAIL_SIZE, _DETAIL_FALL = 6, -0.7
+# Power laws in the channel number, fitted to block transforms of photographs at rate setting 0. The
+# first three channels are the DC coefficients. Checkpoints depend on these exact values.
+_DC_CHANNELS = 3
+_DC_SIZE, _DC_EXPONENT = 25, -1.65
+_DETAIL_SIZE, _DETAIL_EXPONENT = 6, -0.7
 
 
 def ranked_spread(channels: int, rate: Tensor) -> Tensor:
-    """Return the usual size of a ranked latent's first channels in steps, (B, channels, 1, 1).
+    """Return the typical magnitude of each channel of a sorted latent, (B, channels, 1, 1).
 
-    Networks that work relative to it start with about the right distribution.
+    The result is in quantization steps. It falls as a power of the channel number, and grows as
+    exp(rate / 2), where `rate` is the rate setting, (B,). A network that predicts its outputs
+    relative to these magnitudes starts training with roughly the right distribution.
     """
     rank = torch.arange(1, channels + 1, device=rate.device, dtype=rate.dtype)
-    means = _MEAN_SIZE * rank**_MEAN_FALL
-    detail = _DETAIL_SIZE * rank**_DETAIL_FALL
-    spread = torch.where(rank <= _MEANS, means, detail)
+    means = _DC_SIZE * rank**_DC_EXPONENT
+    detail = _DETAIL_SIZE * rank**_DETAIL_EXPONENT
+    spread = torch.where(rank <= _DC_CHANNELS, means, detail)
     return (spread * (rate[:, None] / 2).exp())[:, :, None, None]

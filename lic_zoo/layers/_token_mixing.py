@@ -10,17 +10,18 @@ from lic_zoo.layers._gates import Gate, LayerNorm2d
 
 
 class TokenMixingBlock(nn.Module):
-    """MLICv2's simple token mixing, which keeps the shape (B, C, H, W).
+    """MLICv2's simple token mixing block, which keeps the shape (B, C, H, W).
 
-        x' = x + C1(DW5(DepthRB(LN x)))
-        out = x' + Gate(LN x')
+        t = x + Conv1(DWConv5(DepthRB(LN(x))))
+        out = t + Gate(LN(t))
 
-    C1 is a 1×1 convolution, DW5 a depthwise one of 5×5, and DepthRB a residual inverted
-    bottleneck. Each output sees four positions to every side.
+    LN is layer normalization, Conv1 is a 1×1 convolution, and DWConv5 is a depthwise 5×5
+    convolution. DepthRB is an `inverted_bottleneck` with a residual connection. The receptive field
+    extends four positions to each side.
 
     Args:
-        channels: C.
-        gated: Use the Gate, as the paper does, or else a plain perceptron.
+        channels: The channel count C.
+        gated: If True, use the `Gate` layer, as the paper does. If False, use a two-layer MLP.
     """
 
     reach = 4
@@ -36,16 +37,16 @@ class TokenMixingBlock(nn.Module):
             Gate(channels) if gated else stack([channels, 2 * channels, channels], 1)
         )
 
-    def _deepen(self, x: Tensor) -> Tensor:
-        normal = self.norm1(x)
-        return add_(self.depth_block(normal), normal)
+    def _depth_rb(self, x: Tensor) -> Tensor:
+        normalized = self.norm1(x)
+        return add_(self.depth_block(normalized), normalized)
 
     def _mix(self, x: Tensor) -> Tensor:
         return self.project(self.spatial(x))
 
-    def _feed(self, x: Tensor) -> Tensor:
+    def _feed_forward(self, x: Tensor) -> Tensor:
         return add_(self.feed_forward(self.norm2(x)), x)
 
     def forward(self, x: Tensor) -> Tensor:
-        mixed = in_patches(self._mix, in_patches(self._deepen, x, 1), 2)
-        return in_patches(self._feed, add_(mixed, x), 1)
+        mixed = in_patches(self._mix, in_patches(self._depth_rb, x, 1), 2)
+        return in_patches(self._feed_forward, add_(mixed, x), 1)

@@ -16,7 +16,7 @@ from lic_zoo.layers._gates import ConvolutionalGLU, LayerNorm2d, Shortcut
 def _attention(query: Tensor, key: Tensor, value: Tensor, bias: Tensor) -> Tensor:
     if not (bias.requires_grad and can_use_kernels(query)):
         return attend(query, key, value, bias)
-    # The CPU's fused kernel has no gradient for a bias, and torch's stand-in makes more passes.
+    # The fused CPU kernel has no gradient for the bias, and PyTorch's fallback is slower than this.
     logits = (query * query.shape[3] ** -0.5) @ key.transpose(2, 3)
     return (logits + bias).softmax(3) @ value
 
@@ -27,7 +27,10 @@ class _WindowAttention(nn.Module):
     def __init__(self, channels: int, head_width: int, window: int, shifted: bool) -> None:
         super().__init__()
         if channels % head_width:
-            raise RecipeError(f"A width of {channels} cannot be split into heads of {head_width}.")
+            raise RecipeError(
+                f"{channels} channels cannot be split into attention heads of {head_width} "
+                "channels. Make the channel count a multiple of the head width."
+            )
         self._heads = channels // head_width
         self.window = window
         self.shift = window // 2 if shifted else 0
@@ -37,7 +40,10 @@ class _WindowAttention(nn.Module):
         nn.init.uniform_(self.position, -0.03, 0.03)
 
     def _bias(self, columns: int, wrapped: bool) -> Tensor:
-        """Return the logits' bias for one window, or for a row of windows if they are shifted."""
+        """Return the attention bias for one window, or for a row of windows if they are shifted.
+
+        In a shifted window that wraps around the border, pairs from opposite sides get −∞.
+        """
         side, device = self.window, self.position.device
         cells = torch.arange(side * side, device=device)
         row, column = cells // side, cells % side
@@ -55,13 +61,14 @@ class _WindowAttention(nn.Module):
         return torch.where(seams, -torch.inf, bias).contiguous()
 
     def forward(self, x: Tensor, wrapped: bool = False) -> Tensor:
-        """Attend within whole rows of windows, which are shifted sideways here.
+        """Apply attention to whole rows of windows.
 
-        `wrapped` says that `x` is one row, made of the bottom of a map and then its top.
+        This method does the horizontal shift, and the caller does the vertical shift. `wrapped` is
+        True if `x` is the row of windows that joins the bottom of the feature map to its top.
         """
         if not (torch.jit.is_tracing() and self.shift and not wrapped):
             return self._attend(x, wrapped)
-        # A graph cannot leave this call out where there are no rows, so it adds a spare one.
+        # A traced graph cannot skip this call when `x` has no rows, so add a row of windows.
         return self._attend(F.pad(x, (0, 0, 0, self.window)), wrapped)[:, :, : -self.window]
 
     def _attend(self, x: Tensor, wrapped: bool) -> Tensor:
@@ -75,23 +82,24 @@ class _WindowAttention(nn.Module):
         qkv = self.qkv(windows.permute(0, 3, 1, 2)).permute(0, 2, 3, 1)  # (1, windows, cells, 3C)
         qkv = qkv.reshape(rows * columns, side * side, 3, self._heads, -1)
         qkv = qkv.permute(2, 0, 3, 1, 4)  # (3, windows, heads, cells, d)
-        together = (
-            1 if can_use_kernels(x) else rows
-        )  # One row stays in the cache, and shares one bias.
+        # On a CPU, a single row of windows stays in the cache, and all rows reuse one bias.
+        rows_per_call = 1 if can_use_kernels(x) else rows
         bias = self._bias(columns, wrapped).to(qkv.dtype)
-        bias = bias.repeat(together, 1, 1, 1) if shift and not can_use_kernels(x) else bias
+        bias = bias.repeat(rows_per_call, 1, 1, 1) if shift and not can_use_kernels(x) else bias
         parts = []
         for query, key, value in qkv.split(columns, 1) if can_use_kernels(x) else [qkv]:
-            found = _attention(query, key, value, bias)
-            found = found.transpose(1, 2)  # (windows, cells, heads, d)
-            parts.append(found.reshape(together, columns, side, side, channels).transpose(1, 2))
+            attended = _attention(query, key, value, bias)
+            attended = attended.transpose(1, 2)  # (windows, cells, heads, d)
+            parts.append(
+                attended.reshape(rows_per_call, columns, side, side, channels).transpose(1, 2)
+            )
         out = torch.cat(parts).reshape(batch, height, width, channels)
         out = out.roll(shift, 2) if shift else out
         return self.project(out.permute(0, 3, 1, 2))
 
 
 class _WindowLayer(nn.Module):
-    """The first half of a layer: normalisation, window attention and a shortcut."""
+    """The attention half of a Swin layer: normalization, window attention and a shortcut."""
 
     def __init__(self, channels: int, head_width: int, window: int, shifted: bool) -> None:
         super().__init__()
@@ -104,7 +112,7 @@ class _WindowLayer(nn.Module):
 
     def _attend_everywhere(self, x: Tensor) -> Tensor:
         side, shift = self.attention.window, self.attention.shift
-        if shift:  # The first and the last half-row of windows make one row between them.
+        if shift:  # The half windows at the bottom and at the top together form one row of windows.
             ends = self._attend(torch.cat([x[:, :, -shift:], x[:, :, :shift]], 2), wrapped=True)
             inner = x[:, :, shift:-shift]
             middle = [in_strips(self._attend, inner, 0, side)] if inner.numel() else []
@@ -113,13 +121,17 @@ class _WindowLayer(nn.Module):
 
 
 class SwinBlock(_WindowLayer):
-    """x′ = x + attention(LN x), and then x′ + C1(G(C1(LN x′))), where G is GELU.
+    """A Swin Transformer block, which keeps the shape (B, C, H, W).
+
+        t = x + WindowAttention(LN(x)),  out = t + MLP(LN(t))
+
+    LN is layer normalization. The MLP has one hidden layer of 4C channels, with GELU.
 
     Args:
-        channels: The width of x. The hidden layer is four times as wide.
-        head_width: The width of an attention head.
-        window: The side of a window. The sides of x are multiples of it.
-        shifted: Whether the windows are shifted by half their side.
+        channels: The channel count C.
+        head_width: The channel count of each attention head.
+        window: The window size. H and W must be multiples of it.
+        shifted: If True, the windows are shifted by half their size.
     """
 
     def __init__(self, channels: int, head_width: int, window: int, shifted: bool) -> None:
@@ -130,7 +142,7 @@ class SwinBlock(_WindowLayer):
         return in_strips(lambda t: t + self.mlp(self.norm2(t)), self._attend_everywhere(x), 0)
 
 
-class _Layer(_WindowLayer):
+class _GatedWindowLayer(_WindowLayer):
     def __init__(self, channels: int, head_width: int, window: int, shifted: bool) -> None:
         super().__init__(channels, head_width, window, shifted)
         self.glu = ConvolutionalGLU(channels)
@@ -146,16 +158,19 @@ class _Layer(_WindowLayer):
 
 
 class WindowStage(nn.Module):
-    """x + C3(layers(x)), where a layer is window attention and then a `ConvolutionalGLU`.
+    """A stage of DCAE's transforms, which keeps the shape (B, C, H, W).
 
-    Every second layer shifts its windows by half. The sides of x are multiples of the window's.
+        out = x + Conv3(layers(x))
+
+    Conv3 is a 3×3 convolution. Each layer is window attention followed by a `ConvolutionalGLU`, and
+    every second layer shifts its windows by half their size.
 
     Args:
-        channels: The width of x.
-        head_width: The width of an attention head.
-        window: The side of a window.
+        channels: The channel count C.
+        head_width: The channel count of each attention head.
+        window: The window size. H and W must be multiples of it.
         depth: The number of layers.
-        precise: As for `conv`.
+        precise: Set it to False in a transform, as `conv` explains.
     """
 
     def __init__(
@@ -163,7 +178,7 @@ class WindowStage(nn.Module):
     ) -> None:
         super().__init__()
         self.layers = Blocks(
-            *(_Layer(channels, head_width, window, i % 2 == 1) for i in range(depth))
+            *(_GatedWindowLayer(channels, head_width, window, i % 2 == 1) for i in range(depth))
         )
         self.conv = conv(channels, channels, 3, precise=precise)
 

@@ -16,7 +16,7 @@ _CPU = "lic_zoo.layers._cpu"
 WITHOUT = {
     "Winograd": mock.patch(f"{_CPU}.winograd._fastest_tile", lambda *_: None),
     "strips": mock.patch(f"{_CPU}.large_maps._STRIP_VALUES", 1 << 40),
-    "the memory pool": mock.patch(f"{_CPU}.large_maps._spare", mock.Mock(get=lambda: None)),
+    "the memory pool": mock.patch(f"{_CPU}.large_maps._free_blocks", mock.Mock(get=lambda: None)),
     "patches": mock.patch(f"{_CPU}.patches._PATCH_VALUES", 1 << 40),
     "pointwise products": mock.patch(f"{_CPU}.pointwise.kernels_enabled", lambda x: False),
     "window rows": mock.patch("lic_zoo.layers._windows.fast_paths", lambda x: False),

@@ -1,1 +1,1 @@
-"""Fast paths on a CPU."""
+"""Faster CPU implementations of some layers. `switch.py` decides when they may be used."""

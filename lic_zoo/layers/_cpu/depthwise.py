@@ -1,8 +1,8 @@
-"""A depthwise convolution whose weight gradient is quick on a CPU for kernels above 3×3.
+"""A depthwise convolution with a fast weight gradient on the CPU for kernels larger than 3×3.
 
-oneDNN has a direct kernel for that gradient only up to 3×3, and beyond it falls back to a matrix
-product for each channel, which takes 15 to 40 times as long as the forward pass. A whole
-model gains from this in bfloat16, where the rest of a step is quicker.
+oneDNN computes that gradient directly only for kernels up to 3×3. For larger kernels it falls back
+to one matrix product for each channel, which takes 15 to 40 times as long as the forward pass. The
+gain for a whole model shows in bfloat16, where the rest of a training step is faster.
 """
 
 from typing import Any
@@ -43,9 +43,9 @@ class Depthwise(nn.Conv2d):
         super().__init__(channels, channels, kernel, padding=kernel // 2, groups=channels)
 
     def forward(self, input: Tensor) -> Tensor:
-        learning = self.training and self.weight.requires_grad and torch.is_grad_enabled()
+        is_training = self.training and self.weight.requires_grad and torch.is_grad_enabled()
         large = self.kernel_size[0] > _LARGEST_DIRECT_KERNEL
-        if not (learning and large and can_use_kernels(input)):
+        if not (is_training and large and can_use_kernels(input)):
             return super().forward(input)
         assert self.bias is not None
         dtype = torch.get_autocast_dtype("cpu") if torch.is_autocast_enabled("cpu") else input.dtype

@@ -1,7 +1,7 @@
-"""Running a chain of cheap layers on one patch of a large map at a time.
+"""Runs a chain of cheap layers on a large feature map, one patch at a time.
 
-Such layers are bound by memory. A patch stays in the cache from the first of them to the last,
-in the backward pass too.
+Such layers are limited by memory bandwidth. A patch stays in the CPU cache from the first layer to
+the last, in both the forward and the backward pass.
 """
 
 import math
@@ -15,25 +15,25 @@ from lic_zoo._utils.tiles import Box, tiles
 from lic_zoo.layers._cpu.large_maps import empty_map
 from lic_zoo.layers._cpu.switch import can_use_float32_kernels
 
-_PATCH_VALUES = 1 << 19  # 2 MB, so that the wider maps inside a chain fit the cache together.
+_PATCH_VALUES = 1 << 19  # 2 MB, so that a chain's wider intermediate maps fit in the cache.
 _SHORTEST_SIDE = 32  # Below this, the margins cost more than the cache saves.
 
 
 class _Patch(NamedTuple):
     image: int
-    own: Box
+    box: Box
     with_margin: Box
 
     def cut(self, x: Tensor) -> Tensor:
         part = self.with_margin.of(x[self.image, None])
         return part.contiguous(memory_format=torch.channels_last)
 
-    def inside(self, part: Tensor) -> Tensor:
-        return self.own.within(self.with_margin).of(part[0])
+    def without_margin(self, part: Tensor) -> Tensor:
+        return self.box.within(self.with_margin).of(part[0])
 
 
 class _Cut(torch.autograd.Function):
-    """Plain slices would each make a gradient as large as the whole map."""
+    """Cuts a map into patches. Slicing would give each patch a gradient as large as the map."""
 
     @staticmethod
     def forward(ctx: Any, x: Tensor, patches: list[_Patch]) -> tuple[Tensor, ...]:
@@ -50,12 +50,14 @@ class _Cut(torch.autograd.Function):
 
 
 class _Paste(torch.autograd.Function):
+    """Assembles a map from patches, without their margins."""
+
     @staticmethod
     def forward(ctx: Any, shape: torch.Size, patches: list[_Patch], *parts: Tensor) -> Tensor:
         ctx.patches = patches
         whole = empty_map(*shape)
         for patch, part in zip(patches, parts, strict=True):
-            patch.own.of(whole[patch.image]).copy_(patch.inside(part))
+            patch.box.of(whole[patch.image]).copy_(patch.without_margin(part))
         return whole
 
     @staticmethod
@@ -64,13 +66,16 @@ class _Paste(torch.autograd.Function):
         parts = []
         for patch in ctx.patches:
             part = whole.new_zeros(1, *patch.with_margin.size, whole.shape[1]).permute(0, 3, 1, 2)
-            patch.inside(part).copy_(patch.own.of(whole[patch.image]))
+            patch.without_margin(part).copy_(patch.box.of(whole[patch.image]))
             parts.append(part)
         return None, None, *parts
 
 
 def in_patches(function: Callable[[Tensor], Tensor], x: Tensor, reach: int) -> Tensor:
-    """Return `function(x)`, which has the shape of `x` and looks `reach` positions to each side."""
+    """Return `function(x)`, computed patch by patch if `x` is a large float32 tensor on the CPU.
+
+    `function` must keep the shape, and read at most `reach` positions to each side of an output.
+    """
     if not can_use_float32_kernels(x) or x.shape[1:].numel() < 2 * _PATCH_VALUES:
         return function(x)
     size = x.shape[2], x.shape[3]
@@ -84,5 +89,5 @@ def in_patches(function: Callable[[Tensor], Tensor], x: Tensor, reach: int) -> T
         return _Paste.apply(x.shape, patches, *map(function, _Cut.apply(x, patches)))
     whole = empty_map(*x.shape)
     for patch in patches:
-        patch.own.of(whole[patch.image]).copy_(patch.inside(function(patch.cut(x))))
+        patch.box.of(whole[patch.image]).copy_(patch.without_margin(function(patch.cut(x))))
     return whole

@@ -1,4 +1,4 @@
-"""A 1×1 convolution that trains as one matrix product."""
+"""A 1×1 convolution that runs as a single matrix product during training on a CPU."""
 
 import torch.nn.functional as F
 from torch import Tensor, nn
@@ -10,5 +10,6 @@ class Pointwise(nn.Conv2d):
     def forward(self, input: Tensor) -> Tensor:
         if not (self.training and kernels_enabled(input)):
             return super().forward(input)
-        matrix = self.weight.movedim(1, -1).flatten(1)  # Its gradient keeps the weight's strides.
+        # With this reshape, the gradient has the same memory layout as the weight.
+        matrix = self.weight.movedim(1, -1).flatten(1)
         return F.linear(input.movedim(1, -1), matrix, self.bias).movedim(-1, 1)
