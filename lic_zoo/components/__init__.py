@@ -1,7 +1,11 @@
-"""Every built-in component, to import, read and subclass.
+"""The built-in components, which you can import and subclass.
 
-Each kind has a module of its own, such as `lic_zoo.components.contexts`. All their public names
-are available here too. A module is imported only when it is needed.
+Each kind of component has its own module, such as `lic_zoo.components.contexts`. Every public name
+of those modules is also available from this one. A module is imported on first use.
+
+The docstrings use the notation of `lic_zoo.interfaces`. In addition, Conv1, Conv3 and Conv5 are
+convolutions with that kernel size, LN is layer normalization over the channels, [a, b] is
+concatenation along the channels, ŷᵢ is slice i of the decoded latent, and Cᵢ is its channel count.
 """
 
 import importlib as _importlib

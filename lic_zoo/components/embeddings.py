@@ -1,4 +1,4 @@
-"""What contexts read of a slice."""
+"""Embeddings, which convert a decoded slice to the features that context models read."""
 
 from torch import Tensor, nn
 
@@ -10,24 +10,28 @@ __all__ = ["MagnitudeEmbedding"]
 
 
 class MagnitudeEmbedding(Embedding):
-    """Gives every slice one width, and shows the contexts magnitudes as well as signed values.
+    """Embeds the magnitudes and the normalized values of a slice in a fixed number of channels.
 
-        features = C1([ln(1 + |symbols|), values / (spread + ½), rate])
+        features = Conv1([ln(1 + |k|), ŷᵢ / (s + ½), rate / 2])
 
-    A latent's channels can differ a hundredfold in size, and what predicts a scale is the size of
-    the neighbours. A context on raw values needs thousands of steps to learn both facts.
+    ŷᵢ is the decoded part of the slice, and k are its symbols. s is the typical magnitude of each
+    channel (`view.spreads`), `rate` is the rate setting, and Conv1 is a 1×1 convolution.
+
+    The channels of a latent can differ a hundredfold in magnitude, and the best predictor of an
+    element's scale is the magnitude of its neighbours. A context model that reads the raw values
+    needs thousands of training steps to learn both facts.
 
     Shapes:
-        (B, Cᵢ, H, W) to (B, channels, H, W).
+        The slice is (B, Cᵢ, H, W). The features are (B, `channels`, H, W).
 
     Args:
-        channels: The width of each slice's features.
+        channels: The channel count of the features, which is the same for every slice.
     """
 
     def __init__(self, layout: Layout, *, channels: Width = 32) -> None:
         super().__init__()
         self._channels = channels
-        # After a single pass over the last slice there is nothing left to predict.
+        # With a single pass, no context ever reads the last slice, so it needs no layer.
         read = layout.slices if layout.passes > 1 else layout.slices[:-1]
         self.layers = nn.ModuleList(conv(2 * width + 1, channels) for width in read)
 

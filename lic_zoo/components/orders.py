@@ -1,4 +1,4 @@
-"""The orders in which the positions of a slice are coded."""
+"""The orders in which the elements of a slice are coded."""
 
 from typing import Annotated
 
@@ -18,10 +18,10 @@ def _parities(height: int, width: int) -> tuple[Tensor, Tensor]:
 
 
 class SingleOrder(Order):
-    """One pass over every position, so that no context can read the slice itself.
+    """Codes each slice in a single pass, so a context model can read only the earlier slices.
 
     Shapes:
-        One mask of (H, W).
+        The masks are (1, H, W).
     """
 
     passes = 1
@@ -31,16 +31,18 @@ class SingleOrder(Order):
 
 
 class CheckerboardOrder(Order):
-    """Two passes. The anchors, whose row and column have an odd sum, come first.
+    """Codes each slice in two passes: first the anchors, where row + column is odd, then the rest.
 
         1 0
         0 1
+
+    The diagram shows the pass number of each position in a 2×2 block.
 
     From "Checkerboard Context Model for Efficient Learned Image Compression", by Dailan He, Yaoyan
     Zheng, Baocheng Sun, Yan Wang and Hongwei Qin: <https://arxiv.org/abs/2103.15306>.
 
     Shapes:
-        Two masks of (H, W).
+        The masks are (2, H, W).
     """
 
     passes = 2
@@ -51,19 +53,21 @@ class CheckerboardOrder(Order):
 
 
 class QuadtreeOrder(Order):
-    """Four passes, one for each corner of every 2×2 block. The first two are the anchors.
+    """Codes each slice in four passes, one for each corner of every 2×2 block.
 
         2 0
         1 3
 
-    The later passes see 4, 4 and 8 of their eight neighbours. All the channels of a slice follow
-    one pattern. `four_step` has the paper's channel groups.
+    The diagram shows the pass number of each position in a block. Passes 0 and 1 together code the
+    anchors of a checkerboard. In passes 1, 2 and 3, a position can see 4, 4 and 8 of its eight
+    neighbours. All the channels of a slice follow the same pattern; the order `four_step` adds the
+    paper's channel groups.
 
     From "Neural Video Compression with Diverse Contexts", by Jiahao Li, Bin Li and Yan Lu:
     <https://arxiv.org/abs/2302.14402>.
 
     Shapes:
-        Four masks of (H, W).
+        The masks are (4, H, W).
     """
 
     passes = 4
@@ -75,19 +79,20 @@ class QuadtreeOrder(Order):
 
 
 class FourStepOrder(Order):
-    """DCVC's four steps. Each of four channel groups visits every 2×2 block in its own order.
+    """DCVC's four-step order: four channel groups visit each 2×2 block in different sequences.
 
         0 3    3 0    2 1    1 2
         2 1    1 2    0 3    3 0
 
-    These are the pass numbers for groups 0 to 3. Every pass codes one group at every position, so
-    a later pass sees both spatial neighbours and other channels of its own position.
+    The diagram shows the pass number of each position in a block, for the groups 0 to 3. Every pass
+    codes one group at every position, so a later pass can see both spatial neighbours and other
+    channels at the same position.
 
     From "Neural Video Compression with Diverse Contexts", by Jiahao Li, Bin Li and Yan Lu:
     <https://arxiv.org/abs/2302.14402>.
 
     Shapes:
-        Four masks of (4, H, W).
+        The masks are (4, 4, H, W): passes, groups, height and width.
     """
 
     passes = 4
@@ -100,23 +105,25 @@ class FourStepOrder(Order):
 
 
 class WavefrontOrder(SingleOrder):
-    """The serial order of autoregressive models, coded in diagonal wavefronts.
+    """The serial order of spatially autoregressive models, coded in diagonal wavefronts.
 
         0 1 2 3 4 5 6 7
         3 4 5 6 7 8 9 …
 
-    Row r and column c are coded at step slope · r + c. The context `masked` then reads the same
-    neighbours as in raster order, but a Kodak image takes 141 steps in place of 1,536. Training
-    takes one parallel pass. The head and any skip component must be pointwise.
+    The position at row r and column c is coded at step `slope` · r + c, as the diagram shows for
+    two rows. The context `masked` then reads the same neighbours as in raster order, but a Kodak
+    image takes 141 steps instead of 1,536. Training computes all positions in parallel. The
+    `parameters` component and any `skip` component must not read neighbouring positions.
 
     From "Joint Autoregressive and Hierarchical Priors for Learned Image Compression", by David
     Minnen, Johannes Ballé and George Toderici: <https://arxiv.org/abs/1809.02736>.
 
     Shapes:
-        One mask of (H, W), in at most slope · (H − 1) + W wavefronts.
+        The masks are (1, H, W). The pass is divided into at most `slope` · (H − 1) + W wavefronts.
 
     Args:
-        slope: How many steps a row lags behind the one above. A kernel of side k needs (k + 1) / 2.
+        slope: The number of steps by which a row lags behind the row above. A masked k×k kernel
+            needs a slope of at least (k + 1) / 2.
     """
 
     def __init__(self, *, slope: Annotated[int, Field(ge=1, le=16)] = 3) -> None:

@@ -1,4 +1,4 @@
-"""Networks that predict a slice's means and scales."""
+"""Entropy parameters networks, which predict the means and scales of a slice."""
 
 from dataclasses import replace
 
@@ -24,29 +24,35 @@ from lic_zoo.options import Activation, Widths
 
 __all__ = ["ConvolutionalParameters", "LinearParameters", "PointwiseParameters", "ScaleParameters"]
 
-_MEAN_REACH = (0.5, 0.15)  # An output of 1 in spreads: in the first slice, and in the others.
+# The mean that a network output of 1 stands for, as a fraction of the channel's spread. The first
+# value is for slice 0, and the second for all later slices.
+_MEAN_GAIN = (0.5, 0.15)
 _LOG_SCALE_LIMITS = (-20, 6)
 
 
 class _Relative(nn.Module):
-    """Turns a network's outputs into a mean and a scale, relative to each channel's spread."""
+    """Converts a network's outputs to a mean and a scale in units of each channel's spread.
+
+    A channel's spread is its typical magnitude, from `view.spreads`.
+    """
 
     def forward(self, view: View, mean: Tensor, scale: Tensor) -> tuple[Tensor, Tensor]:
         spread = view.spreads[view.index]
-        mean = full_precision(mean) * (spread * _MEAN_REACH[min(view.index, 1)])
+        mean = full_precision(mean) * (spread * _MEAN_GAIN[min(view.index, 1)])
         ratio = (2 * full_precision(scale)).clamp(*_LOG_SCALE_LIMITS).exp()
         return mean, ratio * spread + MIN_SCALE
 
 
 class _Head(Parameters):
-    """Outputs that are the mean and the scale themselves, or relative to each channel's spread."""
+    """The base of the built-in networks, with direct outputs or outputs relative to the spread."""
 
     def __init__(self, layout: Layout, widths: ContextWidths, relative: bool) -> None:
         super().__init__()
         if not layout.hyper_channels and not all(width for row in widths for width in row):
             raise RecipeError(
-                "entropy_model.parameters has nothing to read in some pass. Add a hyperprior, or "
-                "set parameters to null for a factorised prior."
+                "entropy_model.parameters has nothing to read in at least one pass: there is no "
+                "hyperprior, and no context runs in that pass. Add a hyperprior, or set parameters "
+                "to null for a factorized prior."
             )
         self._layout = layout
         self._relative = _Relative() if relative else None
@@ -57,12 +63,12 @@ class _Head(Parameters):
             zeroed(network[-1])
         return network
 
-    def _finish(self, view: View, mean: Tensor, scale: Tensor) -> tuple[Tensor, Tensor]:
+    def _to_mean_and_scale(self, view: View, mean: Tensor, scale: Tensor) -> tuple[Tensor, Tensor]:
         return self._relative(view, mean, scale) if self._relative else (mean, scale)
 
 
 class _Interpolation(nn.Module):
-    """A linear prediction from the slice so far, for channels that are smooth like a thumbnail."""
+    """Predicts the thumbnail-like channels of slice 0 by linear filtering of its decoded part."""
 
     def __init__(self, layout: Layout) -> None:
         super().__init__()
@@ -72,7 +78,7 @@ class _Interpolation(nn.Module):
             self.filter.weight[:smooth, :smooth, 2, 2].fill_diagonal_(1)
 
     def forward(self, view: View) -> Tensor:
-        # The gaps and the border are filled first, so that the filter sees no false edges.
+        # Fill the undecoded positions and the border first, so that the filter sees no false edges.
         with no_autocast(view.anchors):
             around = F.avg_pool2d(view.anchors, 3, 1, 1)
             known_around = F.avg_pool2d(view.known, 3, 1, 1).clamp_min(0.01)
@@ -81,28 +87,32 @@ class _Interpolation(nn.Module):
 
 
 class PointwiseParameters(_Head):
-    """MLIC's entropy parameters: 1×1 convolutions, with a network for each pass.
+    """MLIC's entropy parameters network: 1×1 convolutions, with separate weights for each pass.
 
-        [σ, μ] = C1(G(… C1([contexts, hyper])))
+        [σ, μ] = f([features, hyper])
 
-    A network runs only at its own pass's positions.
+    μ and σ are the means and scales. `features` are the context features, `hyper` are the
+    hyperprior's features, and f is a stack of 1×1 convolutions with activations between them. f is
+    evaluated only at the positions that the pass codes.
 
     From "MLIC++: Linear Complexity Multi-Reference Entropy Modeling for Learned Image Compression",
     by Wei Jiang, Jiayu Yang, Yongqi Zhai, Feng Gao and Ronggang Wang:
     <https://arxiv.org/abs/2307.15421>.
 
     Shapes:
-        (B, contexts + hyper, H, W) to two of (B, Cᵢ, H, W).
+        `features` and `hyper` are (B, any, H, W). μ and σ are (B, Cᵢ, H, W) for slice i.
 
     Args:
-        hidden: The widths of the hidden layers.
-        relative: Predict relative to each channel's spread, as `linear` does, which learns far
-            sooner. The papers' models set it to false.
-        interpolate: Add a linear filter of the first slice's anchors to its means. A transform's
-            smooth channels need more precision than the contexts' features keep.
-        shared: Use one network for all the passes of a slice. Every context must then serve every
-            pass.
-        activation: G. MLIC has `gelu`, and CompressAI's serial models have `leaky_relu`.
+        hidden: The channel counts of the hidden layers.
+        relative: If true, f predicts μ and σ relative to the typical magnitude of each channel,
+            with the equations of `linear`. This learns much faster. The published models use false.
+        interpolate: If true, the later passes of slice 0 add a linear filter of the already decoded
+            positions to μ. This helps with thumbnail-like channels, whose means must be predicted
+            more precisely than the context features allow.
+        shared: If true, all the passes of a slice use the same network. Every context must then run
+            in every pass.
+        activation: The activation in f. MLIC uses `gelu`, and CompressAI's autoregressive models
+            use `leaky_relu`.
     """
 
     reads_neighbours = False
@@ -127,7 +137,7 @@ class PointwiseParameters(_Head):
         if shared and any(len(set(row)) > 1 for row in widths):
             raise RecipeError(
                 "entropy_model.parameters.shared needs the same contexts in every pass, but some "
-                "serve only some of the passes. Set shared to false, or remove those contexts."
+                "run in only some of the passes. Set shared to false, or remove those contexts."
             )
         self._shared = shared
         self.networks = PerPass(replace(layout, passes=1) if shared else layout, network)
@@ -136,32 +146,37 @@ class PointwiseParameters(_Head):
 
     def forward(self, view: View, features: Tensor) -> tuple[Tensor, Tensor]:
         where = view.positions
-        if not len(where):  # A latent of one position has no anchor.
+        if not len(where):  # A 1×1 latent has no anchor, so this pass is empty.
             return view.anchors, view.anchors
         inputs = join(take(features, where), take(view.hyper, where))
         outputs = self.networks(replace(view, pass_index=0) if self._shared else view, inputs)
         scale, mean = halves(put(outputs, where, features.shape[2:]))
-        mean, scale = self._finish(view, mean, scale)
+        mean, scale = self._to_mean_and_scale(view, mean, scale)
         if self.interpolate and view.index == 0 and view.pass_index > 0:
             mean = mean + self.interpolate[view.pass_index - 1](view)
         return mean, scale
 
 
 class ConvolutionalParameters(_Head):
-    """DCAE's entropy parameters: 3×3 convolutions, with a network each for the mean and the scale.
+    """DCAE's entropy parameters network: two stacks of 3×3 convolutions for each pass.
 
-        μ = C3(G(… C3([hyper, slices, contexts]))),  and σ alike
+        μ = f([hyper, ŷ₀ … ŷᵢ₋₁, features]),  σ = g([hyper, ŷ₀ … ŷᵢ₋₁, features])
+
+    μ and σ are the means and scales of slice i. `hyper` are the hyperprior's features, ŷ₀ … ŷᵢ₋₁
+    are the earlier slices, and `features` are the context features. f and g are the two stacks,
+    with GELU between their layers.
 
     From "Learned Image Compression with Dictionary-based Entropy Model", by Jingbo Lu, Leheng
     Zhang, Xingyu Zhou, Mu Li, Wen Li and Shuhang Gu: <https://arxiv.org/abs/2504.00496>.
 
     Shapes:
-        (B, hyper + C₀ + … + Cᵢ₋₁ + contexts, H, W) to two of (B, Cᵢ, H, W).
+        The inputs are (B, any, H, W). μ and σ are (B, Cᵢ, H, W).
 
     Args:
-        hidden: The widths of the hidden layers.
-        relative: Predict relative to each channel's spread, as `linear` does, which learns far
-            sooner. The papers' models set it to false.
+        hidden: The channel counts of the hidden layers.
+        relative: If true, f and g predict μ and σ relative to the typical magnitude of each
+            channel, with the equations of `linear`. This learns much faster. The published models
+            use false.
     """
 
     def __init__(
@@ -183,19 +198,25 @@ class ConvolutionalParameters(_Head):
 
     def forward(self, view: View, features: Tensor) -> tuple[Tensor, Tensor]:
         inputs = join(view.hyper, *view.slices, features)
-        return self._finish(view, self.means(view, inputs), self.scales(view, inputs))
+        return self._to_mean_and_scale(view, self.means(view, inputs), self.scales(view, inputs))
 
 
 class LinearParameters(_Head):
-    """The heads of `lite`: one 1×1 convolution on the contexts, or on the hyperprior without any.
+    """The entropy parameters network of `lite`: a single 1×1 convolution for each pass.
 
-        [m, s] = C1(contexts),  μ = m · spread · c,  σ = exp(2s) · spread + 0.11
+        [a, b] = Conv1(features),  μ = c · s · a,  σ = s · exp(2b) + 0.11
 
-    They start at zero. The first slice holds the block means, which need more precision than
-    features keep, so its second pass also interpolates the anchors directly.
+    μ and σ are the means and scales. `features` are the context features, or the hyperprior's
+    features in a pass that has no context. s is the typical magnitude of each channel
+    (`view.spreads`). The constant c is 0.5 for slice 0 and 0.15 for later slices. The convolution
+    Conv1 is initialized to zero.
+
+    With the `lapped` transform, slice 0 holds the mean colour of each block, which must be
+    predicted more precisely than the features allow. The later passes of slice 0 therefore add a
+    linear filter of the already decoded positions to μ.
 
     Shapes:
-        (B, contexts, H, W) to two of (B, Cᵢ, H, W).
+        `features` is (B, any, H, W). μ and σ are (B, Cᵢ, H, W) for slice i.
     """
 
     reads_neighbours = False
@@ -221,7 +242,7 @@ class LinearParameters(_Head):
 
     def forward(self, view: View, features: Tensor) -> tuple[Tensor, Tensor]:
         head = self.heads[view.index * self._layout.passes + view.pass_index]
-        mean, scale = self._finish(
+        mean, scale = self._to_mean_and_scale(
             view, *halves(head(features if features.shape[1] else view.hyper))
         )
         if view.index > 0 or view.pass_index == 0:
@@ -233,17 +254,21 @@ class LinearParameters(_Head):
 
 
 class ScaleParameters(_Head):
-    """No network of its own: the hyperprior's features are the scales, and then any means.
+    """Uses the hyperprior's features directly as the scales, or as the scales and the means.
 
-        [σ, μ] = hyper,  or σ = hyper and μ = 0
+        σ = hyper and μ = 0,  or  [σ, μ] = hyper
 
-    With contexts, a 1×1 convolution of their features is added. It starts at zero.
+    μ and σ are the means and scales, and `hyper` are the hyperprior's features. The first form
+    applies if `hyper` has as many channels as y, and the second if it has twice as many. If the
+    recipe has contexts, a 1×1 convolution of their features is added to σ and μ. That convolution
+    is initialized to zero.
 
     From "Variational Image Compression with a Scale Hyperprior", by Johannes Ballé, David Minnen,
     Saurabh Singh, Sung Jin Hwang and Nick Johnston: <https://arxiv.org/abs/1802.01436>.
 
     Shapes:
-        (B, C or 2C, H, W), where C is the width of y, to two of (B, Cᵢ, H, W).
+        `hyper` is (B, C, H, W) or (B, 2C, H, W), where C is the channel count of y. μ and σ are (B,
+        Cᵢ, H, W) for slice i.
     """
 
     reads_neighbours = False
@@ -256,9 +281,9 @@ class ScaleParameters(_Head):
                 f"The parameters 'scale' need a hyperprior with {channels} or {2 * channels} "
                 f"features, but this one has {layout.hyper_channels}. Try the hyperprior 'strided'."
             )
-        served = [(i, p) for i, p in layout.places() if widths[i][p]]
+        with_contexts = [(i, p) for i, p in layout.places() if widths[i][p]]
         self.corrections = nn.ModuleDict(
-            {f"{i}_{p}": zeroed(conv(widths[i][p], 2 * layout.slices[i])) for i, p in served}
+            {f"{i}_{p}": zeroed(conv(widths[i][p], 2 * layout.slices[i])) for i, p in with_contexts}
         )
 
     def forward(self, view: View, features: Tensor) -> tuple[Tensor, Tensor]:

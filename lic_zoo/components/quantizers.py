@@ -1,4 +1,4 @@
-"""How offsets from the mean become symbols."""
+"""Quantizers, which convert the latent's offsets from the predicted means to symbols."""
 
 import math
 from collections.abc import Callable
@@ -19,30 +19,38 @@ Sharpness = Annotated[float, Field(ge=0.01, le=100)]
 
 
 class RoundingQuantizer(Quantizer):
-    """Rounds each offset x from the mean to the nearest symbol, or one step towards 0 if that pays.
+    """Scalar quantization by rounding, optionally with rate-distortion optimisation (RDOQ).
 
-        k = argmin (x − k)² + rate_weight · bits(k)
+        k = argmin (t − k)² + rate_weight · bits(k)
 
-    Training replaces rounding by a relaxation. With u as uniform noise in ±½, and s as soft
-    rounding, the rate and the rest of the network get these values:
+    t is an element's offset from its predicted mean, and k is its symbol. The candidates for k are
+    the nearest integer and the next integer towards 0.
 
-        mixed:             x + u,     round(x) with a straight-through gradient
-        noise:             x + u,     x + u
-        straight_through:  round(x) with a straight-through gradient, for both
-        soft:              s(x) + u,  s(s(x) + u)
+    Training replaces rounding with one of these relaxations. u is uniform noise from −½ to ½, and
+    STE is rounding with a straight-through gradient.
 
-        s(x) = ⌊x⌋ + ½ + tanh(α (x − ⌊x⌋ − ½)) / (2 tanh(α / 2))
+        relaxation         for the rate   for the synthesis and the contexts
+        mixed              t + u          STE(t)
+        noise              t + u          t + u
+        straight_through   STE(t)         STE(t)
+        soft               s(t) + u       s(s(t) + u)
+
+    s is soft rounding, whose sharpness is α:
+
+        s(t) = ⌊t⌋ + ½ + tanh(α (t − ⌊t⌋ − ½)) / (2 tanh(α / 2))
 
     Soft rounding is from "Universally Quantized Neural Compression", by Eirikur Agustsson and Lucas
     Theis: <https://arxiv.org/abs/2006.09952>.
 
     Shapes:
-        (B, Cᵢ, H, W) to the same.
+        The offsets and the symbols are both (B, Cᵢ, H, W) for slice i.
 
     Args:
-        rate_weight: The squared error that one bit is worth. With 0 the nearest symbol is taken.
-        relaxation: What stands in for rounding in training. The papers' models use `mixed`.
-        sharpness: α. Near 0, soft rounding does nothing, and above 12 it is close to rounding.
+        rate_weight: The increase in squared error that the encoder accepts to save one bit. With 0,
+            it always rounds to the nearest integer.
+        relaxation: The replacement for rounding during training. The published models use `mixed`.
+        sharpness: α. Soft rounding is nearly the identity for α near 0, and close to hard rounding
+            for α above 12.
     """
 
     def __init__(
@@ -67,11 +75,11 @@ class RoundingQuantizer(Quantizer):
         nearest = distance.round()
         lower = (nearest - 1).clamp_min(0)
         ratio = likelihood(lower.copysign(offsets)) / likelihood(nearest.copysign(offsets))
-        harm = 2 * (distance - nearest) + 1  # The squared error that one step down adds.
-        step_down = (self._rate_weight * ratio.log2() - harm).sign().clamp_min(0)
+        added_error = 2 * (distance - nearest) + 1  # From moving one step towards 0.
+        step_down = (self._rate_weight * ratio.log2() - added_error).sign().clamp_min(0)
         return (nearest - step_down).clamp_min(0).copysign(offsets)
 
-    def _soft(self, x: Tensor) -> Tensor:
+    def _soft_round(self, x: Tensor) -> Tensor:
         middle = x.detach().floor() + 0.5
         steep = (self._sharpness * (x - middle)).tanh()
         return middle + steep / (2 * math.tanh(self._sharpness / 2))
@@ -80,39 +88,41 @@ class RoundingQuantizer(Quantizer):
         if self._relaxation in ("mixed", "straight_through"):
             return super().relax(offsets)
         noisy = self.relax_for_rate(offsets, torch.rand_like(offsets) - 0.5)
-        return self._soft(noisy) if self._relaxation == "soft" else noisy
+        return self._soft_round(noisy) if self._relaxation == "soft" else noisy
 
     def relax_for_rate(self, offsets: Tensor, noise: Tensor) -> Tensor:
         if self._relaxation == "straight_through":
             return super().relax(offsets)
-        return (self._soft(offsets) if self._relaxation == "soft" else offsets) + noise
+        return (self._soft_round(offsets) if self._relaxation == "soft" else offsets) + noise
 
 
 class TrellisQuantizer(RoundingQuantizer):
-    """Trellis-coded quantization with 8 states. It needs no training.
+    """Trellis-coded quantization with 8 states. It works on a trained model without retraining.
 
         Q0 = {0, ±2Δ, ±4Δ, …},  Q1 = {0, ±Δ, ±3Δ, …}
 
-    Each element uses one of these two quantizers, depending on the parities of the indexes before
-    it. For each pass, a Viterbi search finds the indexes that minimise the squared error plus
-    `rate_weight` times the bits. Elements with narrow distributions gain nothing from the trellis,
-    and are rounded. Training and its validation use rounding for all elements.
+    Q0 and Q1 are the reconstruction points of two scalar quantizers, and Δ is the step. The
+    parities of the preceding quantization indexes determine which quantizer an element uses. For
+    each pass, a Viterbi search finds the indexes that minimize the squared error plus `rate_weight`
+    times the bits. Elements with narrow distributions gain nothing from the trellis, so they are
+    rounded. Training, and validation during training, round all elements.
 
     From "Trellis Coded Quantization of Memoryless and Gauss-Markov Sources", by Michael Marcellin
     and Thomas Fischer: <https://doi.org/10.1109/26.46532>.
 
     Shapes:
-        (B, Cᵢ, H, W) to the same.
+        The offsets and the symbols are both (B, Cᵢ, H, W) for slice i.
 
     Args:
-        step: Δ, where rounding has a step of 1. It has at most two decimals.
-        zero_probability: An element is rounded if its probability of rounding to 0 is higher than
-            this. It has at most two decimals.
-        inner_offset: Moves the points ±Δ this far from 0, with at most two decimals. A synthesis
-            that was trained on rounded values shrinks small ones, and this makes up for that.
-        rate_weight: The squared error that one bit is worth.
-        relaxation: As for `rounding`.
-        sharpness: As for `rounding`.
+        step: Δ, with at most two decimals. Ordinary rounding has a step of 1.
+        zero_probability: An element bypasses the trellis if its probability of rounding to 0 is
+            higher than this value, which has at most two decimals.
+        inner_offset: Moves the points ±Δ away from 0 by this fraction of an ordinary rounding step,
+            with at most two decimals. This compensates for a synthesis transform that was trained
+            on rounded values and therefore shrinks small ones.
+        rate_weight: The increase in squared error that the encoder accepts to save one bit.
+        relaxation: The replacement for rounding during training, as described under `rounding`.
+        sharpness: The sharpness of the `soft` relaxation, as described under `rounding`.
     """
 
     def __init__(

@@ -12,24 +12,27 @@ __all__ = ["ConvolutionalResidual"]
 
 
 class ConvolutionalResidual(Residual):
-    """Predicts the rounding error of the values just decoded.
+    """Latent residual prediction (LRP): predicts the rounding error of the values just decoded.
 
-        correction = ½ tanh(f([hyper, slices, contexts, values]))
+        ŷᵢ ← ŷᵢ + ½ tanh(f([hyper, ŷ₀ … ŷᵢ₋₁, features, ŷᵢ]))
 
-    Rounding moves a value by at most ½, hence the bound. The decoder holds every input already,
-    so the correction costs no bits.
+    ŷᵢ is the decoded part of the current slice, and ŷ₀ … ŷᵢ₋₁ are the earlier slices. `hyper` are
+    the hyperprior's features, and `features` are the context features, which are optional. f is a
+    stack of 3×3 convolutions, with separate weights for each pass. Rounding moves a value by at
+    most ½, hence the bound. The decoder already has every input, so the correction costs no bits.
 
     From "Channel-wise Autoregressive Entropy Models for Learned Image Compression", by David Minnen
     and Saurabh Singh: <https://arxiv.org/abs/2007.08739>.
 
     Shapes:
-        (B, hyper + C₀ + … + Cᵢ₋₁ + contexts + Cᵢ, H, W) to (B, Cᵢ, H, W).
+        ŷᵢ and its correction are (B, Cᵢ, H, W). The other inputs are (B, any, H, W).
 
     Args:
-        hidden: The widths of the hidden layers. `null` narrows evenly over four layers, as the
-            2023 layout of MLIC++ does.
-        hyper: How much of the hyperprior's features it reads. MLIC reads the `second_half`.
-        contexts: Whether it reads the contexts' features, as DCAE does.
+        hidden: The channel counts of the hidden layers. With `null`, f has four layers whose
+            channel counts decrease evenly, as in the 2023 version of MLIC++.
+        hyper: Which of the hyperprior's feature channels f reads. MLIC reads only the
+            `second_half`.
+        contexts: If true, f also reads the context features, as in DCAE.
     """
 
     def __init__(

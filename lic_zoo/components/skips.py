@@ -1,4 +1,4 @@
-"""Choosing the elements that need no coding."""
+"""Skip components, which choose the elements of y that are left out of the bitstream."""
 
 from typing import Literal
 
@@ -11,20 +11,22 @@ from lic_zoo.options import Positive, Width
 
 __all__ = ["GuidedSkip", "ThresholdSkip"]
 
-_LOG_ODDS = 3  # Turns ln(σ / threshold) into about the log-odds of a symbol other than 0.
-_RESCUE_OFFSET = 4  # An untrained rescue then adds 0.02, which is next to nothing.
+_LOG_ODDS = 3  # Scales ln(σ / threshold) to roughly the log-odds of a non-zero symbol.
+_RESCUE_OFFSET = 4  # Before training, softplus(0 − 4) adds only 0.02 to the score.
 
 
 class ThresholdSkip(Skip):
-    """Skips every element whose scale is below a threshold.
+    """Skips every element whose predicted scale is below a threshold.
 
         score = ln(σ / threshold)
 
+    σ is the predicted scale. An element is coded if its score is above 0.
+
     Shapes:
-        (B, Cᵢ, H, W) to the same.
+        σ and the score are both (B, Cᵢ, H, W) for slice i.
 
     Args:
-        threshold: The lowest scale that is coded.
+        threshold: Elements with a scale above this value are coded.
     """
 
     reads_neighbours = False
@@ -38,26 +40,32 @@ class ThresholdSkip(Skip):
 
 
 class GuidedSkip(ThresholdSkip):
-    """MLICv2's predictor: the threshold rule plus a learned correction.
+    """MLICv2's skip predictor: the `threshold` rule plus a learned correction.
 
-        g = 3 ln(σ / threshold),  c = f([tanh g, hyper, ln(1 + |symbols so far|)])
-        score = g + softplus(c − 4) to rescue, or else g + c
+        g = 3 ln(σ / threshold),  c = f([tanh(g), hyper, ln(1 + |k|)])
+        score = g + softplus(c − 4)    if correction is rescue
+        score = g + c                  if correction is free
 
-    The guess g enters as a smooth step, because a hard one would turn a small drift into a large
-    one. Until it has been trained, it is the threshold rule.
+    An element is coded if its score is above 0. σ is the predicted scale, `hyper` are the
+    hyperprior's features, k are all the symbols decoded so far, and f is three convolutions. Before
+    f is trained, the result is the `threshold` rule.
+
+    f reads tanh(g) instead of a binary decision. With a binary input, a tiny floating-point
+    difference between the encoder and the decoder could change the scores by a large amount.
 
     From "MLICv2: Enhanced Multi-Reference Entropy Modeling for Learned Image Compression", by Wei
     Jiang, Yongqi Zhai, Jiayu Yang, Feng Gao and Ronggang Wang: <https://arxiv.org/abs/2504.19119>.
 
     Shapes:
-        (B, Cᵢ, H, W), the hyperprior's features and the symbols so far, to (B, Cᵢ, H, W).
+        σ and the score are both (B, Cᵢ, H, W) for slice i.
 
     Args:
-        threshold: The scale at which the first guess changes.
-        channels: The width of the hidden layers.
-        correction: `rescue` can only keep elements that the rule would skip. `free` can also skip
-            more, and its loss then skips whatever is under a third likely to be other than 0,
-            which costs far more than the bits that it saves.
+        threshold: The scale above which the rule alone would code an element.
+        channels: The channel count of the hidden layers.
+        correction: With `rescue`, f can only restore elements that the rule would skip. With
+            `free`, it can also skip more. Its loss then teaches it to skip every element whose
+            probability of being non-zero is below 1/3, and the added distortion far outweighs the
+            bits that this saves.
     """
 
     reads_neighbours = True

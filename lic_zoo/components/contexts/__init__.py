@@ -1,4 +1,4 @@
-"""The context models: features for a slice, made from what the decoder holds."""
+"""Context models, which compute features for a slice from what is already decoded."""
 
 from lic_zoo.components.contexts._convolutional import (
     ChannelContext,

@@ -1,4 +1,4 @@
-"""Contexts made of plain convolutions."""
+"""Convolutional context models."""
 
 from typing import Annotated, Literal
 
@@ -22,19 +22,23 @@ def _odd(layers: int) -> int:
 
 
 class ChannelContext(PerSliceContext):
-    """Convolutions over all the earlier slices.
+    """The channel-wise context model: convolutions over all earlier slices.
 
-        features = Conv(G(Conv(G(Conv([ŷ₀ … ŷᵢ₋₁])))))
+        features = f([ŷ₀ … ŷᵢ₋₁])
+
+    ŷ₀ … ŷᵢ₋₁ are the decoded slices before the current slice i, and f is a stack of convolutions
+    with GELU between them. Each slice except slice 0 has its own f.
 
     From "Channel-wise Autoregressive Entropy Models for Learned Image Compression", by David Minnen
     and Saurabh Singh: <https://arxiv.org/abs/2007.08739>.
 
     Shapes:
-        (B, C₀ + … + Cᵢ₋₁, H, W) to (B, 4Cᵢ, H, W), for each slice i from 1.
+        The input is (B, C₀ + … + Cᵢ₋₁, H, W), where Cᵢ is the channel count of slice i. The
+        features are (B, 4Cᵢ, H, W).
 
     Args:
-        hidden: The widths of the hidden layers.
-        kernel: The side of the kernels.
+        hidden: The channel counts of the hidden layers.
+        kernel: The kernel size.
     """
 
     shared = True
@@ -51,8 +55,8 @@ class ChannelContext(PerSliceContext):
         return self.network(view)(join(*view.slices))
 
 
-class _AlternatingConv(nn.Conv2d):
-    """Keeps the taps whose offsets have an odd sum: those that cross the checkerboard."""
+class _CheckerboardConv(nn.Conv2d):
+    """A masked convolution that connects anchors only to non-anchors, and the other way round."""
 
     def forward(self, input: Tensor) -> Tensor:
         taps = torch.arange(self.kernel_size[0], device=input.device)
@@ -60,7 +64,7 @@ class _AlternatingConv(nn.Conv2d):
         return F.conv2d(input, self.weight * crossing, self.bias, padding=len(taps) // 2)
 
     def forward_at(self, input: Tensor, positions: Tensor) -> Tensor:
-        """Return the output at some flat positions, with zeros elsewhere, at a quarter the cost."""
+        """Compute the output only at `positions`, for a quarter of the cost. It is 0 elsewhere."""
         side, width = self.kernel_size[0], input.shape[3]
         padded = F.pad(input.permute(0, 2, 3, 1), (0, 0, *[side // 2] * 4)).flatten(1, 2)
         stride = width + side - 1
@@ -74,22 +78,25 @@ class _AlternatingConv(nn.Conv2d):
 
 
 class StackedCheckerboardContext(PerSliceContext):
-    """MLIC's local context: convolutions between anchors and non-anchors.
+    """MLIC's local context model: a stack of checkerboard-masked convolutions over the anchors.
 
-        features = M(G(M(G(M(anchors)))))
+        features = M(GELU(M(GELU(M(anchors)))))
 
-    M keeps only the taps that cross the checkerboard, so odd layers carry information from the
-    anchors to the non-anchors, and even layers back. Under any other order it keeps them all.
+    `anchors` is the part of the current slice that earlier passes have decoded. Each M is a
+    convolution whose kernel is masked to connect anchors with non-anchors. Odd layers therefore
+    carry information from the anchors to the non-anchors, and even layers carry it back. If the
+    order does not have exactly two passes, or has channel groups, the kernels are not masked. The
+    context runs in every pass except the first.
 
     From "MLIC: Multi-Reference Entropy Model for Learned Image Compression", by Wei Jiang, Jiayu
     Yang, Yongqi Zhai, Peirong Ning, Feng Gao and Ronggang Wang: <https://arxiv.org/abs/2211.07273>.
 
     Shapes:
-        (B, Cᵢ, H, W) to (B, 2Cᵢ, H, W), in every pass but the first.
+        `anchors` is (B, Cᵢ, H, W) for slice i. The features are (B, 2Cᵢ, H, W).
 
     Args:
-        layers: An odd number of convolutions, with GELU between them.
-        kernel: The side of the kernels.
+        layers: The number of convolutions, which must be odd.
+        kernel: The kernel size.
     """
 
     passes = (1,)
@@ -102,7 +109,7 @@ class StackedCheckerboardContext(PerSliceContext):
         kernel: Kernel = 5,
     ) -> None:
         super().__init__(layout)
-        layer = _AlternatingConv if (layout.passes, layout.groups) == (2, 1) else conv
+        layer = _CheckerboardConv if (layout.passes, layout.groups) == (2, 1) else conv
 
         def build(index: int, width: int) -> nn.Module:
             network = nn.Sequential(layer(layout.slices[index], width, kernel))
@@ -117,18 +124,21 @@ class StackedCheckerboardContext(PerSliceContext):
 
 
 class CheckerboardContext(StackedCheckerboardContext):
-    """One convolution over the anchors.
+    """The checkerboard context model: one masked convolution over the anchors.
 
         features = Conv(anchors)
+
+    `anchors` is the part of the current slice that earlier passes have decoded. The context runs in
+    every pass except the first.
 
     From "Checkerboard Context Model for Efficient Learned Image Compression", by Dailan He, Yaoyan
     Zheng, Baocheng Sun, Yan Wang and Hongwei Qin: <https://arxiv.org/abs/2103.15306>.
 
     Shapes:
-        (B, Cᵢ, H, W) to (B, 2Cᵢ, H, W), in every pass but the first.
+        `anchors` is (B, Cᵢ, H, W) for slice i. The features are (B, 2Cᵢ, H, W).
 
     Args:
-        kernel: The side of the kernel.
+        kernel: The kernel size.
     """
 
     def __init__(self, layout: Layout, *, kernel: Kernel = 5) -> None:
@@ -138,6 +148,6 @@ class CheckerboardContext(StackedCheckerboardContext):
         layer = next(self.network(view).children())
         # A subclass might read the features at other positions.
         sparse = view.sparse and type(self) is CheckerboardContext
-        if self.training and sparse and isinstance(layer, _AlternatingConv):
+        if self.training and sparse and isinstance(layer, _CheckerboardConv):
             return layer.forward_at(view.anchors, view.positions)
         return super().forward(view)

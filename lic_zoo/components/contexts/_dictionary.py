@@ -1,4 +1,4 @@
-"""DCAE's context: cross-attention to a learned dictionary."""
+"""DCAE's context model: cross-attention to a learned dictionary."""
 
 import torch
 import torch.nn.functional as F
@@ -11,7 +11,7 @@ from lic_zoo.options import Depth, Width
 
 
 class _Aggregation(nn.Module):
-    """Features of growing reach, joined and then gated by position."""
+    """Multi-scale feature aggregation: features of growing receptive field, with a spatial gate."""
 
     def __init__(self, channels: int, depth: int) -> None:
         super().__init__()
@@ -34,6 +34,8 @@ class _Aggregation(nn.Module):
 
 
 class _Lookup(nn.Module):
+    """The cross-attention network of one slice."""
+
     def __init__(
         self,
         inputs: int,
@@ -41,7 +43,7 @@ class _Lookup(nn.Module):
         heads: int,
         outputs: int,
         depth: int | None,
-        tail: nn.Module,
+        feed_forward: nn.Module,
     ) -> None:
         super().__init__()
         self.stem = conv(inputs, channels)
@@ -54,21 +56,21 @@ class _Lookup(nn.Module):
         self.project = conv(channels, channels)
         self.shortcut2 = Shortcut(channels)
         self.glu_norm = LayerNorm2d(channels)
-        self.glu = tail
+        self.glu = feed_forward
         self.shortcut3 = Shortcut(channels)
         self.head = conv(channels, outputs)
 
-    def _heads(self, x: Tensor) -> Tensor:
-        """Return a map as (B, heads, H·W, d)."""
+    def _split_heads(self, x: Tensor) -> Tensor:
+        """Reshape (B, C, H, W) to (B, heads, H·W, C / heads)."""
         rows = x.permute(0, 2, 3, 1).flatten(1, 2)
         return rows.unflatten(2, (len(self.sharpness), -1)).transpose(1, 2)
 
     def forward(self, x: Tensor, dictionary: Tensor, probe: Probe | None) -> Tensor:
         t = self.aggregation(self.stem(x))
-        query = self._heads(self.queries(self.query_norm(t)))  # (B, heads, H·W, d)
+        query = self._split_heads(self.queries(self.query_norm(t)))  # (B, heads, H·W, d)
         entries = self.entry_norm(dictionary[None, :, None].permute(0, 3, 1, 2))  # (1, C, N, 1)
-        key = self._heads(self.keys(entries)) * self.sharpness  # (1, heads, N, d)
-        value = self._heads(entries)
+        key = self._split_heads(self.keys(entries)) * self.sharpness  # (1, heads, N, d)
+        value = self._split_heads(entries)
         key, value = (part.to(query.dtype).expand(len(x), -1, -1, -1) for part in (key, value))
         if probe is not None:
             probe.found["entries"] = (query @ key.transpose(2, 3)).softmax(3).mean((1, 2))
@@ -79,25 +81,30 @@ class _Lookup(nn.Module):
 
 
 class DictionaryContext(Context):
-    """DCAE's context: cross-attention to one dictionary D for all slices.
+    """DCAE's context model: cross-attention to a learned dictionary that all slices share.
 
-        t = MSFA(C1([hyper, ŷ₀ … ŷᵢ₋₁])),  u = t + C1(softmax(τ · Q(t) K(D)ᵀ) D)
-        features = C1(u + FF(LN u))
+        t = MSFA(Conv1([hyper, ŷ₀ … ŷᵢ₋₁]))
+        u = t + Conv1(softmax(τ · Q Kᵀ) D)
+        features = Conv1(u + FF(LN(u)))
 
-    MSFA is the multi-scale feature aggregation, and FF a convolutional GLU.
+    `hyper` are the hyperprior's features, and ŷ₀ … ŷᵢ₋₁ are the earlier slices. MSFA is the paper's
+    multi-scale feature aggregation. D is the dictionary, the queries Q are computed from t, the
+    keys K are computed from D, and τ is learned for each head. Conv1 is a 1×1 convolution, LN is
+    layer normalization, and FF is a `ConvolutionalGLU`.
 
     From "Learned Image Compression with Dictionary-based Entropy Model", by Jingbo Lu, Leheng
     Zhang, Xingyu Zhou, Mu Li, Wen Li and Shuhang Gu: <https://arxiv.org/abs/2504.00496>.
 
     Shapes:
-        (B, hyper + C₀ + … + Cᵢ₋₁, H, W) to the width of all the slices together.
+        The inputs are (B, any, H, W), and D is (`entries`, `channels`). The features are (B, C, H,
+        W), where C is the channel count of the whole latent y.
 
     Args:
-        entries: The size of the dictionary.
-        channels: The width of an entry, and of the layers.
-        head_width: The width of an attention head.
-        multi_scale: Whether multi-scale feature aggregation comes before the lookup.
-        depth: The convolutional units of that aggregation.
+        entries: The number of entries in the dictionary.
+        channels: The channel count of an entry, and of t and u.
+        head_width: The channel count of each attention head.
+        multi_scale: If false, MSFA is left out.
+        depth: The number of convolutional units in MSFA.
     """
 
     shared = True
@@ -135,7 +142,7 @@ class DictionaryContext(Context):
         )
 
     def feed_forward(self, inputs: int, outputs: int) -> nn.Module:
-        """Return a new feed-forward layer. Both widths are the dictionary's."""
+        """Return a new feed-forward layer FF. `inputs` and `outputs` both equal `channels`."""
         return ConvolutionalGLU(inputs)
 
     def width(self, index: int) -> int:

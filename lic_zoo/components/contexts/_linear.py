@@ -1,4 +1,4 @@
-"""Global contexts whose cost is linear in the size of the picture."""
+"""Global context models whose cost is linear in the number of pixels."""
 
 from typing import Literal
 
@@ -12,24 +12,27 @@ from lic_zoo.options import Heads, Ratio
 
 
 class LinearIntraContext(AttentionContext):
-    """MLIC++'s intra-slice context.
+    """MLIC++'s intra-slice global context model, with linear attention.
 
-        t = C5(softmax(Q) · softmax(K)ᵀ V),  features = t + FF(t)
+        t = Conv5(softmax(Q) · softmax(K)ᵀ V),  features = t + FF(t)
 
-    Q comes from the previous slice's non-anchors, K from its anchors, and V from this slice's
-    anchors. So the previous slice shows which anchors each non-anchor resembles.
+    The queries Q are computed from the previous slice at the non-anchor positions, and the keys K
+    from the previous slice at the anchor positions. The values V come from the anchors of the
+    current slice. The previous slice thus shows which anchors each non-anchor resembles. Conv5 is a
+    5×5 convolution, and FF is a feed-forward layer. The context runs for every slice except slice
+    0, in every pass except the first.
 
     From "MLIC++: Linear Complexity Multi-Reference Entropy Modeling for Learned Image Compression",
     by Wei Jiang, Jiayu Yang, Yongqi Zhai, Feng Gao and Ronggang Wang:
     <https://arxiv.org/abs/2307.15421>.
 
     Shapes:
-        (B, Cᵢ₋₁, H, W) and (B, Cᵢ, H, W) to (B, 2Cᵢ, H, W), for each slice i from 1, in every
-        pass but the first.
+        The previous slice is (B, Cᵢ₋₁, H, W), and the current slice i is (B, Cᵢ, H, W). The
+        features are (B, 2Cᵢ, H, W).
 
     Args:
-        heads: Attention heads.
-        feed_forward: FF: MLIC++'s `mlp`, or MLICv2's `gate`.
+        heads: The number of attention heads.
+        feed_forward: The type of FF: `mlp` as in MLIC++, or `gate` as in MLICv2.
     """
 
     passes = (1,)
@@ -43,13 +46,15 @@ class LinearIntraContext(AttentionContext):
         def build(index: int, width: int) -> nn.Module:
             previous = layout.slices[index - 1]
             sources = previous, previous, layout.slices[index]
-            tail = self.feed_forward(width, width)
-            return GlobalAttention(sources, heads, width, width, self.attention(), tail)
+            feed_forward_layer = self.feed_forward(width, width)
+            return GlobalAttention(
+                sources, heads, width, width, self.attention(), feed_forward_layer
+            )
 
         self.serve(range(1, len(layout.slices)), 2, build)
 
     def attention(self) -> LinearAttention | QuadraticAttention:
-        """Return the kind of attention."""
+        """Return the attention function. Override this to use a different one."""
         return LinearAttention()
 
     def forward(self, view: View) -> Tensor:
@@ -59,21 +64,25 @@ class LinearIntraContext(AttentionContext):
 
 
 class LinearInterContext(AttentionContext):
-    """MLIC++'s inter-slice context: self-attention over all earlier slices, with a head for each.
+    """MLIC++'s inter-slice global context model: linear self-attention over all earlier slices.
 
         t = Conv(softmax(Q) · softmax(K)ᵀ V),  features = t + FF(t)
+
+    The queries Q, keys K and values V are all computed from the concatenated earlier slices, with
+    one attention head for each earlier slice. Conv is a convolution, and FF is a feed-forward
+    layer. The context runs for every slice except slice 0.
 
     From "MLIC++: Linear Complexity Multi-Reference Entropy Modeling for Learned Image Compression",
     by Wei Jiang, Jiayu Yang, Yongqi Zhai, Feng Gao and Ronggang Wang:
     <https://arxiv.org/abs/2307.15421>.
 
     Shapes:
-        (B, C₀ + … + Cᵢ₋₁, H, W) to (B, 2Cᵢ, H, W), for each slice i from 1.
+        The input for slice i is (B, C₀ + … + Cᵢ₋₁, H, W). The features are (B, 2Cᵢ, H, W).
 
     Args:
-        expansion: The width of t, as a multiple of the slice's.
-        feed_forward: FF: MLIC++'s `mlp`, or MLICv2's `gate`.
-        kernel: The side of the convolution's kernel.
+        expansion: The channel count of t, as a multiple of Cᵢ.
+        feed_forward: The type of FF: `mlp` as in MLIC++, or `gate` as in MLICv2.
+        kernel: The kernel size of Conv.
     """
 
     shared = True
@@ -91,9 +100,11 @@ class LinearInterContext(AttentionContext):
         def build(index: int, width: int) -> nn.Module:
             before = layout.before(index)
             middle = expansion * layout.slices[index]
-            tail = self.feed_forward(middle, width)
+            feed_forward_layer = self.feed_forward(middle, width)
             sources = before, before, before
-            return GlobalAttention(sources, index, middle, width, LinearAttention(), tail, kernel)
+            return GlobalAttention(
+                sources, index, middle, width, LinearAttention(), feed_forward_layer, kernel
+            )
 
         self.serve(range(1, len(layout.slices)), 2, build)
 
@@ -103,21 +114,24 @@ class LinearInterContext(AttentionContext):
 
 
 class HyperGuidedContext(AttentionContext):
-    """MLICv2's context for slice 0, which has no previous slice.
+    """MLICv2's global context model for slice 0, which has no previous slice to guide attention.
 
-        t = C5(softmax(Q) · softmax(K)ᵀ V),  features = t + Gate(LN t)
+        t = Conv5(softmax(Q) · softmax(K)ᵀ V),  features = t + Gate(LN(t))
 
-    Q and K come from the hyperprior's features at the non-anchors and at the anchors, and V from
-    the slice's anchors.
+    The queries Q are computed from the hyperprior's features at the non-anchor positions, and the
+    keys K from those features at the anchor positions. The values V come from the anchors of slice
+    0. Conv5 is a 5×5 convolution, LN is layer normalization, and Gate is `layers.Gate`. The context
+    runs in every pass of slice 0 except the first.
 
     From "MLICv2: Enhanced Multi-Reference Entropy Modeling for Learned Image Compression", by Wei
     Jiang, Yongqi Zhai, Jiayu Yang, Feng Gao and Ronggang Wang: <https://arxiv.org/abs/2504.19119>.
 
     Shapes:
-        (B, hyper, H, W) and (B, C₀, H, W) to (B, 2C₀, H, W), in every pass but the first.
+        The hyperprior's features are (B, any, H, W), and slice 0 is (B, C₀, H, W). The context's
+        features are (B, 2C₀, H, W).
 
     Args:
-        heads: Attention heads.
+        heads: The number of attention heads.
     """
 
     passes = (1,)
@@ -130,8 +144,10 @@ class HyperGuidedContext(AttentionContext):
 
         def build(index: int, width: int) -> nn.Module:
             sources = layout.hyper_channels, layout.hyper_channels, layout.slices[index]
-            tail = self.feed_forward(width, width)
-            return GlobalAttention(sources, heads, width, width, LinearAttention(), tail)
+            feed_forward_layer = self.feed_forward(width, width)
+            return GlobalAttention(
+                sources, heads, width, width, LinearAttention(), feed_forward_layer
+            )
 
         self.serve([0], 2, build)
 

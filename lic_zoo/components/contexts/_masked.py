@@ -1,4 +1,4 @@
-"""The context of serial autoregressive models."""
+"""The masked-convolution context model of spatially autoregressive models."""
 
 from typing import Literal
 
@@ -12,7 +12,7 @@ from lic_zoo.layers import take
 
 
 class _MaskedConv(nn.Conv2d):
-    """Keeps the taps that come before the centre in raster order."""
+    """A convolution that uses only the taps before the kernel's centre in raster order."""
 
     def forward(self, input: Tensor) -> Tensor:
         side = self.kernel_size[0]
@@ -33,31 +33,35 @@ class _MaskedConv(nn.Conv2d):
 
 
 class MaskedContext(SerialContext):
-    """One masked convolution over the rows above a position, and the positions to its left.
+    """A masked convolution over the rows above each position and the positions to its left.
 
         features = (M ⊙ W) ∗ ŷᵢ + b
 
-    M is 1 at the taps before the centre in raster order. It needs the order `wavefront`.
+    ŷᵢ is the current slice, ∗ is convolution, and W and b are the learned kernel and bias. The mask
+    M is 1 at the taps before the kernel's centre in raster order, and 0 elsewhere. This context
+    needs the order `wavefront`.
 
     From "Joint Autoregressive and Hierarchical Priors for Learned Image Compression", by David
     Minnen, Johannes Ballé and George Toderici: <https://arxiv.org/abs/1809.02736>.
 
     Shapes:
-        (B, Cᵢ, H, W) to (B, 2Cᵢ, H, W).
+        ŷᵢ is (B, Cᵢ, H, W). The features are (B, 2Cᵢ, H, W).
 
     Args:
-        kernel: The side of the kernel.
+        kernel: The kernel size.
     """
 
     def __init__(self, layout: Layout, *, kernel: Literal[3, 5, 7] = 5) -> None:
         super().__init__()
         if layout.slope <= kernel // 2:
             raise RecipeError(
-                f"A masked kernel of side {kernel} reads positions that a slope of {layout.slope} "
-                f"has not decoded yet. Set entropy_model.order.slope to {kernel // 2 + 1}."
+                f"A masked {kernel}×{kernel} kernel reads positions that are not decoded yet when "
+                f"the slope is {layout.slope}. Set entropy_model.order.slope to {kernel // 2 + 1}."
             )
         self._slices = layout.slices
-        self.networks = nn.ModuleList(_MaskedConv(own, 2 * own, kernel) for own in layout.slices)
+        self.networks = nn.ModuleList(
+            _MaskedConv(width, 2 * width, kernel) for width in layout.slices
+        )
 
     def width(self, index: int) -> int:
         return 2 * self._slices[index]

@@ -1,4 +1,4 @@
-"""The bases of contexts that have a network for each slice."""
+"""Base classes for context models that have a separate network for each slice."""
 
 from collections.abc import Callable, Iterable
 from typing import Literal
@@ -12,7 +12,11 @@ FeedForward = Literal["mlp", "gate"]
 
 
 class PerSliceContext(Context):
-    """A base for contexts with their own network for each slice that they serve."""
+    """A base class for context models that have a separate network for each slice.
+
+    Call `serve` in your constructor to build the networks, and `network` in `forward` to get the
+    current slice's network. This class implements `width` for you.
+    """
 
     def __init__(self, layout: Layout) -> None:
         super().__init__()
@@ -23,7 +27,14 @@ class PerSliceContext(Context):
     def serve(
         self, indexes: Iterable[int], factor: int, build: Callable[[int, int], nn.Module]
     ) -> None:
-        """Give each of these slices `build(index, width)`, at `factor` times the slice's width."""
+        """Build a network for each slice that the context applies to.
+
+        Args:
+            indexes: The indexes of those slices.
+            factor: The features of a slice have this many times as many channels as the slice.
+            build: `build(index, width)` returns the network for slice `index`, whose output must
+                have `width` channels.
+        """
         for index in indexes:
             self._widths[index] = factor * self.layout.slices[index]
             self.networks[str(index)] = build(index, self._widths[index])
@@ -32,19 +43,22 @@ class PerSliceContext(Context):
         return self._widths.get(index, 0)
 
     def network(self, view: View) -> nn.Module:
-        """Return the network of the view's slice."""
+        """Return the network for the current slice."""
         return self.networks[str(view.index)]
 
 
 class AttentionContext(PerSliceContext):
-    """A base for contexts that end in a feed-forward layer, which a subclass can replace."""
+    """A base class for attention contexts. Override `feed_forward` to replace their last layer."""
 
     def __init__(self, layout: Layout, feed_forward: FeedForward) -> None:
         super().__init__(layout)
         self.gated = feed_forward == "gate"
 
     def feed_forward(self, inputs: int, outputs: int) -> nn.Module:
-        """Return a new feed-forward layer. Its result is added to the attention's."""
+        """Return a new feed-forward layer, which maps `inputs` channels to `outputs` channels.
+
+        The layer's output is added to the attention's output.
+        """
         if self.gated:
             return nn.Sequential(LayerNorm2d(inputs), Gate(inputs, outputs))
         return inverted_bottleneck(inputs, 2 * outputs, outputs)

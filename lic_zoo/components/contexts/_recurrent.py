@@ -1,4 +1,4 @@
-"""A context that carries one state through all the passes."""
+"""A context model that carries one recurrent state through all the passes."""
 
 import torch
 from torch import Tensor, nn
@@ -9,19 +9,24 @@ from lic_zoo.options import Width
 
 
 class RecurrentContext(Context):
-    """One state for the hyperprior, the earlier slices and the anchors, as in `lite`.
+    """The context model of `lite`: a recurrent state that summarizes everything decoded so far.
 
-        state <- block(state + embed([ln(1 + |symbols|), values]))
+        state ← Block(state + Conv1([ln(1 + |k|), v / (s + ½)])),  features = state
 
-    The state starts from the hyperprior's features. Each pass takes in only what the pass before
-    it decoded, so the cost does not grow with the number of finished slices. It has embeddings of
-    its own, so it reads the slices themselves under any other.
+    The state is initialized from the hyperprior's features, and updated before each pass. v and k
+    are the values and the symbols that the previous pass decoded, and s is the typical magnitude of
+    each channel (`view.spreads`). Each pass has its own 1×1 convolution Conv1 and its own
+    `GatedBlock`.
+
+    Each update reads only the previous pass, so its cost does not grow with the number of finished
+    slices. The context embeds the slices itself, and ignores the recipe's `embedding`.
 
     Shapes:
-        What the last pass decoded, (B, C, H, W), to (B, channels, H, W).
+        v and k are (B, Cᵢ, H, W) if the previous pass belongs to slice i. The features are (B,
+        `channels`, H, W).
 
     Args:
-        channels: The width of the state.
+        channels: The channel count of the state.
     """
 
     reads_raw_slices = True

@@ -1,4 +1,4 @@
-"""The context of the four-step prior, whose passes share one network."""
+"""The context model of the four-step prior, whose passes share one network."""
 
 from torch import Tensor, nn
 
@@ -8,22 +8,24 @@ from lic_zoo.options import Depth, Width
 
 
 class SpatialPriorContext(Context):
-    """DCVC's spatial prior: a small adaptor for each pass, and one network that all passes share.
+    """DCVC's spatial prior: a small adaptor for each pass, followed by one shared network.
 
         features = Blocks(Aᵢₚ([hyper, ŷ₀ … ŷᵢ₋₁, anchors, known]))
 
-    Aᵢₚ is a 1×1 convolution for pass p of slice i. `anchors` is the slice so far, and `known` marks
-    the channel groups that are decoded at each position. The context works with any order.
+    `hyper` are the hyperprior's features, and ŷ₀ … ŷᵢ₋₁ are the earlier slices. `anchors` is the
+    decoded part of the current slice i, and `known` marks the channel groups that are decoded at
+    each position. The adaptor Aᵢₚ is a 1×1 convolution for pass p of slice i. Blocks is a sequence
+    of `GatedBlock` layers that all passes and slices share. The context works with any order.
 
     From "Neural Video Compression with Diverse Contexts", by Jiahao Li, Bin Li and Yan Lu:
     <https://arxiv.org/abs/2302.14402>.
 
     Shapes:
-        (B, hyper + C₀ + … + Cᵢ + groups, H, W) to (B, channels, H, W).
+        The inputs are (B, any, H, W). The features are (B, `channels`, H, W).
 
     Args:
-        channels: The width of the shared network.
-        depth: Its number of gated blocks, each with a 3×3 depthwise convolution.
+        channels: The channel count of the shared network.
+        depth: The number of gated blocks. Each has one depthwise 3×3 convolution.
     """
 
     def __init__(self, layout: Layout, *, channels: Width = 128, depth: Depth = 2) -> None:

@@ -1,4 +1,4 @@
-"""The local context of MLIC+, MLIC++ and MLICv2."""
+"""The local attention context model of MLIC+, MLIC++ and MLICv2."""
 
 import math
 from typing import Annotated, Literal
@@ -17,7 +17,11 @@ _ROPE_BASE = 10000
 
 
 def _windows(x: Tensor, centres: Tensor, side: int) -> Tensor:
-    """Return the zero-padded window around N flat positions of (B, H, W, C): (B, N, side², C)."""
+    """Return the zero-padded window around each of N positions of `x`, which is (B, H, W, C).
+
+    `centres` holds the indexes row · W + column. The result is (B, N, side², C), and each of a
+    window's side² positions is called a cell.
+    """
     width = x.shape[2]
     margin = side // 2
     stride = width + 2 * margin
@@ -36,7 +40,7 @@ def _weights(query: Tensor, key: Tensor, bias: Tensor) -> Tensor:
 def _attention(query: Tensor, key: Tensor, value: Tensor, bias: Tensor) -> Tensor:
     if not (query.is_cpu and query.requires_grad):
         return attend(query, key, value, bias)
-    # The CPU's fused kernel is slow to differentiate such small windows, most of all in bfloat16.
+    # The fused CPU kernel has a slow backward pass for such small windows, especially in bfloat16.
     with no_autocast(query):
         found = _weights(full_precision(query), full_precision(key), bias) @ full_precision(value)
     return found.to(value.dtype)
@@ -44,7 +48,13 @@ def _attention(query: Tensor, key: Tensor, value: Tensor, bias: Tensor) -> Tenso
 
 class _LocalAttention(nn.Module):
     def __init__(
-        self, channels: int, outputs: int, heads: int, side: int, rope: bool, tail: nn.Module
+        self,
+        channels: int,
+        outputs: int,
+        heads: int,
+        side: int,
+        rope: bool,
+        feed_forward: nn.Module,
     ) -> None:
         super().__init__()
         self._heads = heads
@@ -62,15 +72,19 @@ class _LocalAttention(nn.Module):
             self.position = nn.Parameter(table)
         self.fusion = nn.Conv2d(inner, outputs, side)
         self.project = conv(outputs, outputs)
-        self.mlp = tail
+        self.mlp = feed_forward
 
     def _rotate(self, x: Tensor, row: Tensor, column: Tensor) -> Tensor:
-        """Turn pair p of each cell by column · θx^(−2p/d) + row · θy^(−2p/d)."""
+        """Apply the two-dimensional rotary position embedding (RoPE).
+
+        Channel pair p of a cell is rotated by the angle column · θx^(−2p/d) + row · θy^(−2p/d),
+        where d is the channel count of a head, and the bases θx and θy are learned.
+        """
         pairs = torch.arange(0, x.shape[-1], 2, device=x.device) / x.shape[-1]
-        speeds = (-self.log_bases[:, None] * pairs).exp()  # (2, d/2)
-        angle = column[:, None] * speeds[0] + row[:, None] * speeds[1]  # (cells, d/2)
+        frequencies = (-self.log_bases[:, None] * pairs).exp()  # (2, d/2)
+        angle = column[:, None] * frequencies[0] + row[:, None] * frequencies[1]  # (cells, d/2)
         cos, sin = angle.cos().to(x.dtype), angle.sin().to(x.dtype)
-        # Pair p is the channels p and p + d/2, so the roll brings each one's partner.
+        # Pair p consists of the channels p and p + d/2, so the roll swaps the two.
         partner = x.roll(x.shape[-1] // 2, -1)
         return torch.addcmul(x * torch.cat([cos, cos], 1), partner, torch.cat([-sin, sin], 1))
 
@@ -84,10 +98,10 @@ class _LocalAttention(nn.Module):
         return query, key, value
 
     def _attend(self, view: View, centres: Tensor) -> Tensor:
-        """Return every cell's result in the window around each centre, (B, N, cells · inner)."""
+        """Return the output at every cell of each centre's window, (B, N, cells · inner)."""
         batch, side = len(view.anchors), self._side
         qkv = self.qkv(self.norm1(view.anchors)).permute(0, 2, 3, 1)  # (B, H, W, 3 · d · heads)
-        # The published weights interleave the heads. Sorting them here is cheaper than in windows.
+        # The published weights interleave the heads. Reorder them before the windows multiply them.
         qkv = qkv.unflatten(3, (3, -1, self._heads)).transpose(4, 5)  # (B, H, W, 3, heads, d)
         # Scores depend only on relative positions, so training rotates the map and not each window.
         # Inference does not, because the rounding error would grow with the image's size.
@@ -99,8 +113,8 @@ class _LocalAttention(nn.Module):
             .transpose(1, 2)  # (B · N, heads, cells, d)
             for part in (self._rotate_map(qkv) if rotates_map else qkv.unbind(3))
         )
-        # An anchor attends to anchors. The published mask lowers every other row evenly, so those
-        # attend to the whole window.
+        # An anchor attends only to anchors. For a non-anchor, the published mask lowers all the
+        # logits equally, so it attends to the whole window.
         is_anchor = _windows(view.known.permute(0, 2, 3, 1), centres, side)[0]  # (N, cells, 1)
         bias = (is_anchor * (_MASKED * (1 - is_anchor)).transpose(1, 2))[:, None]
         cells = torch.arange(side * side, device=centres.device)
@@ -114,18 +128,22 @@ class _LocalAttention(nn.Module):
             bias = bias + self.position.T[:, down * (2 * side - 1) + across]
         bias = bias.to(query.dtype).repeat(batch, 1, 1, 1)  # (B · N, 1 or heads, cells, cells)
         if view.probe is not None and len(centres):
-            self._show(view, centres, query, key, bias)
+            self._record_attention(view, centres, query, key, bias)
         found = _attention(query, key, value, bias)
         return found.transpose(1, 2).flatten(1).unflatten(0, (batch, centres.shape[0]))
 
-    def _show(self, view: View, centres: Tensor, query: Tensor, key: Tensor, bias: Tensor) -> None:
-        """Record the mean attention that each cell gets in the window nearest to the probe."""
+    def _record_attention(
+        self, view: View, centres: Tensor, query: Tensor, key: Tensor, bias: Tensor
+    ) -> None:
+        """Record the mean attention that each cell receives, in the window nearest to the probe."""
         assert view.probe is not None
         batch, _, height, width = view.anchors.shape
         row, column = view.probe.position
         number = int(((centres // width - row).abs() + (centres % width - column).abs()).argmin())
-        own = slice(number, None, len(centres))
-        received = _weights(query[own], key[own], bias[own]).mean((1, 2))  # (B, cells)
+        of_window = slice(number, None, len(centres))
+        received = _weights(query[of_window], key[of_window], bias[of_window]).mean(
+            (1, 2)
+        )  # (B, cells)
         weights = received.view(batch, self._side, self._side)
         top, left = divmod(int(centres[number]), width)
         margin = self._side // 2
@@ -143,26 +161,32 @@ class _LocalAttention(nn.Module):
 
 
 class WindowAttentionContext(AttentionContext):
-    """Attention among the anchors in the window around each position.
+    """MLIC++'s local context model: attention among the anchors in a window around each position.
 
-        t = C1(Fuse(softmax(Q Kᵀ / √d + position + mask) V)),  features = t + FF(LN t)
+        t = Conv1(Fuse(softmax(Q Kᵀ / √d + bias + mask) V)),  features = t + FF(LN(t))
 
-    Fuse is one linear layer over all the cells of a window.
+    The queries Q, keys K and values V are computed from the anchors of the current slice, and d is
+    the channel count of a head. `bias` encodes the relative position, and `mask` hides the
+    non-anchors. Fuse is a linear layer over all positions of a window. Conv1 is a 1×1 convolution,
+    LN is layer normalization, and FF is a feed-forward layer. The context runs in every pass except
+    the first.
 
     From "MLIC++: Linear Complexity Multi-Reference Entropy Modeling for Learned Image Compression",
     by Wei Jiang, Jiayu Yang, Yongqi Zhai, Feng Gao and Ronggang Wang:
     <https://arxiv.org/abs/2307.15421>.
 
     Shapes:
-        (B, Cᵢ, H, W) to (B, 2Cᵢ, H, W), in every pass but the first.
+        The anchors are (B, Cᵢ, H, W) for slice i. The features are (B, 2Cᵢ, H, W).
 
     Args:
-        position: A learned `table` of relative positions, or MLICv2's two-dimensional `rope`.
-        window: The side of the window.
-        heads: Attention heads.
-        feed_forward: FF: MLIC++'s `mlp`, or MLICv2's `gate`.
-        centres: Have a window around `all` positions, or only around those being `coded`, which
-            halves the work. It matters only if a gate, a wrapper or the head reads neighbours.
+        position: The position encoding. `table` is a learned bias for each relative position.
+            `rope` is MLICv2's two-dimensional rotary embedding of Q and K, in place of the bias.
+        window: The window size.
+        heads: The number of attention heads.
+        feed_forward: The type of FF: `mlp` as in MLIC++, or `gate` as in MLICv2.
+        centres: Where windows are computed: around `all` positions, or only around the positions
+            being `coded`, which halves the work. The two give different results only if the `gate`
+            layer, a wrapper or the `parameters` network reads neighbouring positions.
     """
 
     passes = (1,)
@@ -182,9 +206,9 @@ class WindowAttentionContext(AttentionContext):
         self._only_coded = centres == "coded"
 
         def build(index: int, width: int) -> nn.Module:
-            tail = self.feed_forward(width, width)
+            feed_forward = self.feed_forward(width, width)
             channels = layout.slices[index]
-            return _LocalAttention(channels, width, heads, window, position == "rope", tail)
+            return _LocalAttention(channels, width, heads, window, position == "rope", feed_forward)
 
         self.serve(range(len(layout.slices)), 2, build)
 
@@ -192,6 +216,6 @@ class WindowAttentionContext(AttentionContext):
         return Gate(inputs, outputs) if self.gated else stack([inputs, 2 * outputs, outputs], 1)
 
     def forward(self, view: View) -> Tensor:
-        # The gate reads neighbours, and so might a subclass.
-        unread = view.sparse and not self.gated and type(self) is WindowAttentionContext
-        return self.network(view)(view, self._only_coded or unread)
+        # The gate layer reads neighbouring positions, and a subclass's layer might too.
+        others_unused = view.sparse and not self.gated and type(self) is WindowAttentionContext
+        return self.network(view)(view, self._only_coded or others_unused)

@@ -1,4 +1,4 @@
-"""The side latents, and the features decoded from them."""
+"""Hyperpriors, which compute the side latent z and decode features from it."""
 
 from lic_zoo.components.hyperpriors._magnitude import MagnitudeHyperprior
 from lic_zoo.components.hyperpriors._papers import (

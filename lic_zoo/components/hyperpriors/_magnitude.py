@@ -6,22 +6,27 @@ from lic_zoo.interfaces import Hyperprior
 from lic_zoo.layers import conv, join, ranked_spread, subpixel
 from lic_zoo.options import Width
 
-_SIGNED = 8
-_GAIN = 3  # Makes z start wide enough to survive rounding.
+_SIGNED_CHANNELS = 8
+_GAIN = 3  # Makes the initial z large enough that it does not round to all zeros.
 
 
 class MagnitudeHyperprior(Hyperprior):
-    """A side latent at half the resolution of y, from ln(1 + |y|) and its first 8 channels.
+    """The small hyperprior of `lite`, which reads mainly the magnitudes of y.
 
-        z = C4↓(G(C1([ln(1 + |y|), y₀…₇ / spread]))),  features = C1(G(C3↑(ẑ)))
+        z = h_a([ln(1 + |y|), y₀…₇ / s]),  features = h_s(ẑ)
+
+    y₀…₇ are the first 8 channels of y with their signs, and s is their typical magnitude
+    (`layers.ranked_spread`). h_a is a 1×1 convolution, GELU, and a 4×4 convolution of stride 2. h_s
+    is a sub-pixel convolution, GELU, and a 1×1 convolution.
 
     Shapes:
-        (B, C, H, W) to z of (B, channels, H/2, W/2), and that to (B, features, H, W).
+        y is (B, C, H, W), z is (B, `channels`, H/2, W/2), and the features are (B, `features`, H,
+        W).
 
     Args:
-        channels: The width of z.
-        hidden: The width of the hidden layers.
-        features: The width of the decoded features.
+        channels: The channel count of z.
+        hidden: The channel count of the hidden layers.
+        features: The channel count of the features.
     """
 
     stride = 2
@@ -37,7 +42,7 @@ class MagnitudeHyperprior(Hyperprior):
         super().__init__()
         self.side_channels = channels
         self.feature_channels = features
-        inputs = latent_channels + min(latent_channels, _SIGNED)
+        inputs = latent_channels + min(latent_channels, _SIGNED_CHANNELS)
         reduce = nn.Conv2d(hidden, channels, 4, stride=2, padding=1)
         self.analysis = nn.Sequential(conv(inputs, hidden), nn.GELU(), reduce)
         self.synthesis = nn.Sequential(
@@ -45,7 +50,7 @@ class MagnitudeHyperprior(Hyperprior):
         )
 
     def analyze(self, y: Tensor, rate: Tensor) -> Tensor:
-        signed = y[:, :_SIGNED]
+        signed = y[:, :_SIGNED_CHANNELS]
         signed = signed / ranked_spread(signed.shape[1], rate)
         return self.analysis(join(y.abs().log1p(), signed)) * _GAIN
 

@@ -1,4 +1,4 @@
-"""The hyperpriors of the papers. Each has z at a quarter of the latent's resolution."""
+"""The hyperpriors of the published models. In each, z has a quarter of the resolution of y."""
 
 from torch import Tensor, nn
 
@@ -16,21 +16,26 @@ def _chain(activation: Activation, *layers: nn.Module) -> nn.Sequential:
 
 
 class ConvolutionalHyperprior(Hyperprior):
-    """The hyperprior of MLIC and of Cheng's models: five 3×3 convolutions each way.
+    """The hyperprior of MLIC and of `cheng2020`.
 
         z = h_a(y),  features = h_s(ẑ)
+
+    h_a and h_s are five 3×3 convolutions each. h_a downsamples with strides, and h_s upsamples with
+    sub-pixel convolutions.
 
     From "MLIC++: Linear Complexity Multi-Reference Entropy Modeling for Learned Image Compression",
     by Wei Jiang, Jiayu Yang, Yongqi Zhai, Feng Gao and Ronggang Wang:
     <https://arxiv.org/abs/2307.15421>.
 
     Shapes:
-        (B, C, H, W) to z of (B, channels, H/4, W/4), and that to (B, 2 · hidden, H, W).
+        y is (B, C, H, W), z is (B, `channels`, H/4, W/4), and the features are (B, 2 · `hidden`, H,
+        W).
 
     Args:
-        channels: The width of z.
-        hidden: Half the width of the features. `null` is the width of y.
-        activation: MLIC has `gelu`, and Cheng's models have `leaky_relu`.
+        channels: The channel count of z.
+        hidden: Half the channel count of the features. `null` means the channel count of y.
+        activation: The activation between the layers. MLIC uses `gelu`, and `cheng2020` uses
+            `leaky_relu`.
     """
 
     def __init__(
@@ -72,20 +77,24 @@ class ConvolutionalHyperprior(Hyperprior):
 
 
 class WindowAttentionHyperprior(Hyperprior):
-    """DCAE's hyperprior: window attention between changes of resolution, and two branches back.
+    """DCAE's hyperprior, with window attention and two hyper-synthesis branches.
 
         z = h_a(y),  features = [h_s1(ẑ), h_s2(ẑ)]
+
+    h_a downsamples twice, and h_s1 and h_s2 each upsample twice. Each of the three has a window
+    attention stage between its two changes of resolution.
 
     From "Learned Image Compression with Dictionary-based Entropy Model", by Jingbo Lu, Leheng
     Zhang, Xingyu Zhou, Mu Li, Wen Li and Shuhang Gu: <https://arxiv.org/abs/2504.00496>.
 
     Shapes:
-        (B, C, H, W) to z of (B, channels, H/4, W/4), and that to (B, 2 · hidden, H, W).
+        y is (B, C, H, W), z is (B, `channels`, H/4, W/4), and the features are (B, 2 · `hidden`, H,
+        W).
 
     Args:
-        channels: The width of z.
-        hidden: Half the width of the features. `null` is the width of y.
-        head_width: The width of an attention head.
+        channels: The channel count of z.
+        hidden: The channel count of each branch's output. `null` means the channel count of y.
+        head_width: The channel count of each attention head.
     """
 
     multiple = 2 * _WINDOW
@@ -123,9 +132,13 @@ class WindowAttentionHyperprior(Hyperprior):
 
 
 class StridedHyperprior(Hyperprior):
-    """The first hyperpriors: three convolutions each way, which give the scales and any means.
+    """The hyperprior of `bmshj2018` and `mbt2018`, which outputs scales, or scales and means.
 
-        z = h_a(|y|),  σ = ReLU(h_s(ẑ));  or with means, z = h_a(y),  [σ, μ] = h_s(ẑ)
+        z = h_a(|y|),  σ = ReLU(h_s(ẑ))      without means
+        z = h_a(y),    [σ, μ] = h_s(ẑ)       with means
+
+    h_a and h_s are three convolutions each, two of which have a stride of 2. σ and μ are the scales
+    and means of y, which the `parameters` component `scale` uses directly.
 
     From "Variational Image Compression with a Scale Hyperprior", by Johannes Ballé, David Minnen,
     Saurabh Singh, Sung Jin Hwang and Nick Johnston: <https://arxiv.org/abs/1802.01436>.
@@ -135,11 +148,12 @@ class StridedHyperprior(Hyperprior):
     <https://arxiv.org/abs/1809.02736>.
 
     Shapes:
-        (B, C, H, W) to z of (B, channels, H/4, W/4), and that to (B, C or 2C, H, W).
+        y is (B, C, H, W), and z is (B, `channels`, H/4, W/4). The features are (B, C, H, W), or (B,
+        2C, H, W) with means.
 
     Args:
-        channels: The width of z.
-        means: Predict means too, with leaky ReLUs and a wider synthesis.
+        channels: The channel count of z.
+        means: If true, also predict the means. This form uses leaky ReLUs and a wider h_s.
     """
 
     def __init__(self, latent_channels: int, *, channels: Width = 128, means: bool = False) -> None:

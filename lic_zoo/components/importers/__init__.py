@@ -1,4 +1,4 @@
-"""Readers of other projects' checkpoints."""
+"""Importers, which load the checkpoints of other projects."""
 
 from lic_zoo.components.importers._compressai import CompressAIImporter
 from lic_zoo.components.importers._dcae import DCAEImporter

@@ -1,4 +1,4 @@
-"""The checkpoints of the six models in CompressAI's zoo."""
+"""Loads the checkpoints of the six models in CompressAI's zoo."""
 
 from collections.abc import Mapping
 from typing import Any
@@ -18,8 +18,8 @@ _RULES: Rules = (
     ("entropy_parameters", "entropy_model.head.networks.0.0"),
 )
 _PARTS = {*dict(_RULES), "entropy_bottleneck", "gaussian_conditional"}
-_FIRST_OF_HEAD = "entropy_parameters.0.weight"
-_SERIAL = ("context_prediction.weight", _FIRST_OF_HEAD, "entropy_parameters.2.weight")
+_FIRST_HEAD_WEIGHT = "entropy_parameters.0.weight"
+_SERIAL_KEYS = ("context_prediction.weight", _FIRST_HEAD_WEIGHT, "entropy_parameters.2.weight")
 _MASK = "context_prediction.mask"
 
 
@@ -28,7 +28,7 @@ def _has_kernels(tensors: Mapping[str, Tensor], *names: str) -> bool:
 
 
 def _has_raster_mask(tensors: Mapping[str, Tensor]) -> bool:
-    """Checkerboard models that are built on these classes have the same keys, but another mask."""
+    """Return False for a checkerboard model, which has the same keys but a different mask."""
     mask = tensors.get(_MASK)
     if mask is None or mask.ndim != 4:
         return mask is None
@@ -36,8 +36,8 @@ def _has_raster_mask(tensors: Mapping[str, Tensor]) -> bool:
     return bool((taps == (torch.arange(taps.shape[2]) < taps.shape[2] // 2)).all())
 
 
-def _serial(recipe: dict[str, Any], tensors: Mapping[str, Tensor], rules: Rules) -> Imported:
-    context, first, second = (tensors[name] for name in _SERIAL)
+def _import_serial(recipe: dict[str, Any], tensors: Mapping[str, Tensor], rules: Rules) -> Imported:
+    context, first, second = (tensors[name] for name in _SERIAL_KEYS)
     side = context.shape[2]
     recipe["entropy_model"] = {
         "hyperprior": {"channels": len(tensors["h_a.0.weight"])},
@@ -45,12 +45,12 @@ def _serial(recipe: dict[str, Any], tensors: Mapping[str, Tensor], rules: Rules)
         "contexts": {"spatial": {"kernel": side}},
         "parameters": {"hidden": [len(first), len(second)]},
     }
-    # CompressAI's head reads the hyperprior first, and ours reads the context first.
-    reordered = {**tensors, _FIRST_OF_HEAD: first.roll(len(context), 1)}
+    # CompressAI concatenates [hyperprior, context], and lic_zoo [context, hyperprior].
+    reordered = {**tensors, _FIRST_HEAD_WEIGHT: first.roll(len(context), 1)}
     return KeyMap(rules, ignored=_MASK).imported(recipe, reordered)
 
 
-def _cheng(tensors: Mapping[str, Tensor]) -> Imported:
+def _import_cheng(tensors: Mapping[str, Tensor]) -> Imported:
     attention = "g_s.0.conv_a.0.conv.0.weight" in tensors
     width = len(tensors["g_a.0.conv1.weight"])
     recipe = {
@@ -62,14 +62,14 @@ def _cheng(tensors: Mapping[str, Tensor]) -> Imported:
         for block in ((2, 4, 7) if attention else (1, 3, 5))
         for theirs, ours in KeyMap.UPSAMPLING_BLOCK
     ]
-    # The published files have `downsample`, and later releases `skip`.
-    return _serial(recipe, tensors, (*upsampling, *_RULES, ("downsample", "skip")))
+    # The published checkpoints use the key `downsample`, and later CompressAI releases use `skip`.
+    return _import_serial(recipe, tensors, (*upsampling, *_RULES, ("downsample", "skip")))
 
 
 class CompressAIImporter(Importer):
-    """The two `bmshj2018`, the two `mbt2018` and the two `cheng2020` models, at any widths.
+    """Loads CompressAI's two `bmshj2018`, two `mbt2018` and two `cheng2020` models.
 
-    It takes the keys of every release of CompressAI.
+    It accepts any channel counts, and the state-dict keys of every CompressAI release.
 
     From "CompressAI: a PyTorch Library and Evaluation Platform for End-to-End Compression
     Research", by Jean Bégaint, Fabien Racapé, Simon Feltman and Akshay Pushparaja:
@@ -78,11 +78,11 @@ class CompressAIImporter(Importer):
 
     def convert(self, tensors: Mapping[str, Tensor]) -> Imported | None:
         parts = {name.partition(".")[0] for name in tensors}
-        serial = _has_kernels(tensors, *_SERIAL, "h_a.0.weight")
+        serial = _has_kernels(tensors, *_SERIAL_KEYS, "h_a.0.weight")
         if not parts <= _PARTS or not _has_raster_mask(tensors):
             return None
         if serial and _has_kernels(tensors, "g_a.0.conv1.weight"):
-            return _cheng(tensors)
+            return _import_cheng(tensors)
         if "g_a.1.gamma" not in tensors or not _has_kernels(
             tensors, "g_a.0.weight", "g_a.6.weight"
         ):
@@ -94,7 +94,7 @@ class CompressAIImporter(Importer):
             "picture_channels": first.shape[1],
         }
         if serial:
-            return _serial({"extends": "mbt2018", "transform": transform}, tensors, _RULES)
+            return _import_serial({"extends": "mbt2018", "transform": transform}, tensors, _RULES)
         if "h_s" not in parts:
             recipe = {"extends": "bmshj2018-factorized", "transform": transform}
             return KeyMap(_RULES, prior="y").imported(recipe, tensors)

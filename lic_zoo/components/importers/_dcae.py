@@ -1,4 +1,4 @@
-"""The DCAE checkpoints."""
+"""Loads the DCAE checkpoints."""
 
 from collections.abc import Mapping
 
@@ -53,7 +53,7 @@ _RULES: Rules = (
 
 
 class DCAEImporter(Importer):
-    """The files that DCAE's authors publish.
+    """Loads the checkpoints that the authors of DCAE publish.
 
     From "Learned Image Compression with Dictionary-based Entropy Model", by Jingbo Lu, Leheng
     Zhang, Xingyu Zhou, Mu Li, Wen Li and Shuhang Gu: <https://arxiv.org/abs/2504.00496>.

@@ -1,4 +1,4 @@
-"""The MLIC++ checkpoints of 2023 and 2024."""
+"""Loads the MLIC++ checkpoints of 2023 and 2024."""
 
 from collections.abc import Mapping
 
@@ -41,7 +41,7 @@ _RULES: Rules = (
 
 
 class MLICPlusPlusImporter(Importer):
-    """The files that MLIC++'s authors publish, in the layouts of 2023 and 2024.
+    """Loads the checkpoints that the authors of MLIC++ publish, in the 2023 and 2024 versions.
 
     From "MLIC++: Linear Complexity Multi-Reference Entropy Modeling for Learned Image Compression",
     by Wei Jiang, Jiayu Yang, Yongqi Zhai, Feng Gao and Ronggang Wang:

@@ -1,4 +1,4 @@
-"""Translating a published layout's keys into ours, and back for error messages."""
+"""Translates another project's state-dict keys to lic_zoo's, and back for error messages."""
 
 import functools
 import re
@@ -11,19 +11,19 @@ from torch import Tensor
 from lic_zoo.interfaces import Imported
 
 Rules = tuple[tuple[str, str], ...]
-"""Pairs of their segments and ours, where `#` is a number. The first pair that matches wins."""
+"""Pairs (original, replacement) of key segments, as described in `KeyMap`."""
 
 _PRIOR: Rules = (
     ("_matrix#", "matrices.#"),
     ("_bias#", "biases.#"),
     ("_factor#", "factors.#"),
-    # Other releases of CompressAI spell them so, or as we do.
+    # Other CompressAI releases use these keys, or the same keys as lic_zoo.
     ("_matrices", "matrices"),
     ("_biases", "biases"),
     ("_factors", "factors"),
 )
 
-# Coding tables and constants, which follow from the rest.
+# Coding tables and constants, which lic_zoo computes itself.
 _DERIVED = re.compile(
     r"gaussian_conditional\.(_offset|_quantized_cdf|_cdf_length|scale_table|scale_bound|\w+\.bound)"
     r"|entropy_bottleneck\.(_offset|_quantized_cdf|_cdf_length|target|likelihood_lower_bound\.bound)"
@@ -53,17 +53,20 @@ def _translate(name: str, rules: Rules) -> str:
 
 @dataclass(frozen=True)
 class KeyMap:
-    """Renames the tensors of a published file, for an importer.
+    """Renames the state-dict keys of another project's checkpoint. Use it in an `Importer`.
 
-    It already knows CompressAI's entropy bottleneck in every spelling, and leaves out CompressAI's
-    coding tables.
+    The keys of CompressAI's `EntropyBottleneck`, from any release, are renamed without a rule.
+    CompressAI's coding tables are dropped.
 
     Attributes:
-        rules: Pairs of their segments and ours, such as `("lrp.#", "networks.#.0")`, where `#` is a
-            number. A key is rewritten from left to right, and the first pair that matches wins.
-        prior: The latent that the file's `entropy_bottleneck` codes.
-        ignored: A regular expression for further keys to leave out, such as constant buffers.
-        UPSAMPLING_BLOCK: The rules from CompressAI's `ResidualBlockUpsample` to `ResampleBlock`.
+        rules: Pairs (original, replacement) of dot-separated key segments, such as `("lrp.#",
+            "networks.#.0")`, where `#` matches a number. A key is rewritten from left to right. At
+            each segment the first matching rule applies, and a segment that no rule matches is
+            kept.
+        prior: The latent that the checkpoint's `entropy_bottleneck` codes, `z` or `y`.
+        ignored: A regular expression for other keys to drop, such as constant buffers.
+        UPSAMPLING_BLOCK: The rules that convert CompressAI's `ResidualBlockUpsample` to
+            `layers.ResampleBlock`.
     """
 
     UPSAMPLING_BLOCK: ClassVar[Rules] = (
@@ -78,7 +81,7 @@ class KeyMap:
     ignored: str = ""
 
     def imported(self, recipe: Mapping[str, Any], tensors: Mapping[str, Tensor]) -> Imported:
-        """Return the tensors under our names, with linear layers as 1×1 convolutions."""
+        """Return `recipe` with the renamed tensors. Linear layers become 1×1 convolutions."""
         rules = (*self.rules, ("entropy_bottleneck", f"entropy_model.priors.{self.prior}"), *_PRIOR)
         backwards = tuple((ours, theirs) for theirs, ours in rules)
         renamed = {}

@@ -1,4 +1,4 @@
-"""Work for one picture: better latents, better coding tables, or a better decoded image."""
+"""Refiners, which optimise the latents, the coding tables or the decoded image for one image."""
 
 from lic_zoo.components.refiners._enhancement import EnhancementLayer
 from lic_zoo.components.refiners._mixture import GaussianMixture

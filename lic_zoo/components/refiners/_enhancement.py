@@ -8,16 +8,17 @@ from lic_zoo.interfaces import DctLayer, ImageRefiner
 
 
 class EnhancementLayer(ImageRefiner):
-    """Codes the error that the model leaves, so that quality has no ceiling.
+    """Codes the difference between the original and the decoded image with an 8×8 DCT.
 
         Δ = √(6 C / (λ ln 2))
 
-    Δ is the step for the 8×8 DCT coefficients of an image with C channels, in levels of 255. At a
-    high rate it minimizes bpp + λ · MSE. A block is coded only where that sum falls, so a
-    photograph at a low quality gets no section at all.
+    Δ is the quantization step of the DCT coefficients, on the scale from 0 to 255, and C is the
+    image's channel count. At high bit rates, this step minimizes bpp + λ · MSE. With this layer,
+    the quality is no longer limited by what the model's transform can represent. A block is coded
+    only if that lowers bpp + λ · MSE, so a photograph at a low quality gets no extra bytes.
 
     Shapes:
-        The original and the decoded image, (H, W, C) each, to a section and back.
+        The original, the decoded and the corrected image are all (H, W, C).
     """
 
     def fit(self, original: np.ndarray, decoded: np.ndarray, lmbda: float) -> bytes:

@@ -1,4 +1,4 @@
-"""What the table refiners of the amortization-gap paper share."""
+"""The base class of the table refiners from "Reducing the Amortization Gap" (2022)."""
 
 import math
 from abc import abstractmethod
@@ -10,14 +10,19 @@ from lic_zoo import portable
 from lic_zoo.errors import FormatError
 from lic_zoo.interfaces import Table, TableRefiner
 
-WIDTHS = 0.1 * portable.exp(np.arange(256) / 32)
+SIGMAS = 0.1 * portable.exp(np.arange(256) / 32)
 """The standard deviation that each value of a byte stands for."""
 
 
 class Refit(TableRefiner):
-    """Describes a table of one kind in a few bytes, wherever that pays.
+    """Replaces coding tables with distributions that a few bytes describe, where that saves bits.
 
-    The section has one flag bit for each table of that kind, and then the bytes of those flagged.
+    The section holds one flag bit for each table of the right kind, followed by the bytes of each
+    flagged table.
+
+    Attributes:
+        kind: The `Table.kind` that the refiner applies to.
+        size: The number of bytes that describe one table.
     """
 
     kind: str
@@ -25,11 +30,14 @@ class Refit(TableRefiner):
 
     @abstractmethod
     def _search(self, table: Table, histogram: np.ndarray) -> bytes:
-        """Return the bytes that fit a histogram of `table.symbols`. Any arithmetic will do."""
+        """Return the bytes that best fit a histogram of `table.symbols`.
+
+        Only the encoder calls this, so the result may differ between machines.
+        """
 
     @abstractmethod
     def _weights(self, table: Table, code: bytes) -> np.ndarray:
-        """Return a weight for each of `table.symbols`, in portable arithmetic."""
+        """Return a weight for each of `table.symbols`, bit-identically on every machine."""
 
     def _refitted(self, table: Table, code: bytes) -> Table:
         weights = self._weights(table, code)
@@ -37,7 +45,7 @@ class Refit(TableRefiner):
         return table.refit(np.append(shares * int(table.counts[:-1].sum()), table.counts[-1]))
 
     def _code(self, table: Table, histogram: np.ndarray) -> bytes:
-        """Return the bytes for one table, or none to keep it."""
+        """Return the bytes for one table, or `b""` to leave the table unchanged."""
         to_beat = table.bits(histogram) - 8 * self.size
         if not histogram[:-1].any() or table.ideal_bits(histogram) >= to_beat:
             return b""

@@ -15,7 +15,7 @@ from lic_zoo.options import Positive
 def _relaxed_round(
     offsets: Tensor, temperature: float, softness: float, random: torch.Generator
 ) -> Tensor:
-    """Choose softly between the floor and the ceiling, by a two-way Gumbel-softmax."""
+    """Sample a soft choice between the floor and the ceiling from a two-way Gumbel-softmax."""
     floor = offsets.detach().floor()
     part = (offsets - floor).clamp(1e-5, 1 - 1e-5)
     odds = ((1 + part) * part / ((1 - part) * (2 - part))).log() / 2  # atanh(f) − atanh(1 − f)
@@ -36,51 +36,63 @@ class _Schedule(NamedTuple):
 
 
 _PAPER = _Schedule(1e-3, 0, 1, 0.5, 0.231, 0.05, 1, 0)
-_SHORT_STEPS, _PAPERS_STEPS = 1000, 3000
+_SHORT_STEPS, _PAPER_STEPS = 1000, 3000
 
 
 def _schedule(name: str, steps: int) -> _Schedule:
-    """Return the values for a number of steps. A longer run does best with smaller steps."""
+    """Return a named schedule's values for a number of steps. Longer runs need smaller updates."""
     short = _Schedule(min(0.6 / max(steps, 1) ** 0.5, 0.08), 0.9, 0.25, 0.2, 0, 0.1, 6, 11)
     if name == "short" or steps <= _SHORT_STEPS:
         return short
-    if steps >= _PAPERS_STEPS:
+    if steps >= _PAPER_STEPS:
         return _PAPER
-    share = math.log(steps / _SHORT_STEPS) / math.log(_PAPERS_STEPS / _SHORT_STEPS)
+    share = math.log(steps / _SHORT_STEPS) / math.log(_PAPER_STEPS / _SHORT_STEPS)
     return _Schedule(*(a + share * (b - a) for a, b in zip(short, _PAPER, strict=True)))
 
 
 class GumbelAnnealing(LatentRefiner):
-    """Optimises y and z for one image through a rounding that slowly hardens.
+    """Stochastic Gumbel annealing (SGA): optimises y and z for one image by gradient descent.
 
-        P(up) ∝ exp(−atanh(1 − f) / τ),  P(down) ∝ exp(−atanh(f) / τ),  f = the fractional part
+        P(up) ∝ exp(−atanh(1 − f) / τ),  P(down) ∝ exp(−atanh(f) / τ)
+
+    In each step, every element's offset from its mean is randomly rounded up or down with these
+    probabilities. f is the fractional part of the offset. The temperature τ decreases during the
+    run, so the rounding becomes deterministic. A Gumbel-softmax makes the choice differentiable.
 
     From "Improving Inference for Neural Image Compression", by Yibo Yang, Robert Bamler and Stephan
     Mandt: <https://arxiv.org/abs/2006.04240>.
 
-    An option that is `null` takes its value from `schedule`. In the order of the options below,
-    the two schedules have these values:
+    An option that is `null` takes its value from `schedule`:
 
-        short:  min(0.6 / √steps, 0.08),  0.9,  0.25,  0.2,  0,      0.1,   6,  11
-        paper:  0.001,                    0,    1,     0.5,  0.231,  0.05,  1,  0
+        option              short                     paper
+        learning_rate       min(0.6 / √steps, 0.08)   0.001
+        slowdown            0.9                       0
+        side_factor         0.25                      1
+        start_temperature   0.2                       0.5
+        hold                0                         0.231
+        end_temperature     0.1                       0.05
+        softness            6                         1
+        indecision          11                        0
 
     Shapes:
-        y and z of one tile, to the same.
+        The refined y and z have the same shapes as the original y and z.
 
     Args:
-        steps: Steps of Adam.
-        schedule: `short` suits runs of up to about 1000 steps. `paper` has the paper's values from
-            3000 steps on, and below that it fades into `short`, which it equals at 1000 steps.
-        learning_rate: Adam's learning rate at the start.
-        slowdown: The share of that rate which is gone by the end, linearly.
-        side_factor: The rate for z, relative to that for y.
-        start_temperature: The temperature of the choice between floor and ceiling, at first.
-        hold: The share of the steps for which it stays there.
-        end_temperature: What it then falls to, geometrically.
-        softness: The temperature of the Gumbel-softmax, relative to that of the choice. Above 1,
-            the gradients are less noisy, which short runs need.
-        indecision: The charge for symbols that are not whole, which a soft choice would otherwise
-            favour. It grows linearly from 25% of this value to 100%. See `Search.loss`.
+        steps: The number of Adam steps.
+        schedule: `short` suits runs of up to about 1,000 steps. `paper` uses the paper's values for
+            3,000 steps or more, the values of `short` for 1,000 steps or fewer, and interpolates in
+            between.
+        learning_rate: The initial learning rate.
+        slowdown: The fraction by which the learning rate decreases, linearly, over the run.
+        side_factor: The learning rate for z divided by the learning rate for y.
+        start_temperature: The initial value of τ.
+        hold: The fraction of the steps for which τ stays at its initial value.
+        end_temperature: The final value of τ, which it approaches geometrically.
+        softness: The temperature of the Gumbel-softmax divided by τ. Values above 1 make the
+            gradients less noisy, which short runs need.
+        indecision: The penalty on symbols that are not whole numbers, which the soft choice would
+            otherwise favour. The penalty grows linearly from 25% of this value to 100%. See
+            `Search.loss`.
     """
 
     def __init__(
@@ -116,11 +128,11 @@ class GumbelAnnealing(LatentRefiner):
         random = torch.Generator("cpu").manual_seed(0)
         for step in range(self._steps):
             done = step / self._steps
-            rate = self.values.learning_rate * (1 - self.values.slowdown * done)
+            learning_rate = self.values.learning_rate * (1 - self.values.slowdown * done)
             for group, factor in zip(
                 optimizer.param_groups, (1, self.values.side_factor), strict=True
             ):
-                group["lr"] = rate * factor
+                group["lr"] = learning_rate * factor
             rounding = functools.partial(
                 _relaxed_round,
                 temperature=self._temperature(step),

@@ -1,4 +1,4 @@
-"""The analysis and synthesis pairs."""
+"""Transforms: pairs of an analysis transform g_a and a synthesis transform g_s."""
 
 from lic_zoo.components.transforms._gdn import GDNTransform
 from lic_zoo.components.transforms._lapped import LappedTransform

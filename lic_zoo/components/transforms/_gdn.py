@@ -1,4 +1,4 @@
-"""The transform of the first learned codecs, and of CompressAI's baselines."""
+"""The transform of `bmshj2018` and `mbt2018`."""
 
 from torch import nn
 
@@ -8,20 +8,25 @@ from lic_zoo.options import Width
 
 
 class GDNTransform(Transform):
-    """Four strided 5×5 convolutions each way, with GDN between them.
+    """Four 5×5 convolutions of stride 2 in each direction, with GDN between them.
 
-        y = C5↓((GDN ∘ C5↓)³(x)),  x̂ = C5↑((GDN⁻¹ ∘ C5↑)³(ŷ))
+        y = Down(GDN(Down(GDN(Down(GDN(Down(x)))))))
+        x̂ = Up(IGDN(Up(IGDN(Up(IGDN(Up(ŷ)))))))
+
+    x is the image, y is the latent, and x̂ and ŷ are their reconstructions. Down is a strided
+    convolution, and Up is a transposed convolution. GDN is generalized divisive normalization, and
+    IGDN is its approximate inverse.
 
     From "Variational Image Compression with a Scale Hyperprior", by Johannes Ballé, David Minnen,
     Saurabh Singh, Sung Jin Hwang and Nick Johnston: <https://arxiv.org/abs/1802.01436>.
 
     Shapes:
-        (B, picture_channels, H, W) to (B, latent_channels, H/16, W/16), and back.
+        x is (B, `picture_channels`, H, W), and y is (B, `latent_channels`, H/16, W/16).
 
     Args:
-        channels: The width of the hidden layers, N.
-        latent_channels: The width of the latent, M.
-        picture_channels: The channels of a picture, such as 1 for a depth map.
+        channels: The channel count of the hidden layers, called N in CompressAI.
+        latent_channels: The channel count of y, called M in CompressAI.
+        picture_channels: The channel count of the image, such as 3 for RGB or 1 for a depth map.
     """
 
     halo = 48

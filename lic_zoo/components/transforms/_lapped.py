@@ -23,9 +23,9 @@ from lic_zoo.layers import (
 from lic_zoo.options import Depth, Width
 
 _STEP = 0.1656
-"""The quantisation step at rate setting 0, for pixels from 0 to 1. It suits λ = 0.012."""
+"""The quantization step at rate setting 0, for pixel values from 0 to 1. It suits λ = 0.012."""
 
-_CELL = 8  # The side of the pixel cells that the correction works on.
+_CELL = 8  # The correction networks treat each cell of 8×8 pixels as one position.
 _CELL_CHANNELS = 3 * _CELL**2
 
 
@@ -36,23 +36,24 @@ def _conv_and_shuffle(layer: nn.Conv2d, x: Tensor) -> Tensor:
 
 
 def _cells(x: Tensor) -> Tensor:
+    """Rearrange an image (B, 3, H, W) into cells, (B, 192, H/8, W/8)."""
     return F.pixel_unshuffle(x, _CELL).contiguous(memory_format=torch.channels_last)
 
 
 def _step_ratio(rate: Tensor) -> Tensor:
-    """Return each image's quantisation step, relative to that at rate setting 0."""
+    """Return each image's quantization step divided by the step at rate setting 0."""
     return (-rate / 2).exp().view(-1, 1, 1, 1)
 
 
-def _contrast(ratio: Tensor) -> Tensor:
-    """Return the gain that brings the detail which matters at this rate to about 1."""
+def _detail_gain(ratio: Tensor) -> Tensor:
+    """Return the gain that scales the image detail that matters at this bit rate to about 1."""
     return 4 * (_STEP * ratio).rsqrt()
 
 
-def _emphasise(cells: Tensor, ratio: Tensor) -> Tensor:
-    """Amplify what lies within each cell, and keep its mean colour as it is."""
+def _amplify_detail(cells: Tensor, ratio: Tensor) -> Tensor:
+    """Amplify the differences from each cell's mean colour, and leave the mean unchanged."""
     grouped = cells.permute(0, 2, 3, 1).unflatten(3, (3, -1))  # (B, H/8, W/8, 3, 64)
-    emphasised = torch.lerp(grouped.mean(4, keepdim=True), grouped, _contrast(ratio)[..., None])
+    emphasised = torch.lerp(grouped.mean(4, keepdim=True), grouped, _detail_gain(ratio)[..., None])
     return emphasised.flatten(3).permute(0, 3, 1, 2)
 
 
@@ -67,7 +68,7 @@ class _GatedBlocks(nn.ModuleList):
 
 
 class _MixingBlocks(nn.Module):
-    """Token-mixing blocks, each after a shift of its input in proportion to the rate setting."""
+    """Token-mixing blocks. Each block's input gets a learned bias times the rate setting."""
 
     def __init__(self, channels: int, count: int) -> None:
         super().__init__()
@@ -81,7 +82,7 @@ class _MixingBlocks(nn.Module):
 
 
 class _FineBlocks(nn.ModuleList):
-    """Residual blocks at 1/4 of the resolution, where one kernel serves every place in a cell."""
+    """Residual blocks at 1/4 of the resolution, whose kernels are shared across a cell."""
 
     def __init__(self, channels: int, count: int) -> None:
         super().__init__(
@@ -96,17 +97,21 @@ class _FineBlocks(nn.ModuleList):
 
 
 def _fine_stem(channels: int) -> nn.Conv2d:
-    """Return a convolution from pixels to 1/4, blind at first to the far larger brightness."""
+    """Return a convolution of stride 4 on pixels. Its kernels start with a mean of zero.
+
+    The local brightness is much larger than the detail, and would otherwise dominate the output.
+    """
     stem = nn.Conv2d(3, channels, 8, stride=4, padding=2)
     with torch.no_grad():
         stem.weight -= stem.weight.mean((2, 3), keepdim=True)
     return stem
 
 
-def _per_coefficient(control: Tensor, coefficients: Tensor) -> Tensor:
-    """Return a + b · c / (1 + c²) for coefficients c in steps, where `control` is [a, b].
+def _shrinkage_correction(control: Tensor, coefficients: Tensor) -> Tensor:
+    """Return a + b · c / (1 + c²), where `control` is [a, b] and c are the coefficients.
 
-    A negative b pulls small coefficients towards zero and leaves large ones alone.
+    c is in quantization steps. A negative b shrinks small coefficients towards zero, and leaves
+    large ones almost unchanged.
     """
     offset, pull = halves(full_precision(control))
     return torch.addcmul(offset, pull, coefficients / (1 + coefficients.square()))
@@ -144,12 +149,12 @@ class _Analysis(nn.Module):
         ratio = _step_ratio(rate)
         x = x - 0.5
         linear = self.basis.analyze(x) * (self.log_gain.exp() / _STEP)
-        features = self.stem(_emphasise(_cells(x), ratio))
+        features = self.stem(_amplify_detail(_cells(x), ratio))
         if self.fine is not None:
-            features = features + self.fine(x * _contrast(ratio))
+            features = features + self.fine(x * _detail_gain(ratio))
         correction = self.head(self.blocks(features, rate))
         if self._shrinkage:
-            correction = _per_coefficient(correction, linear / ratio)
+            correction = _shrinkage_correction(correction, linear / ratio)
         return linear + correction * (ratio / 2)
 
 
@@ -172,47 +177,52 @@ class _Synthesis(nn.Module):
         ratio = _step_ratio(rate)
         x = self.basis.synthesize(y_hat * (self.log_gain.exp() * _STEP))
         if torch.jit.is_tracing():
-            gain = _contrast(ratio)
+            gain = _detail_gain(ratio)
             detail = _lapped_export.conv_on_amplified_cells(self.from_picture, x, _CELL, gain)
         else:
-            detail = self.from_picture(_emphasise(_cells(x), ratio))
-        size = ratio * (_STEP / 10)  # Corrections are a fraction of a step.
+            detail = self.from_picture(_amplify_detail(_cells(x), ratio))
+        size = ratio * (_STEP / 10)  # Corrections are a fraction of a quantization step.
         coarse = _conv_and_shuffle(self.from_latent, F.softsign(y_hat / ratio))
         coarse = self.blocks(coarse + detail, rate)
         x = x + shuffle(self.head(coarse) * size, _CELL)
-        fine = self.fine_from_picture(x * _contrast(ratio))
+        fine = self.fine_from_picture(x * _detail_gain(ratio))
         fine = self.fine_blocks(fine + _conv_and_shuffle(self.fine_from_blocks, coarse))
         return x + shuffle(self.fine_head(fine) * size, 4) + 0.5
 
 
 class LappedTransform(Transform):
-    """A linear codec plus learned corrections, as in `lite` and `mlicv2-small`.
+    """A linear lapped transform with learned corrections, as used by `lite` and `mlicv2-small`.
 
         y = A x + f(x),  x̂ = S ŷ + g(S ŷ, ŷ)
 
-    A and S have separable filters of 32 taps at a stride of 16. They start as a lapped DCT with
-    its channels ordered by strength, and f and g start at zero, so the untrained pair is already
-    a working transform codec.
+    x is the image, y is the latent, and x̂ and ŷ are their reconstructions. A and S are the linear
+    analysis and synthesis, with separable filters of 32 taps and a stride of 16. They are
+    initialized as a lapped DCT whose channels are sorted by typical magnitude. f and g are the
+    correction networks, whose outputs start at zero. The untrained transform is therefore already a
+    working codec.
 
     The starting basis is from "Lapped Transform via Time-Domain Pre- and Post-Filtering", by Trac
     Tran, Jie Liang and Chengjie Tu: <https://doi.org/10.1109/TSP.2003.811222>.
 
     Shapes:
-        (B, 3, H, W) to (B, latent_channels, H/16, W/16), and back.
+        x is (B, 3, H, W), and y is (B, `latent_channels`, H/16, W/16).
 
     Args:
-        latent_channels: How many of a block's 768 components are kept.
-        channels: The width of the corrections at 1/8 of the resolution.
-        analysis_depth: Their blocks in the analysis.
-        synthesis_depth: Their blocks in the synthesis.
-        fine_channels: The width of the corrections at 1/4 of the resolution.
-        fine_depth: Their residual blocks in the synthesis.
-        analysis_fine_depth: Their residual blocks in the analysis. With 0 it has no such part.
-        block: The blocks at 1/8: cheap `gated` ones, or MLICv2's `token_mixing`.
-        shrinkage: Let the analysis also pull each small coefficient towards zero.
+        latent_channels: The number of coefficients that are kept, out of the 768 of a 16×16 RGB
+            block.
+        channels: The channel count of f and g at 1/8 of the image's resolution.
+        analysis_depth: The number of blocks in f at 1/8 of the resolution.
+        synthesis_depth: The number of blocks in g at 1/8 of the resolution.
+        fine_channels: The channel count of f and g at 1/4 of the resolution.
+        fine_depth: The number of residual blocks in g at 1/4 of the resolution.
+        analysis_fine_depth: The number of residual blocks in f at 1/4 of the resolution. With 0, f
+            has no branch at that resolution.
+        block: The type of the blocks at 1/8 of the resolution: the cheap `gated` block, or MLICv2's
+            `token_mixing`.
+        shrinkage: If true, f also predicts how much to shrink each small coefficient towards zero.
     """
 
-    smooth_channels = 3  # The mean of each block, in three colours.
+    smooth_channels = 3  # The DC coefficients of the three colour channels.
     ranked_channels = True
 
     def __init__(
@@ -243,7 +253,7 @@ class LappedTransform(Transform):
         self.synthesis: _Synthesis = _Synthesis(sizes)
 
     def initialize(self) -> None:
-        with torch.device("cpu"):  # It needs float64, which MPS lacks.
+        with torch.device("cpu"):  # The filters are computed in float64, which MPS lacks.
             analysis, synthesis = starting_filters()
         self.analysis.basis.start_from(analysis)
         self.synthesis.basis.start_from(synthesis)

@@ -1,7 +1,8 @@
-"""The linear part of the lapped transform: separable filters of 16 bands and 32 taps.
+"""The linear part of the lapped transform: separable filters with 16 bands and 32 taps.
 
-They start as the time-domain lapped transform of Tran, Liang and Tu (2003), a DCT with a filter
-across the block borders, after an orthonormal change to one luma and two chroma channels.
+The filters are initialized as the time-domain lapped transform of Tran, Liang and Tu (2003), which
+is a DCT with a filter across the block borders. They are applied after an orthonormal conversion
+from RGB to one luma and two chroma channels.
 """
 
 import math
@@ -19,7 +20,7 @@ _HALF = BLOCK // 2
 _SMOOTHING = 1.3  # Above 1, the synthesis functions fade out more smoothly than orthogonal ones.
 
 
-def _cosines(size: int, frequency_offset: float) -> Tensor:
+def _dct_matrix(size: int, frequency_offset: float) -> Tensor:
     """Return the orthonormal DCT-II for an offset of 0, and the DCT-IV for ½."""
     k = torch.arange(size, dtype=torch.float64)
     rows = torch.cos(math.pi / size * (k[:, None] + frequency_offset) * (k + 0.5))
@@ -28,25 +29,25 @@ def _cosines(size: int, frequency_offset: float) -> Tensor:
 
 def starting_filters() -> tuple[Tensor, Tensor]:
     """Return the analysis and the synthesis filters along one axis, (16, 32) each."""
-    same = torch.eye(_HALF, dtype=torch.float64)
-    reverse, stretch = same.flip(0), same.clone()
+    identity = torch.eye(_HALF, dtype=torch.float64)
+    reverse, stretch = identity.flip(0), identity.clone()
     stretch[0, 0] = _SMOOTHING
-    mix = reverse @ _cosines(_HALF, 0).T @ stretch @ _cosines(_HALF, 0.5) @ reverse
-    butterfly = torch.cat([torch.cat([same, reverse], 1), torch.cat([reverse, -same], 1)])
-    border = butterfly @ torch.block_diag(same, mix) @ butterfly / 2
+    mix = reverse @ _dct_matrix(_HALF, 0).T @ stretch @ _dct_matrix(_HALF, 0.5) @ reverse
+    butterfly = torch.cat([torch.cat([identity, reverse], 1), torch.cat([reverse, -identity], 1)])
+    border = butterfly @ torch.block_diag(identity, mix) @ butterfly / 2
     analysis, synthesis = (
-        _cosines(BLOCK, 0) @ torch.block_diag(matrix, matrix)[_HALF:-_HALF]
+        _dct_matrix(BLOCK, 0) @ torch.block_diag(matrix, matrix)[_HALF:-_HALF]
         for matrix in (border, border.inverse().T)
     )
-    norms = synthesis.norm(dim=1, keepdim=True)  # Equal steps then cause equal errors.
+    norms = synthesis.norm(dim=1, keepdim=True)  # Equal steps then give equal pixel errors.
     return analysis * norms, synthesis / norms
 
 
-def _by_strength() -> Tensor:
-    """Rank the components by a rough spectrum of photographs, with the block means first."""
+def _coefficient_order() -> Tensor:
+    """Sort the 768 coefficients by their typical magnitude in photographs, with DC first."""
     u, v = torch.arange(BLOCK)[:, None], torch.arange(BLOCK)
-    # Photographs have less diagonal detail, and far less chroma than luma. The constants only
-    # set the order, which a model stores.
+    # Photographs have less diagonal detail, and far less chroma than luma. These constants
+    # affect only the order, which is stored in the checkpoint.
     radius = ((10 * (u * u + v * v) + 7 * u * v) / 10).sqrt()
     strength = torch.tensor([1, 0.2, 0.1])[:, None, None] / (radius + 0.3) ** 1.2
     strength[:, 0, 0] += 10
@@ -54,14 +55,14 @@ def _by_strength() -> Tensor:
 
 
 def _split(x: Tensor, filters: Tensor) -> Tensor:
-    """Turn the last axis into (blocks, bands), mirroring the signal at its ends."""
+    """Filter the last axis into (blocks, bands), with symmetric padding at both ends."""
     mirrored = torch.cat([x[..., :_HALF].flip(-1), x, x[..., -_HALF:].flip(-1)], -1)
     blocks = mirrored.unflatten(-1, (-1, BLOCK))
     return torch.cat([blocks[..., :-1, :], blocks[..., 1:, :]], -1) @ filters.T
 
 
 def _merge(bands: Tensor, filters: Tensor) -> Tensor:
-    """The transpose of `_split`. Folding the ends back in makes the borders invertible too."""
+    """Apply the transpose of `_split`. Folding the padding back makes the borders invertible."""
     bands = bands.contiguous()
     left, right = (bands @ half for half in filters.chunk(2, dim=1))
     x = (F.pad(left, (0, 0, 0, 1)) + F.pad(right, (0, 0, 1, 0))).flatten(-2)
@@ -90,10 +91,10 @@ class Basis(nn.Module):
     def start_from(self, filters: Tensor) -> None:
         self.colours.copy_(F.normalize(torch.tensor([[1.0, 1, 1], [1, 0, -1], [1, -2, 1]])))
         self.filters.copy_(filters)
-        self.order.copy_(_by_strength()[: len(self.order)])
+        self.order.copy_(_coefficient_order()[: len(self.order)])
 
     def analyze(self, x: Tensor) -> Tensor:
-        """Return the kept components of (B, 3, H, W), as (B, channels, H/16, W/16)."""
+        """Return the kept coefficients of an image (B, 3, H, W), as (B, channels, H/16, W/16)."""
         with no_autocast(x):
             planes = (self.colours @ full_precision(x).flatten(2)).unflatten(2, x.shape[2:])
             rows = _split(planes, self.filters)  # (B, 3, H, w, v)

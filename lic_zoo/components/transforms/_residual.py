@@ -1,4 +1,4 @@
-"""Cheng's residual transform with GDN, as the MLIC family uses it."""
+"""The residual transform of Cheng et al. (2020), which the MLIC models also use."""
 
 from collections.abc import Callable
 
@@ -17,7 +17,11 @@ def four_levels(
     attention: bool = False,
     activation: Activation = "gelu",
 ) -> tuple[nn.Module, nn.Module]:
-    """Return an analysis and a synthesis with `block` between their changes of resolution."""
+    """Return an analysis and a synthesis transform with `block` between their resampling steps.
+
+    `n` is the hidden channel count, and `m` is the latent's. `first` is the channel count after the
+    first block of the synthesis.
+    """
     analysis: list[nn.Module] = []
     synthesis = [block(m, first)]
     for level in range(3):
@@ -32,32 +36,38 @@ def four_levels(
 
 
 def four_levels_halo(block_reach: int) -> int:
-    """Return the pixels that the synthesis reaches, which is further than the analysis does.
+    """Return the radius of the synthesis's receptive field in pixels. The analysis's is smaller.
 
-    Its blocks run at strides of 16, 8, 4 and 2, and its changes of resolution add 44 pixels.
+    `block_reach` is the radius for one block, in positions. The blocks run at strides of 16, 8, 4
+    and 2, and the resampling steps add 44 pixels.
     """
     return 44 + 30 * block_reach
 
 
 class ResidualTransform(Transform):
-    """Residual blocks with GDN at each change of resolution.
+    """Residual blocks, with GDN at each change of resolution.
 
-        y = C3↓((Res ∘ Down)³(x)),  and the synthesis mirrors it with sub-pixel convolutions
+        y = Conv3(Res(Down(Res(Down(Res(Down(x)))))))
+
+    x is the image, and y is the latent. Down is a `ResampleBlock` that halves the resolution, Res
+    is a `ResidualBlock`, and Conv3 is a 3×3 convolution of stride 2. The synthesis mirrors the
+    analysis, and upsamples with sub-pixel convolutions.
 
     From "Learned Image Compression with Discretized Gaussian Mixture Likelihoods and Attention
     Modules", by Zhengxue Cheng, Heming Sun, Masaru Takeuchi and Jiro Katto:
     <https://arxiv.org/abs/2001.01568>.
 
     Shapes:
-        (B, 3, H, W) to (B, latent_channels, H/16, W/16), and back.
+        x is (B, 3, H, W), and y is (B, `latent_channels`, H/16, W/16).
 
     Args:
-        channels: The width of the hidden layers, N.
-        latent_channels: The width of the latent, M.
-        narrow_synthesis: Narrow to N in the first block of the synthesis, as the 2023 layout of
-            MLIC++ does. The 2024 layout narrows in the second.
-        attention: Add Cheng's attention modules at 1/4 and 1/16 of the resolution.
-        activation: MLIC has `gelu`, and Cheng's own models have `leaky_relu`.
+        channels: The channel count of the hidden layers, N.
+        latent_channels: The channel count of y, M.
+        narrow_synthesis: If true, the synthesis goes from M to N channels in its first block, as in
+            the 2023 version of MLIC++. The 2024 version does so in the second block.
+        attention: If true, add Cheng's attention blocks at 1/4 and 1/16 of the image's resolution.
+        activation: The activation in the blocks. MLIC uses `gelu`, and `cheng2020` uses
+            `leaky_relu`.
     """
 
     def __init__(
@@ -79,5 +89,5 @@ class ResidualTransform(Transform):
         )
 
     def block(self, inputs: int, outputs: int) -> nn.Module:
-        """Return a new block for the place between two changes of resolution."""
+        """Return a new block Res. Override this to use another block."""
         return ResidualBlock(inputs, outputs, self._activation)

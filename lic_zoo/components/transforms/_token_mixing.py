@@ -11,21 +11,25 @@ from lic_zoo.options import Depth, Width
 
 
 class TokenMixingTransform(Transform):
-    """The `residual` transform with simple token mixing for its residual blocks.
+    """MLICv2's transform: `residual`, with token-mixing blocks in place of its residual blocks.
 
-        x' = x + C1(DW5(DepthRB(LN x))),  out = x' + Gate(LN x')
+        t = u + Conv1(DWConv5(DepthRB(LN(u)))),  out = t + Gate(LN(t))
+
+    These are the equations of one `TokenMixingBlock`, whose input is u. LN is layer normalization,
+    DepthRB is an inverted bottleneck with a residual connection, DWConv5 is a depthwise 5×5
+    convolution, Conv1 is a 1×1 convolution, and Gate is `layers.Gate`.
 
     From "MLICv2: Enhanced Multi-Reference Entropy Modeling for Learned Image Compression", by Wei
     Jiang, Yongqi Zhai, Jiayu Yang, Feng Gao and Ronggang Wang: <https://arxiv.org/abs/2504.19119>.
 
     Shapes:
-        (B, 3, H, W) to (B, latent_channels, H/16, W/16), and back.
+        The image is (B, 3, H, W), and the latent is (B, `latent_channels`, H/16, W/16).
 
     Args:
-        channels: The width of the hidden layers, N.
-        latent_channels: The width of the latent, M.
-        depth: Token-mixing blocks in the place of each residual block.
-        feed_forward: The second half of a block: the paper's `gate`, or a plain `mlp`.
+        channels: The channel count of the hidden layers, N.
+        latent_channels: The channel count of the latent, M.
+        depth: The number of token-mixing blocks that replace each residual block.
+        feed_forward: The second half of each block: the paper's `gate`, or a two-layer `mlp`.
     """
 
     def __init__(
@@ -49,5 +53,5 @@ class TokenMixingTransform(Transform):
         )
 
     def block(self, channels: int) -> nn.Module:
-        """Return a new token-mixing block."""
+        """Return a new token-mixing block. Override this to use another block."""
         return TokenMixingBlock(channels, self._gated)

@@ -11,21 +11,25 @@ _WINDOW = 8
 
 
 class WindowAttentionTransform(Transform):
-    """Bottleneck blocks and shifted-window attention at three resolutions.
+    """DCAE's transform: bottleneck blocks and shifted-window attention at three resolutions.
 
-        y = C5↓((Stage ∘ Bottleneck³ ∘ C5↓)³(x)),  and the synthesis mirrors it
+        y = Conv5(Level(Level(Level(x))))
+
+    x is the image, y is the latent, and Conv5 is a 5×5 convolution of stride 2. Each Level is such
+    a convolution, followed by three `Bottleneck` blocks and a `WindowStage` with 8×8 windows. The
+    synthesis mirrors the analysis.
 
     From "Learned Image Compression with Dictionary-based Entropy Model", by Jingbo Lu, Leheng
     Zhang, Xingyu Zhou, Mu Li, Wen Li and Shuhang Gu: <https://arxiv.org/abs/2504.00496>.
 
     Shapes:
-        (B, 3, H, W) to (B, latent_channels, H/16, W/16), and back.
+        x is (B, 3, H, W), and y is (B, `latent_channels`, H/16, W/16).
 
     Args:
-        channels: The widths at 1/2, 1/4 and 1/8 of the resolution.
-        latent_channels: The width of the latent.
-        depths: The attention layers at each of those resolutions.
-        head_widths: The width of an attention head at each.
+        channels: The channel counts at 1/2, 1/4 and 1/8 of the image's resolution.
+        latent_channels: The channel count of y.
+        depths: The number of attention layers at each of the three resolutions.
+        head_widths: The channel count of an attention head at each of the three resolutions.
     """
 
     multiple = 8 * _WINDOW
@@ -40,8 +44,8 @@ class WindowAttentionTransform(Transform):
     ) -> None:
         super().__init__()
         self.latent_channels = latent_channels
-        # At each resolution: the first layer reaches across a window, each further one half a
-        # window more, and the convolutions around them 7 positions.
+        # The receptive field at each resolution: one window for the first attention layer, half a
+        # window for each further layer, and 7 positions for the convolutions around them.
         reaches = (7 + bool(depth) * (depth + 1) * _WINDOW // 2 for depth in depths)
         self.halo = sum(stride * reach for stride, reach in zip((2, 4, 8), reaches, strict=True))
         self.analysis = Blocks()
