@@ -1,7 +1,8 @@
-"""Learned image compression from interchangeable components and declarative recipes.
+"""Learned image compression with interchangeable components, which recipes combine into models.
 
-A module without an underscore is public, and its `__all__` is the promise: this one, `components`,
-`errors`, `interfaces`, `layers`, `options`, `pillow`, `portable` and `testing`.
+The public API is everything in the `__all__` of this module and of `components`, `errors`,
+`interfaces`, `layers`, `options`, `pillow`, `portable` and `testing`. Modules whose names start
+with an underscore are private.
 """
 
 import importlib as _importlib
@@ -53,7 +54,8 @@ __all__ = [
     "train",
 ]
 
-# Most of these import torch, which `lic-zoo --help`, `list` and `info` do without.
+# These are imported on first use. Most of them need PyTorch, and `lic-zoo --help`, `list` and
+# `info` start much faster without it.
 _LAZY = {
     "Crops": "_evaluation.crops",
     "Model": "_model.model",

@@ -1,4 +1,4 @@
-"""The failures that a user can cause. Each is a `LicError`."""
+"""The exceptions that lic_zoo raises for invalid input, and its warning class."""
 
 __all__ = [
     "CheckpointError",
@@ -13,32 +13,32 @@ __all__ = [
 
 
 class LicError(Exception):
-    """The base of every error that lic_zoo raises on purpose."""
+    """The base class of every exception that lic_zoo raises deliberately."""
 
 
 class RecipeError(LicError):
-    """A recipe or a schedule cannot be read, or is not valid."""
+    """A recipe or a training schedule cannot be read, or is not valid."""
 
 
 class ComponentError(LicError):
-    """A component is missing, registered twice, fails to import or breaks its contract."""
+    """A component is missing, is registered twice, fails to import or violates its contract."""
 
 
 class CheckpointError(LicError):
-    """Weights cannot be read, or do not fit the model or the file."""
+    """Weights cannot be read, or do not match the model or the compressed file."""
 
 
 class ImageError(LicError):
-    """A picture cannot be read, is too large, or has a form that is not supported."""
+    """An image cannot be read, is too large, or has an unsupported format."""
 
 
 class FormatError(LicError):
-    """Compressed data is cut, altered, foreign, or cannot be decoded exactly."""
+    """Compressed data is truncated, corrupted, in another format, or cannot be decoded exactly."""
 
 
 class UsageError(LicError):
-    """An argument is out of range, or asks for something that cannot be done."""
+    """An argument is out of range, or requests something that is not possible."""
 
 
 class LicWarning(UserWarning):
-    """The work went ahead, but something was lost or left out."""
+    """The operation succeeded, but some data was lost or left out."""

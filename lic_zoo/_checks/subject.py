@@ -1,4 +1,4 @@
-"""The model that a check runs on."""
+"""Builds the model that the rules run on."""
 
 import contextlib
 import copy
@@ -12,7 +12,7 @@ from lic_zoo._checks import influence
 from lic_zoo._checks import kinds as kind_rules
 from lic_zoo._checks import rules as model_rules
 from lic_zoo._checks.image_refiners import image_sections
-from lic_zoo._checks.kinds import Broken
+from lic_zoo._checks.kinds import RuleViolation
 from lic_zoo._model.build import Overrides, build_untrained
 from lic_zoo._model.model import Model
 from lic_zoo._network.estimate import Estimate
@@ -25,7 +25,7 @@ from lic_zoo._utils.text import suggest
 from lic_zoo.errors import ComponentError, UsageError
 from lic_zoo.interfaces import SerialContext
 
-_ON_MODELS: dict[str, Callable[[Model], None]] = {
+_MODEL_RULES: dict[str, Callable[[Model], None]] = {
     rule.__name__: rule
     for rule in (
         *(kind_rules.masks, kind_rules.tables, kind_rules.quantizer, kind_rules.metric),
@@ -35,9 +35,9 @@ _ON_MODELS: dict[str, Callable[[Model], None]] = {
         image_sections,
     )
 }
-RULES = (*_ON_MODELS, "importing")
+RULES = (*_MODEL_RULES, "importing")
 
-_HOST = {
+_HOST_RECIPE = {
     "transform": {"type": "lapped", "latent_channels": 40, "channels": 8, "fine_channels": 4},
     "entropy_model": {
         "hyperprior": {"type": "magnitude", "channels": 4, "hidden": 8, "features": 16},
@@ -48,13 +48,17 @@ _HOST = {
     },
     "lmbda": [0.002, 0.05],
 }
-"""A narrow recipe with uneven slices, for a component that is checked alone."""
+"""A small recipe with uneven slices, into which a single component is placed for checking."""
 
-_PLACES = {"transform": "transform", "context": "entropy_model.contexts.tested", "metric": "metric"}
+_RECIPE_PATHS = {
+    "transform": "transform",
+    "context": "entropy_model.contexts.tested",
+    "metric": "metric",
+}
 
 
 def _component(subject: RecipeSource) -> tuple[str, str] | None:
-    """Return the kind and the name, unless the subject is a recipe."""
+    """Return the kind and name of the component that `subject` names, or None for a recipe."""
     if not isinstance(subject, str) or is_path(subject):
         return None
     kind, _, name = subject.lower().rpartition(":")
@@ -66,27 +70,28 @@ def _component(subject: RecipeSource) -> tuple[str, str] | None:
         raise ComponentError(f"There is no recipe or component '{subject}'. {suggest(name, known)}")
     if len(kinds) > 1:
         raise ComponentError(
-            f"'{name}' is ambiguous. Say {' or '.join(f'{k}:{name}' for k in kinds)}."
+            f"'{name}' is ambiguous. Write {' or '.join(f'{k}:{name}' for k in kinds)}."
         )
     registry.find(kinds[0], name)
     return kinds[0], name
 
 
-def _placement(kind: str, name: str) -> Overrides:
+def _overrides_for(kind: str, name: str) -> Overrides:
+    """Return the overrides that put a component into the host recipe."""
     if kind == "importer":
         return []
-    if kind == "order":  # The host's own context needs a second pass, and this one does not.
+    if kind == "order":  # The host's context needs two passes, but `recurrent` takes any order.
         context = {"type": "recurrent", "channels": 8}
-        return [("entropy_model.order", name), (_PLACES["context"], context)]
+        return [("entropy_model.order", name), (_RECIPE_PATHS["context"], context)]
     if kind == "context" and issubclass(registry.get_component(kind, name), SerialContext):
-        return [("entropy_model.order", "wavefront"), (_PLACES[kind], name)]
+        return [("entropy_model.order", "wavefront"), (_RECIPE_PATHS[kind], name)]
     if kind == "refiner":
         return [("refiners", [name])]
-    return [(_PLACES.get(kind, f"entropy_model.{kind}"), name)]
+    return [(_RECIPE_PATHS.get(kind, f"entropy_model.{kind}"), name)]
 
 
 def _amplify(module: nn.Module, output: Callable[[], Tensor]) -> None:
-    """Raise a network's weights until its output has a spread of 1."""
+    """Scale up a module's weights until `output()` has a standard deviation of at least 1."""
     for _ in range(40):
         if not output().std() < 1:
             return
@@ -96,7 +101,10 @@ def _amplify(module: nn.Module, output: Callable[[], Tensor]) -> None:
 
 @torch.no_grad()
 def enliven(model: Model) -> Model:
-    """Perturb new weights, whose zero heads and near-zero latents would hide bugs."""
+    """Perturb and amplify an untrained model's weights, so that its symbols are not all zero.
+
+    Zero-initialized layers and near-zero latents would hide most bugs from the rules.
+    """
     for parameter in model.parameters():
         fan_in = parameter[0].numel() if parameter.ndim > 1 else 1
         parameter.add_(torch.randn_like(parameter), alpha=0.05 / max(fan_in, 4) ** 0.5)
@@ -109,19 +117,19 @@ def enliven(model: Model) -> Model:
     entropy.spread.eval()
     if entropy.hyperprior:
         _amplify(entropy.hyperprior, lambda: model.to_latents(y, rate).z)
-    if entropy.head:  # Otherwise every scale is the lowest, and everything is skipped.
+    if entropy.head:  # Otherwise all scales stay at the minimum, and every element is skipped.
         latents = model.to_latents(y, rate)
         _amplify(entropy.head, lambda: model.quantize(latents, rate, Estimate)[1].scales())
     return model
 
 
 class Subject:
-    """A recipe, or a component in a narrow recipe, with lively weights."""
+    """The model to check: a recipe, or one component in a small recipe, with synthetic weights."""
 
     def __init__(self, subject: RecipeSource, overrides: Overrides) -> None:
         self._component = _component(subject)
         if self._component:
-            recipe = resolve(_HOST, [*_placement(*self._component), *overrides])
+            recipe = resolve(_HOST_RECIPE, [*_overrides_for(*self._component), *overrides])
         elif isinstance(subject, str) and subject.lower().startswith("recipe:"):
             recipe = resolve(subject.partition(":")[2], overrides)
         else:
@@ -131,8 +139,10 @@ class Subject:
         with torch.random.fork_rng([]):
             torch.manual_seed(0)
             self._model = build_untrained(recipe)
-            with contextlib.suppress(Exception):  # The rules meet the same fault, and report it.
-                # Through a copy, so that the rules get a model that has never been called.
+            with contextlib.suppress(
+                Exception
+            ):  # The rules will hit the same error, and report it.
+                # Work on a copy, so that the rules get a model that has never been called.
                 self._model.load_state_dict(enliven(copy.deepcopy(self._model)).state_dict())
             self._model.eval()
 
@@ -142,18 +152,18 @@ class Subject:
         try:
             with torch.random.fork_rng([]):
                 torch.manual_seed(1)
-                if rule in _ON_MODELS:
-                    _ON_MODELS[rule](copy.deepcopy(self._model))
+                if rule in _MODEL_RULES:
+                    _MODEL_RULES[rule](copy.deepcopy(self._model))
                 elif self._component and self._component[0] == "importer":
                     kind_rules.importer(self._component[1])
-        except Broken as fault:
+        except RuleViolation as fault:
             raise ComponentError(f"{rule}: {self._name}: {fault}") from None
-        except Exception as cause:  # Whatever a component raises is a finding too.
+        except Exception as cause:  # Any exception in a component also fails the rule.
             raise ComponentError(f"{rule}: {self._name} raised {_describe(cause)}") from cause
 
 
 def _describe(error: Any) -> str:
-    """Name an error, and the last line on its way that is neither ours nor torch's."""
+    """Describe an error, with its innermost source line outside lic_zoo and PyTorch."""
     place = ""
     trace = error.__traceback__
     while trace:

@@ -1,4 +1,4 @@
-"""The checks of `lic-zoo check`, for a plugin's own tests."""
+"""The checks that `lic-zoo check` runs, for use in a plugin's own tests."""
 
 import typing as _typing
 
@@ -17,14 +17,17 @@ def check(
     *,
     rules: _typing.Iterable[str] = RULES,
 ) -> None:
-    """Raise a `ComponentError` that says what to fix, unless the subject keeps its contract.
+    """Check that a component or a recipe fulfils its contract.
 
     Args:
-        subject: A recipe as a name, path or mapping, or a component as a name or `kind:name`. A
-            name alone means the recipe, if there is one. A component is put in a narrow recipe,
-            where a context has the label `tested`.
-        overrides: Changes to that recipe, by dotted path.
-        rules: The rules to check.
+        subject: A recipe, given as a name, a path or a mapping; or a component, given as `name` or
+            `kind:name`. If a recipe and a component share a name, the name alone means the recipe.
+            A component is checked inside a small recipe, in which a context has the label `tested`.
+        overrides: Changes to the recipe, as a mapping from dotted paths to values.
+        rules: The names of the rules to check. By default, all of `RULES` are checked.
+
+    Raises:
+        ComponentError: A rule failed. The message names the rule and says what to fix.
     """
     prepared = _subject.Subject(subject, list((overrides or {}).items()))
     for rule in rules:

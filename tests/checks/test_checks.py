@@ -220,7 +220,7 @@ class TakesAnything(Importer):
         ("quantizer", RoundsWithoutGradient, "quantizer", "relax must return"),
         ("metric", HasNoGradient, "metric", "no usable gradient"),
         ("metric", HigherIsBetter, "metric", "Lower must be better"),
-        ("importer", TakesAnything, "importing", "not its own"),
+        ("importer", TakesAnything, "importing", "accepts an unrelated checkpoint"),
     ],
 )
 def test_the_error_for_a_broken_kind_names_the_plugin_and_the_rule(kind, cls, rule, advice):

@@ -96,7 +96,7 @@ def test_winograd_has_the_gradients_of_a_convolution(height, width, tile, strip)
         patch.setattr(winograd, "_STRIP_VALUES", strip)
         patch.setattr(winograd, "_fastest_tile", lambda *arguments: tile)
         out = layer(x)
-        assert "Learning" in out.grad_fn.name()
+        assert "Winograd" in out.grad_fn.name()
         found = torch.autograd.grad(out, inputs, pull)
     for actual, exact in zip(found, expected, strict=True):
         assert (actual - exact).abs().max() < 1e-4 * exact.abs().max()

@@ -111,7 +111,7 @@ def test_the_check_finds_a_serial_context_that_reads_ahead(shift):
     if shift:
         testing.check("left", rules=["causality", "effect", "round_trip"])
     else:
-        with pytest.raises(ComponentError, match="other features in training than in coding"):
+        with pytest.raises(ComponentError, match="different features in training and in coding"):
             testing.check("left", rules=["causality"])
 
 
