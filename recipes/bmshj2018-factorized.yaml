@@ -1,4 +1,4 @@
-description: CompressAI's factorised prior. Its weights go by names such as mse-3. Tried on stand-ins.
+description: CompressAI's factorized prior. Loads its checkpoints by name, such as mse-3. Tested on synthetic weights only.
 transform: gdn
 entropy_model: factorized
 schedule: compressai

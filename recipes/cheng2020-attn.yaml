@@ -1,3 +1,3 @@
-description: CompressAI's Cheng 2020 with attention. Its weights go by names such as mse-3. Tried on stand-ins.
+description: CompressAI's Cheng 2020 model with attention. Loads its checkpoints by name, such as mse-3. Tested on synthetic weights only.
 extends: cheng2020-anchor
 transform: {attention: true}

@@ -1,4 +1,4 @@
-description: DCAE. Made to load its twelve published checkpoints, and tried on a stand-in for them.
+description: DCAE. Loads its twelve published checkpoints. Tested on synthetic weights only.
 transform: window_attention
 entropy_model: dcae
 schedule: dcae

@@ -1,3 +1,3 @@
-description: A baseline with one learned distribution for each channel of y.
+description: A baseline with a factorized prior, which is one learned distribution for each channel of y.
 extends: hyperprior
 entropy_model: factorized

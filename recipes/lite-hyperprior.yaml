@@ -1,5 +1,5 @@
-description: The transform of lite under a hyperprior alone. Its weights ship as a baseline for grafts.
+description: The transform of lite with a hyperprior and no context model. Trained weights are included, as a baseline for new context models.
 extends: lite
 entropy_model:
   extends: hyperprior-small
-  embedding: magnitude # For the contexts that are grafted on.
+  embedding: magnitude # Used only by context models that are added later.

@@ -1,4 +1,4 @@
-description: A small variable-rate model. Its trained weights ship in the package.
+description: A small variable-rate model. Trained weights are included in the package.
 transform: {type: lapped, channels: 192, analysis_depth: 5}
 entropy_model: lite
 lmbda: [0.0007, 0.2]

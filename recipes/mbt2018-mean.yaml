@@ -1,4 +1,4 @@
-description: CompressAI's mean and scale hyperprior. Its weights go by names such as mse-3. Tried on stand-ins.
+description: CompressAI's mean-scale hyperprior. Loads its checkpoints by name, such as mse-3. Tested on synthetic weights only.
 extends: bmshj2018-hyperprior
 entropy_model:
   hyperprior: {means: true}

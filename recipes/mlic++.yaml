@@ -1,4 +1,4 @@
-description: MLIC++ of 2024. Made to load its published checkpoint, and tried on a stand-in for it.
+description: MLIC++, 2024 version. Loads its published checkpoint. Tested on synthetic weights only.
 extends: mlic+
 transform: {narrow_synthesis: false}
 entropy_model: mlic++

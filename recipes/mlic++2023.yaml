@@ -1,4 +1,4 @@
-description: MLIC++ of 2023. Made to load its twelve published checkpoints, and tried on a stand-in.
+description: MLIC++, 2023 version. Loads its twelve published checkpoints. Tested on synthetic weights only.
 extends: mlic++
 transform: {narrow_synthesis: true}
 entropy_model:

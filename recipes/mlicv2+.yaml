@@ -1,3 +1,3 @@
-description: MLICv2 with latent refinement in the encoder. The weights are the same.
+description: MLICv2 with latent refinement in the encoder. It uses the same weights as mlicv2.
 extends: mlicv2
 refiners: [{type: sga, steps: 3000, schedule: paper}]

@@ -1,4 +1,4 @@
-description: MLICv2 at a size that two CPU cores can train, on the lapped basis.
+description: MLICv2's context models on a lapped transform, small enough to train on two CPU cores. Trained weights are included.
 transform:
   type: lapped
   block: token_mixing

@@ -1,4 +1,4 @@
-description: MLICv2, from its paper. Token mixing, RoPE, reweighting and guided skipping.
+description: MLICv2, implemented from its paper, with token mixing, RoPE, context reweighting and guided skipping.
 extends: mlic++
 transform: token_mixing
 entropy_model: mlicv2

@@ -1,4 +1,4 @@
-description: DCAE's dictionary and its channel-wise context, on slices embedded in 32 channels.
+description: DCAE's dictionary and a channel-wise context, reduced to 32-channel embeddings of the slices.
 extends: hyperprior-small
 embedding: magnitude
 contexts:

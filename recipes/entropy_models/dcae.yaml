@@ -1,4 +1,4 @@
-description: DCAE's dictionary, at the paper's size.
+description: DCAE's dictionary-based entropy model, at the paper's size.
 hyperprior: window_attention
 slices: 5
 contexts:

@@ -1,2 +1,2 @@
-description: One learned distribution for each channel of y.
+description: A factorized prior, which is one learned distribution for each channel of y.
 parameters: null

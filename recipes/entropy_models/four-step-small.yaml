@@ -1,4 +1,4 @@
-description: DCVC's four-step prior, whose passes share one network, on slices embedded in 32 channels.
+description: DCVC's four-step prior, with one network for all passes, reduced to 32-channel embeddings of the slices.
 extends: hyperprior-small
 slices: [1, 7, 32]
 order: four_step

@@ -1,4 +1,4 @@
-description: The base of the small models, which learn in minutes on any transform. It has no context.
+description: A small hyperprior with no context model. The other -small entropy models extend it, and all train in minutes on any transform.
 hyperprior: {type: magnitude, features: 192}
 slices: [1, 3, 6, 10, 20]
 checkerboard: true

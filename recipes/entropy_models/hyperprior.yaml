@@ -1,3 +1,3 @@
-description: A mean and scale hyperprior, with no context.
+description: A mean-scale hyperprior with no context model.
 hyperprior: convolutional
 parameters: {type: pointwise, relative: false}

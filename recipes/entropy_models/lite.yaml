@@ -1,4 +1,4 @@
-description: One recurrent state for every context, as in lite.
+description: The entropy model of lite, in which one recurrent state provides both channel-wise and spatial context.
 hyperprior: {type: magnitude, features: 192}
 slices: [1, 3, 6, 10, 20]
 checkerboard: true

@@ -1,4 +1,4 @@
-description: Minnen's serial context with a mean and scale hyperprior.
+description: Minnen's autoregressive context model with a mean-scale hyperprior.
 hyperprior: {type: strided, channels: 192, means: true}
 order: wavefront
 contexts:

@@ -1,4 +1,4 @@
-description: MLIC++'s contexts, on slices embedded in 32 channels.
+description: MLIC++'s context models, reduced to 32-channel embeddings of the slices.
 extends: mlic+-small
 contexts:
   intra: linear_intra

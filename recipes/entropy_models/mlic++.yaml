@@ -1,4 +1,4 @@
-description: MLIC++'s contexts, at the paper's size.
+description: MLIC++'s context models, at the paper's size.
 extends: mlic+
 contexts:
   intra: linear_intra

@@ -1,8 +1,8 @@
-description: MLIC's contexts, on slices embedded in 32 channels.
+description: MLIC's context models, reduced to 32-channel embeddings of the slices.
 extends: hyperprior-small
 embedding: magnitude
 contexts:
   local: stacked_checkerboard
   intra: quadratic_intra
-  inter: null # Holds its place for the later papers.
+  inter: null # Reserves this position in the concatenation for mlic+-small and its successors.
   channel: {type: channel, hidden: [64]}

@@ -1,4 +1,4 @@
-description: MLICv2's contexts, reweighting and skipping, on slices embedded in 32 channels.
+description: MLICv2's context models, reweighting and skipping, reduced to 32-channel embeddings of the slices.
 extends: mlic++-small
 contexts:
   local: {position: rope, feed_forward: gate, centres: coded}

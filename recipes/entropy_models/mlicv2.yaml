@@ -1,4 +1,4 @@
-description: MLICv2's contexts, reweighting and skipping, at the paper's size.
+description: MLICv2's context models, reweighting and skipping, at the paper's size.
 extends: mlic++
 contexts:
   local: {position: rope, feed_forward: gate, centres: coded}

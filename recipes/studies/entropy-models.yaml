@@ -1,4 +1,5 @@
-# The small entropy models on the frozen transform of lite. Each starts with lite's hyperprior.
+# Compares the small entropy models on the frozen transform of lite. Each variant starts from the
+# weights of lite's hyperprior.
 base: lite
 warm_start: lite
 freeze: [transform]

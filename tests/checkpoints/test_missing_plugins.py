@@ -26,7 +26,7 @@ def test_a_published_file(name, tmp_path):
         lic_zoo.load_model(tmp_path / "0.0018.pth.tar")
 
 
-@pytest.mark.parametrize("plugin", sorted(path.name for path in ROOT.glob("plugins/*/")))
+@pytest.mark.parametrize("plugin", sorted(path.parent.name for path in ROOT.glob("plugins/*/src")))
 def test_a_checkpoint_of_ours(plugin, tmp_path):
     header = native.Header(narrow("lite"), {"context:theirs": f"lic_zoo_{plugin}"}, "", {}, {})
     native.write(tmp_path / "model.safetensors", header, {})

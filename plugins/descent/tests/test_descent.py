@@ -12,13 +12,13 @@ def test_contract():
 
 def test_it_saves_two_percent_with_lite():
     whole = np.asarray(Image.open(cbook.get_sample_data("grace_hopper.jpg", asfileobj=False)))
-    picture = whole[128:256, 160:352]
+    image = whole[128:256, 160:352]
 
     def curve(refiners):
         model = lic_zoo.build_model("lite", pretrained=True, refiners=refiners)
         for quality in (20, 45, 70):
-            data = lic_zoo.encode(picture, model=model, quality=quality)
-            error = np.mean((np.asarray(lic_zoo.decode(data), float) - picture) ** 2)
+            data = lic_zoo.encode(image, model=model, quality=quality)
+            error = np.mean((np.asarray(lic_zoo.decode(data), float) - image) ** 2)
             yield len(data), -10 * np.log10(error)
 
     assert lic_zoo.bd_rate(curve([]), curve(["descent"])).percent < -2

@@ -42,19 +42,5 @@ def test_mlic_ex_computes_one_attention_map():
     assert len(calls) == 1
 
 
-def test_it_learns_and_takes_the_trellis_and_refinement():
-    torch.manual_seed(0)
-    model = lic_zoo.build_model("elic", NARROW, lmbda=0.01)
-    x = torch.nn.functional.interpolate(torch.rand(1, 3, 8, 8), size=128, mode="bilinear")
-    optimizer, losses = torch.optim.Adam(model.parameters(), 1e-3), []
-    for _ in range(12):
-        output = model(x)
-        bpp = sum(-p.log2().sum() for p in output["likelihoods"].values()) / 128**2
-        loss = bpp + 0.01 * 255**2 * (output["x_hat"] - x).square().mean()
-        optimizer.zero_grad()
-        loss.backward()
-        optimizer.step()
-        losses.append(loss.item())
-    assert losses[-1] < 0.9 * losses[0]
-    changes = {"entropy_model.quantizer": "trellis", "refiners": [{"type": "sga", "steps": 2}]}
-    testing.check("elic", NARROW | changes, rules=["round_trip"])
+def test_it_learns_and_takes_the_trellis_and_refinement(check_training_and_coding):
+    check_training_and_coding("elic", NARROW)

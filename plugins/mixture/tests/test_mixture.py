@@ -7,8 +7,8 @@ from PIL import Image
 import lic_zoo
 from lic_zoo import testing
 
-PICTURE = np.array(Image.open(cbook.get_sample_data("grace_hopper.jpg", asfileobj=False)))
-X = torch.from_numpy(PICTURE[64:320, 128:384]).permute(2, 0, 1)[None] / 255
+IMAGE = np.array(Image.open(cbook.get_sample_data("grace_hopper.jpg", asfileobj=False)))
+X = torch.from_numpy(IMAGE[64:320, 128:384]).permute(2, 0, 1)[None] / 255
 
 
 @pytest.mark.parametrize("order", lic_zoo.list_components("order"))

@@ -10,12 +10,12 @@ import lic_zoo
 from lic_zoo import testing
 
 WHOLE = np.array(Image.open(cbook.get_sample_data("grace_hopper.jpg", asfileobj=False)))
-PICTURE = WHOLE[160:256, 208:304]
+IMAGE = WHOLE[160:256, 208:304]
 NODE = {"type": "perceptual", "backbone": "timm/resnet18.a1_in1k"}
 
 
-def as_batch(picture):
-    return torch.from_numpy(np.array(picture)).permute(2, 0, 1)[None] / 255
+def as_batch(image):
+    return torch.from_numpy(np.array(image)).permute(2, 0, 1)[None] / 255
 
 
 @pytest.fixture(scope="module")
@@ -30,7 +30,7 @@ def test_contract():
 
 
 def test_a_blur_counts_for_more_than_a_shift_in_brightness_with_the_same_error(metric):
-    x = as_batch(PICTURE)
+    x = as_batch(IMAGE)
     blurred = F.avg_pool2d(x, 5, 1, 2, count_include_pad=False)
     brighter = x + (blurred - x).square().mean().sqrt()
     shared = 255**2 * (blurred - x).square().mean()
@@ -40,8 +40,8 @@ def test_a_blur_counts_for_more_than_a_shift_in_brightness_with_the_same_error(m
 def test_refinement_follows_it(metric):
     def distance(name):
         model = lic_zoo.build_model("lite", pretrained=True, metric=name)
-        decoded = lic_zoo.decode(lic_zoo.encode(PICTURE, model=model, refine=20))
-        return metric(as_batch(decoded), as_batch(PICTURE))
+        decoded = lic_zoo.decode(lic_zoo.encode(IMAGE, model=model, refine=20))
+        return metric(as_batch(decoded), as_batch(IMAGE))
 
     assert distance(NODE) < 0.95 * distance("mse")
 
@@ -53,6 +53,6 @@ def test_it_trains_and_its_checkpoint_neither_holds_nor_fetches_the_backbone(tmp
     model = lic_zoo.train("lite", metric=NODE, warm_start="lite", **options)
     assert model.state_dict().keys() == lic_zoo.load_model("lite").state_dict().keys()
     monkeypatch.setattr(constants, "HF_HUB_CACHE", str(tmp_path / "empty"))
-    assert lic_zoo.decode(lic_zoo.encode(PICTURE, model=model), model=model).size == (96, 96)
-    with pytest.raises(lic_zoo.LicError, match="starts no download"):
-        lic_zoo.encode(PICTURE, model=model, refine=1)
+    assert lic_zoo.decode(lic_zoo.encode(IMAGE, model=model), model=model).size == (96, 96)
+    with pytest.raises(lic_zoo.LicError, match="never downloaded"):
+        lic_zoo.encode(IMAGE, model=model, refine=1)

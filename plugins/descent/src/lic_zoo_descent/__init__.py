@@ -9,13 +9,18 @@ __all__ = ["SoftDescent"]
 
 
 class SoftDescent(LatentRefiner):
-    """Gradient descent on y through a smooth staircase that steepens into rounding.
+    """Gradient descent on y, through a soft rounding that becomes sharper at every step.
+
+        s(t) = ⌊t⌋ + ½ + tanh(α (t − ⌊t⌋ − ½)) / (2 tanh(α / 2))
+
+    t is an element's offset from its predicted mean, and s(t) replaces its symbol. The steepness α
+    grows linearly from `start` to `end`.
 
     Args:
-        steps: Steps of Adam.
-        learning_rate: Its rate at first. It falls to a fifth of that.
-        start: The staircase's steepness at the first step.
-        end: Its steepness at the last.
+        steps: The number of Adam steps.
+        learning_rate: The initial learning rate. It decreases linearly to a fifth of this value.
+        start: The steepness α at the first step.
+        end: The steepness α at the last step.
     """
 
     def __init__(
@@ -29,8 +34,8 @@ class SoftDescent(LatentRefiner):
         optimizer = torch.optim.Adam([current.y], self.learning_rate, eps=1e-12)
         for done, steepness in enumerate(self.steepness, 1):
 
-            def staircase(offsets: Tensor, steepness: float = steepness) -> Tensor:
-                if offsets.shape[2:] != current.y.shape[2:]:  # z stays as it is.
+            def soft_round(offsets: Tensor, steepness: float = steepness) -> Tensor:
+                if offsets.shape[2:] != current.y.shape[2:]:  # This is z, which is not refined.
                     return offsets.round()
                 floor = offsets.detach().floor()
                 rise = torch.tanh(steepness * (offsets - floor - 0.5))
@@ -39,7 +44,7 @@ class SoftDescent(LatentRefiner):
             share = (done - 1) / len(self.steepness)
             optimizer.param_groups[0]["lr"] = self.learning_rate * (1 - 0.8 * share)
             optimizer.zero_grad()
-            search.loss(current, staircase, indecision=3 + 5 * share).backward(inputs=[current.y])
+            search.loss(current, soft_round, indecision=3 + 5 * share).backward(inputs=[current.y])
             optimizer.step()
             search.report(done, len(self.steepness))
         return current

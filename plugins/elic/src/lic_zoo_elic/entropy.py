@@ -1,4 +1,7 @@
-"""ELIC's order, channel context and parameter aggregation. Its spatial context is built in."""
+"""ELIC's order, channel-wise context and parameter aggregation.
+
+Its spatial context is lic_zoo's built-in `checkerboard`.
+"""
 
 from collections.abc import Sequence
 from typing import Literal, TypeVar
@@ -15,13 +18,15 @@ _Item = TypeVar("_Item")
 
 
 class EvenCheckerboard(CheckerboardOrder):
-    """A checkerboard whose anchors have an even sum of row and column.
+    """A checkerboard whose anchors are the positions where row + column is even.
 
         0 1
         1 0
 
+    The diagram shows the pass number of each position in a 2×2 block.
+
     Shapes:
-        Two masks of (H, W).
+        The masks are (2, H, W).
     """
 
     def masks(self, height: int, width: int) -> Tensor:
@@ -29,15 +34,16 @@ class EvenCheckerboard(CheckerboardOrder):
 
 
 class ChannelContext(Context):
-    """5×5 convolutions over earlier slices, with ReLU between them.
+    """ELIC's channel-wise context model: 5×5 convolutions over earlier slices, with ReLU between.
 
     Shapes:
-        The slices that it reads to (B, 2Cᵢ, H, W), for each slice i from 1.
+        The input is the concatenation of the slices that the context reads. The features for slice
+        i are (B, 2Cᵢ, H, W), where Cᵢ is that slice's channel count. Slice 0 has no features.
 
     Args:
-        hidden: The widths of the hidden layers.
-        reads: `all` the earlier slices, as in the paper, or only the `first_and_last` of them, as
-            the public checkpoints do.
+        hidden: The channel counts of the hidden layers.
+        reads: Which earlier slices the context reads: `all`, as in the paper, or only the
+            `first_and_last`, as in the public checkpoints.
     """
 
     shared = True
@@ -53,33 +59,41 @@ class ChannelContext(Context):
         self.slices = layout.slices
         self._reads = reads
         self.networks = nn.ModuleList(
-            stack([sum(self._chosen(self.slices[:index])), *hidden, self.width(index)], 5, "relu")
+            stack(
+                [sum(self._slices_to_read(self.slices[:index])), *hidden, self.width(index)],
+                5,
+                "relu",
+            )
             for index in range(1, len(self.slices))
         )
 
-    def _chosen(self, earlier: Sequence[_Item]) -> Sequence[_Item]:
+    def _slices_to_read(self, earlier: Sequence[_Item]) -> Sequence[_Item]:
         return earlier if self._reads == "all" or len(earlier) < 2 else (earlier[0], earlier[-1])
 
     def width(self, index: int) -> int:
         return 2 * self.slices[index] if index else 0
 
     def forward(self, view: View) -> Tensor:
-        return self.networks[view.index - 1](join(*self._chosen(view.slices)))
+        return self.networks[view.index - 1](join(*self._slices_to_read(view.slices)))
 
 
 class Aggregation(Parameters):
-    """One network of 1×1 convolutions for all the passes of a slice.
+    """ELIC's parameter aggregation: one network for each slice, shared by all its passes.
 
-        [σ, μ] = C1(ReLU(… C1([contexts, hyper])))
+        [σ, μ] = f([features, hyper])
 
-    The anchors' pass gets zeros for the contexts that it lacks, so list those contexts first.
+    μ and σ are the means and scales. `features` are the context features, `hyper` are the
+    hyperprior's features, and f is a stack of 1×1 convolutions with ReLU between them.
+
+    The spatial context does not run in the anchor pass, so that pass has fewer features. They are
+    padded with zeros at the front. In the recipe, list such contexts before the other contexts.
 
     Shapes:
-        (B, contexts + hyper, H, W) to two of (B, Cᵢ, H, W).
+        `features` and `hyper` are (B, any, H, W). μ and σ are (B, Cᵢ, H, W) for slice i.
 
     Args:
-        hidden: The widths of the hidden layers. With `null`, two layers narrow evenly, but not
-            below the hyperprior's width.
+        hidden: The channel counts of the hidden layers. With `null`, there are two hidden layers
+            whose channel counts decrease evenly, but not below the channel count of `hyper`.
     """
 
     reads_neighbours = False
@@ -90,8 +104,8 @@ class Aggregation(Parameters):
         super().__init__()
         self.context_widths = [max(row) for row in widths]
         self.networks = nn.ModuleList()
-        for own, contexts in zip(layout.slices, self.context_widths, strict=True):
-            first, last = contexts + layout.hyper_channels, 2 * own
+        for channels, contexts in zip(layout.slices, self.context_widths, strict=True):
+            first, last = contexts + layout.hyper_channels, 2 * channels
             even = [max(((3 - n) * first + n * last) // 3, layout.hyper_channels) for n in (1, 2)]
             self.networks.append(
                 stack([first, *(even if hidden is None else hidden), last], 1, "relu")
@@ -99,10 +113,10 @@ class Aggregation(Parameters):
 
     def forward(self, view: View, features: Tensor) -> tuple[Tensor, Tensor]:
         where = view.positions
-        if not len(where):  # A latent of one position leaves a pass empty.
+        if not len(where):  # In a 1×1 latent, one of the two passes is empty.
             return view.anchors, view.anchors
-        lacking = self.context_widths[view.index] - features.shape[1]
+        missing = self.context_widths[view.index] - features.shape[1]
         inputs = join(take(features, where), take(view.hyper, where))
-        outputs = self.networks[view.index](F.pad(inputs, (0, 0, 0, 0, lacking, 0)))
+        outputs = self.networks[view.index](F.pad(inputs, (0, 0, 0, 0, missing, 0)))
         scale, mean = halves(put(outputs, where, features.shape[2:]))
         return mean, scale

@@ -1,4 +1,4 @@
-"""The public ELIC checkpoints."""
+"""Loads the public ELIC checkpoints."""
 
 import re
 from collections.abc import Mapping
@@ -24,12 +24,12 @@ _OUTPUTS = re.compile(r"ParamAggregation\.\d+\.4\.(weight|bias)")
 
 
 class ElicImporter(Importer):
-    """The files of <https://github.com/VincentChandelier/ELiC-ReImplemetation>."""
+    """Loads the checkpoints of <https://github.com/VincentChandelier/ELiC-ReImplemetation>."""
 
     def convert(self, tensors: Mapping[str, Tensor]) -> Imported | None:
         if not {"ParamAggregation.0.0.weight", "cc_transforms.0.0.weight"} <= tensors.keys():
             return None
-        # Their networks give the means first, and ours the scales.
+        # The checkpoints' networks output [means, scales], and `Aggregation` [scales, means].
         swapped = {
             name: tensor.roll(len(tensor) // 2, 0) if _OUTPUTS.fullmatch(name) else tensor
             for name, tensor in tensors.items()

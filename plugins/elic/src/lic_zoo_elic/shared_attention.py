@@ -7,10 +7,21 @@ from lic_zoo.interfaces import Context, Layout, View
 
 
 class SharedAttentionContext(Context):
-    """An intra-slice context with one attention map, from slice 0, for all the later slices.
+    """An intra-slice global context whose attention map is computed once, from slice 0.
+
+        A = softmax(Q Kᵀ / √d + mask),  features = f(A V)
+
+    The queries Q and the keys K are computed from the non-anchors and the anchors of slice 0, which
+    has d channels. `mask` hides the keys near each query. The values V come from the anchors of the
+    current slice, and f is a 5×5 and a 1×1 convolution. The context runs for every slice after
+    slice 0, in the non-anchor pass.
+
+    Shapes:
+        The anchors of slice i are (B, Cᵢ, H, W). The features are (B, 2Cᵢ, H, W).
 
     Args:
-        exclude: Anchors within this many rows and columns are left to the local context.
+        exclude: Anchors at most this many rows and columns away from the query are masked, because
+            the local context model covers them.
     """
 
     passes = (1,)
@@ -20,23 +31,25 @@ class SharedAttentionContext(Context):
         self.slices, self.exclude = layout.slices, exclude
         first, *later = layout.slices
         self.queries, self.keys = nn.Linear(first, first), nn.Linear(first, first)
-        self.values = nn.ModuleList(nn.Linear(own, own) for own in later)
+        self.values = nn.ModuleList(nn.Linear(channels, channels) for channels in later)
         self.refine = nn.ModuleList(
             nn.Sequential(
-                nn.Conv2d(own, 2 * own, 5, padding=2), nn.GELU(), nn.Conv2d(2 * own, 2 * own, 1)
+                nn.Conv2d(channels, 2 * channels, 5, padding=2),
+                nn.GELU(),
+                nn.Conv2d(2 * channels, 2 * channels, 1),
             )
-            for own in later
+            for channels in later
         )
 
     def width(self, index: int) -> int:
         return 2 * self.slices[index] if index else 0
 
     def attention_map(self, view: View) -> Tensor:
-        """Return (B, non-anchors, anchors). A row with no anchor to attend to is zero."""
-        asking, first = view.mask[0, 0] > 0, view.slices[0].permute(0, 2, 3, 1)
-        logits = self.queries(first[:, asking]) @ self.keys(first[:, ~asking]).transpose(1, 2)
+        """Return A, (B, non-anchors, anchors). A query whose keys are all masked gets zeros."""
+        is_query, first = view.mask[0, 0] > 0, view.slices[0].permute(0, 2, 3, 1)
+        logits = self.queries(first[:, is_query]) @ self.keys(first[:, ~is_query]).transpose(1, 2)
         near = (
-            torch.cdist(asking.nonzero().float(), (~asking).nonzero().float(), torch.inf)
+            torch.cdist(is_query.nonzero().float(), (~is_query).nonzero().float(), torch.inf)
             <= self.exclude
         )
         return (logits / first.shape[3] ** 0.5).masked_fill(near, -1e4).softmax(2) * ~near
@@ -44,8 +57,8 @@ class SharedAttentionContext(Context):
     def forward(self, view: View) -> Tensor:
         if self not in view.scratch:
             view.scratch[self] = self.attention_map(view)
-        asking, anchors = view.mask[0, 0] > 0, view.anchors.permute(0, 2, 3, 1)
-        found = view.scratch[self] @ self.values[view.index - 1](anchors[:, ~asking])
-        spread = found.new_zeros(anchors.shape)
-        spread[:, asking] = found
-        return self.refine[view.index - 1](spread.permute(0, 3, 1, 2))
+        is_query, anchors = view.mask[0, 0] > 0, view.anchors.permute(0, 2, 3, 1)
+        attended = view.scratch[self] @ self.values[view.index - 1](anchors[:, ~is_query])
+        scattered = attended.new_zeros(anchors.shape)
+        scattered[:, is_query] = attended
+        return self.refine[view.index - 1](scattered.permute(0, 3, 1, 2))

@@ -10,14 +10,17 @@ from lic_zoo.options import Width
 
 
 class ElicTransform(Transform):
-    """Strided convolutions with three bottleneck blocks between them, and two attention modules.
+    """ELIC's transform: four 5×5 convolutions of stride 2, with three bottleneck blocks between.
+
+    The analysis and the synthesis each have two attention blocks, at 1/4 and 1/16 of the
+    resolution.
 
     Shapes:
-        (B, 3, H, W) to (B, latent_channels, H/16, W/16), and back.
+        The image is (B, 3, H, W), and the latent is (B, `latent_channels`, H/16, W/16).
 
     Args:
-        channels: The width of the hidden layers.
-        latent_channels: The width of the latent.
+        channels: The channel count of the hidden layers.
+        latent_channels: The channel count of the latent.
     """
 
     halo = 176
@@ -43,16 +46,17 @@ class ElicTransform(Transform):
 
 
 class ElicHyperprior(Hyperprior):
-    """Three convolutions each way, with ReLU between them.
+    """ELIC's hyperprior: three convolutions in each direction, with ReLU between them.
 
     Shapes:
-        (B, C, H, W) to z of (B, channels, H/4, W/4), and that to (B, 2 · channels or 2C, H, W).
+        y is (B, C, H, W), and z is (B, `channels`, H/4, W/4). The features are (B, 2C, H, W) in the
+        `published` layout, and (B, 2 · `channels`, H, W) in the `official` layout.
 
     Args:
-        channels: The width of z.
-        layout: `published` ends in a convolution to twice the width of y, as the public
-            checkpoints do. `official` ends in a transposed one to twice the width of z, as
-            CompressAI's `Elic2022Official` does.
+        channels: The channel count of z.
+        layout: The last layer of the hyper-synthesis. `published` is a convolution, as in the
+            public checkpoints. `official` is a transposed convolution, as in CompressAI's
+            `Elic2022Official`.
     """
 
     def __init__(

@@ -1,4 +1,9 @@
-"""HPCM's two residual blocks. Both are x + C1(L(C1(mix x))), where L is a leaky ReLU."""
+"""HPCM's two types of residual block.
+
+    out = x + Conv1(LeakyReLU(Conv1(mix(x))))
+
+Conv1 is a 1×1 convolution. `mix` is a partial or a depthwise 3×3 convolution.
+"""
 
 from torch import Tensor, nn
 
@@ -29,10 +34,10 @@ class _Block(nn.Module):
 
 
 def partial_blocks(channels: int, count: int) -> list[nn.Module]:
-    """Return blocks that mix with a partial convolution, and are four times as wide inside."""
+    """Return `count` blocks with a partial convolution and 4 · `channels` hidden channels."""
     return [_Block(_PartialConv(channels), channels, 4 * channels) for _ in range(count)]
 
 
 def depthwise_blocks(channels: int, count: int) -> list[nn.Module]:
-    """Return blocks that mix with a depthwise convolution, and are twice as wide inside."""
+    """Return `count` blocks with a depthwise convolution and 2 · `channels` hidden channels."""
     return [_Block(depthwise(channels), channels, 2 * channels) for _ in range(count)]

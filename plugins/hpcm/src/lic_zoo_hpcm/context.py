@@ -1,4 +1,4 @@
-"""HPCM's progressive context: a state that moves from the coarse grid to the fine one."""
+"""HPCM's progressive context model, whose state moves from the coarse grid to the fine grid."""
 
 import torch
 import torch.nn.functional as F
@@ -11,11 +11,11 @@ from lic_zoo.options import Depth, Heads
 from lic_zoo_hpcm.blocks import depthwise_blocks
 from lic_zoo_hpcm.grids import COARSE, FINE, GRID_OF_PASS, GROUPS, lift, merge, subsample
 
-_WINDOWS = 8, 8, 4  # On the fine, middle and coarse grids.
+_WINDOWS = 8, 8, 4  # The attention window sizes on the fine, middle and coarse grids.
 
 
 class _Network(nn.Module):
-    """Depthwise blocks, with a gain for each channel part of the way through."""
+    """Two sequences of depthwise blocks, with a per-channel gain between them."""
 
     def __init__(self, inputs: int, outputs: int, depths: tuple[int, int]) -> None:
         super().__init__()
@@ -27,7 +27,11 @@ class _Network(nn.Module):
 
 
 class _Fusion(nn.Module):
-    """The next state: C1 ψ plus window attention, with queries from ψ and the rest from S."""
+    """Computes the next state from the features ψ and the state S.
+
+    The result is a 1×1 convolution of ψ, plus window attention with queries from ψ, and keys and
+    values from S.
+    """
 
     def __init__(self, channels: int, heads: int, window: int) -> None:
         super().__init__()
@@ -36,7 +40,7 @@ class _Fusion(nn.Module):
         self.values, self.shortcut = conv(channels, channels), conv(channels, channels)
 
     def _in_windows(self, x: Tensor) -> Tensor:
-        """Return (windows, heads, cells, head width)."""
+        """Reshape (B, C, H, W) to (windows, heads, positions in a window, C / heads)."""
         side = self._window
         grid = x.permute(0, 2, 3, 1).unflatten(2, (-1, side)).unflatten(1, (-1, side))
         cells = grid.transpose(2, 3).reshape(-1, side * side, x.shape[1])
@@ -52,19 +56,25 @@ class _Fusion(nn.Module):
 
 
 class ProgressiveContext(Context):
-    """Carries a state S through the passes of the order `hierarchical`, on each pass's own grid.
+    """HPCM's context model, which carries a state through the passes of the order `hierarchical`.
 
-        ψ = Net(C1([S, ŷ so far])),  S ← Attention(ψ, S),  features = ψ
+        ψ = Net(Conv1([S, ŷ])),  S ← Attention(ψ, S),  features = ψ
 
-    S starts as the hyperprior's features, and pass 0 takes ψ = S. On each larger grid, S is filled
-    up with more of those features. The two smaller grids share one network.
+    S is the state, ŷ is the part of the latent that is decoded so far, and Conv1 is a 1×1
+    convolution for each pass. Net is a sequence of depthwise blocks, with a learned gain for each
+    pass and channel partway through. Each pass is computed on its own grid, which `grids.py`
+    defines. The coarse and the middle grid share one Net, and the fine grid has another.
+
+    S starts as the hyperprior's features, and pass 0 uses ψ = S. When the passes move to a larger
+    grid, the new positions of S are filled with the hyperprior's features.
 
     Shapes:
-        (B, C, H, W) and a hyperprior of 2C channels to (B, 2C, H, W).
+        ŷ is (B, C, H, W). The hyperprior's features and the result are (B, 2C, H, W).
 
     Args:
-        coarse_depths: The blocks before and after the gain, on the coarse and middle grids.
-        fine_depths: The same on the fine grid.
+        coarse_depths: The number of blocks before and after the gain, on the coarse and middle
+            grids.
+        fine_depths: The number of blocks before and after the gain, on the fine grid.
         heads: The number of attention heads.
     """
 
@@ -85,10 +95,11 @@ class ProgressiveContext(Context):
         if found != (1, len(self.passes), GROUPS, 2 * channels) or channels < GROUPS:
             raise RecipeError(
                 "The context 'progressive' needs the order 'hierarchical', one slice of at least 8 "
-                "channels, and a hyperprior whose features are twice as wide as y, such as 'hpcm'."
+                "channels, and a hyperprior with twice as many feature channels as y, such as "
+                "'hpcm'."
             )
         if 2 * channels % heads:
-            raise RecipeError(f"A width of {2 * channels} cannot be split into {heads} heads.")
+            raise RecipeError(f"{2 * channels} channels cannot be split into {heads} heads.")
         state, inputs, later = 2 * channels, 3 * channels, self.passes[1:]
         self.adaptors = nn.ModuleList(conv(inputs, inputs) for _ in later)
         self.gains = nn.ParameterList(torch.ones(1, inputs, 1, 1) for _ in later)

@@ -1,7 +1,8 @@
 """HPCM's three grids, and the order of its 11 passes over them.
 
-The fine grid is that of y. The middle grid keeps one corner of each of its 2×2 blocks, and the
-coarse grid does the same to the middle one. The corner differs between eight groups of channels.
+The fine grid has every position of y. The middle grid keeps one corner of each 2×2 block of the
+fine grid, and the coarse grid keeps one corner of each 2×2 block of the middle grid. The channels
+are divided into eight groups, and each group keeps different corners.
 """
 
 from collections.abc import Sequence
@@ -26,13 +27,13 @@ def _kept_corner(grid: int, group: int) -> tuple[int, int]:
     return _CYCLE[group % 4] if grid == FINE else divmod(group // 2, 2)
 
 
-def _numbered(size: Size) -> Tensor:
+def _flat_indexes(size: Size) -> Tensor:
     return torch.arange(size[0] * size[1], device="cpu").view(*size)
 
 
-def _places(size: Size, grid: int, group: int) -> Tensor:
+def _fine_indexes(size: Size, grid: int, group: int) -> Tensor:
     """Return the flat index on the fine grid of each position of a grid."""
-    places = _numbered(size)
+    places = _flat_indexes(size)
     for larger in range(grid):
         row, column = _kept_corner(larger, group)
         places = places[row::2, column::2]
@@ -44,7 +45,7 @@ def _checkerboard(height: int, width: int) -> Tensor:
 
 
 def _pass_numbers(height: int, width: int, group: int) -> Tensor:
-    """Return the pass that codes each position of a group, on the fine grid."""
+    """Return the number of the pass that codes each position of a channel group, (H, W)."""
     second_half = group // 4
     coarse = _checkerboard(height // 4, width // 4) ^ second_half
     middle = coarse.new_empty(height // 2, width // 2)
@@ -61,18 +62,19 @@ def _pass_numbers(height: int, width: int, group: int) -> Tensor:
 
 
 class HierarchicalOrder(Order):
-    """Two passes on the coarse grid, three on the middle one and six on the fine one.
+    """HPCM's order: two passes on the coarse grid, three on the middle grid and six on the fine.
 
          0  7  4  8  1  7  4  8
          9  5 10  6  9  5 10  6
          3  8  2  7  3  8  2  7
         10  6  9  5 10  6  9  5
 
-    These are the pass numbers in the first rows of group 0. The other groups are rearranged, so
-    that most passes see other channels of their own positions.
+    The diagram shows the pass numbers in the first four rows of channel group 0. The other seven
+    groups use rearranged patterns, so that most passes can see other channels at their own
+    positions.
 
     Shapes:
-        Eleven masks of (8, H, W).
+        The masks are (11, 8, H, W): passes, groups, height and width.
     """
 
     passes = len(GRID_OF_PASS)
@@ -88,9 +90,10 @@ def _rows(x: Tensor) -> Tensor:
 
 
 def _gathered(rows: Tensor, channels: int, indexes: Sequence[Tensor]) -> Tensor:
-    """Return a map in which each group takes the rows that its (H, W) indexes name.
+    """Gather a feature map from `rows`, (B, N, C), with one (H, W) index tensor for each group.
 
-    `channels` is the width of y. In a wider map, channel c is in the group of c mod `channels`.
+    `channels` is the channel count of y. If `rows` has more channels than that, channel c belongs
+    to the same group as channel c mod `channels` of y.
     """
     widths = torch.bincount(torch.arange(channels, device="cpu") * GROUPS // channels).tolist()
     groups = rows.unflatten(2, (-1, channels)).split(widths, dim=3)
@@ -100,20 +103,22 @@ def _gathered(rows: Tensor, channels: int, indexes: Sequence[Tensor]) -> Tensor:
 
 
 def subsample(x: Tensor, grid: int, channels: int) -> Tensor:
-    """Return the elements of a fine map that lie on a grid."""
+    """Return the elements of a full-resolution feature map that lie on `grid`."""
     if grid == FINE:
         return x
-    return _gathered(_rows(x), channels, [_places(x.shape[2:], grid, g) for g in range(GROUPS)])
+    return _gathered(
+        _rows(x), channels, [_fine_indexes(x.shape[2:], grid, g) for g in range(GROUPS)]
+    )
 
 
 def lift(x: Tensor, grid: int, channels: int) -> Tensor:
-    """Undo `subsample`, with zeros at the other elements."""
+    """Invert `subsample`: return a full-resolution map, with zeros at the elements off the grid."""
     if grid == FINE:
         return x
     size, count = [side << grid for side in x.shape[2:]], x.shape[2] * x.shape[3]
     indexes = [torch.full(size, count, device="cpu") for _ in range(GROUPS)]
     for group, index in enumerate(indexes):
-        index.put_(_places(size, grid, group), _numbered(x.shape[2:]))
+        index.put_(_fine_indexes(size, grid, group), _flat_indexes(x.shape[2:]))
     return _gathered(F.pad(_rows(x), (0, 0, 0, 1)), channels, indexes)
 
 
@@ -124,11 +129,12 @@ def _outside_corner(size: Size, corner: tuple[int, int]) -> Tensor:
 
 
 def merge(state: Tensor, hyper: Tensor, grid: int, channels: int) -> Tensor:
-    """Return a map on `grid` with the smaller grid's state, and the hyperprior's features between.
+    """Upsample the state to `grid`, and fill the new positions with the hyperprior's features.
 
-    On the middle grid, the authors' code takes those features from outside the corner (0, 0) or
-    (0, 1), and writes them in raster order outside the kept corner. That moves most of them away
-    from their own positions, and the published weights were fitted to it.
+    On the middle grid, this reproduces a quirk of the authors' code, on which the published weights
+    depend. That code reads the features from the positions outside the corner (0, 0) or (0, 1) of
+    each block. It writes them, in raster order, to the positions outside the kept corner. Most
+    features therefore end up at a different position.
     """
     hyper = subsample(hyper, grid, channels)
     size = hyper.shape[2:]
@@ -136,8 +142,8 @@ def merge(state: Tensor, hyper: Tensor, grid: int, channels: int) -> Tensor:
     for group in range(GROUPS):
         row, column = kept = _kept_corner(grid, group)
         left_out = (0, group // 4) if grid == MIDDLE else kept
-        index = _numbered(size)
+        index = _flat_indexes(size)
         index[_outside_corner(size, kept)] = index[_outside_corner(size, left_out)]
-        index[row::2, column::2] = index.numel() + _numbered(state.shape[2:])
+        index[row::2, column::2] = index.numel() + _flat_indexes(state.shape[2:])
         indexes.append(index)
     return _gathered(torch.cat([_rows(hyper), _rows(state)], dim=1), channels, indexes)

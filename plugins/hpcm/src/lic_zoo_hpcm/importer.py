@@ -1,4 +1,4 @@
-"""The published HPCM checkpoints."""
+"""Loads the published HPCM checkpoints."""
 
 from collections.abc import Mapping
 
@@ -10,7 +10,7 @@ from lic_zoo.interfaces import Imported, Importer
 
 _CONTEXT = "entropy_model.contexts.progressive_.context"
 
-# In the order of the passes from 1. A grid's first pass uses the last adaptor of its list.
+# The checkpoint's adaptors for passes 1 to 10. The first pass on a grid uses that grid's last one.
 _ADAPTORS = "s1.0", "s2.2", "s2.0", "s2.1", "s3.5", "s3.0", "s3.1", "s3.2", "s3.3", "s3.4"
 
 _KEYS = KeyMap(
@@ -45,7 +45,7 @@ _KEYS = KeyMap(
 
 
 class HpcmImporter(Importer):
-    """The Base and Large files of <https://github.com/lyq133/LIC-HPCM>."""
+    """Loads the Base and Large checkpoints of <https://github.com/lyq133/LIC-HPCM>."""
 
     def convert(self, tensors: Mapping[str, Tensor]) -> Imported | None:
         if not {"means_hyper", "attn_s1.conv_q.weight"} <= tensors.keys():

@@ -1,4 +1,4 @@
-"""A head for a context that already gives the scales and the means."""
+"""Entropy parameters for a context model that already outputs the scales and the means."""
 
 from torch import Tensor, nn
 
@@ -8,10 +8,16 @@ from lic_zoo.layers import conv, halves, zeroed
 
 
 class SplitParameters(Parameters):
-    """[σ, μ] = the first 2Cᵢ features, plus a 1×1 convolution of any others that starts at zero.
+    """Splits the context features into the scales and the means.
+
+        [σ, μ] = first + Conv1(rest)
+
+    μ and σ are the means and scales of slice i, which has Cᵢ channels. `first` are the first 2Cᵢ
+    channels of the context features. `rest` are the features of any other contexts, and Conv1 is a
+    1×1 convolution that is initialized to zero.
 
     Shapes:
-        (B, contexts, H, W) to two of (B, Cᵢ, H, W).
+        The features are (B, 2Cᵢ or more, H, W). μ and σ are (B, Cᵢ, H, W).
     """
 
     reads_neighbours = False
@@ -20,19 +26,19 @@ class SplitParameters(Parameters):
         super().__init__()
         self.corrections = nn.ModuleDict()
         for index, number in layout.places():
-            own = 2 * layout.slices[index]
-            if (further := widths[index][number] - own) < 0:
+            needed = 2 * layout.slices[index]
+            if (remaining := widths[index][number] - needed) < 0:
                 raise RecipeError(
-                    f"The parameters 'split' need a context that gives {own} features in every "
-                    "pass, such as 'progressive'. Add it, or use 'pointwise' in their place."
+                    f"The parameters 'split' need a context that gives {needed} features in every "
+                    "pass, such as 'progressive'. Add it, or use the parameters 'pointwise'."
                 )
-            if further:
-                self.corrections[f"{index}_{number}"] = zeroed(conv(further, own))
+            if remaining:
+                self.corrections[f"{index}_{number}"] = zeroed(conv(remaining, needed))
 
     def forward(self, view: View, features: Tensor) -> tuple[Tensor, Tensor]:
-        own = 2 * view.anchors.shape[1]
-        outputs, further = features[:, :own], features[:, own:]
-        if further.shape[1]:
-            outputs = outputs + self.corrections[f"{view.index}_{view.pass_index}"](further)
+        needed = 2 * view.anchors.shape[1]
+        outputs, remaining = features[:, :needed], features[:, needed:]
+        if remaining.shape[1]:
+            outputs = outputs + self.corrections[f"{view.index}_{view.pass_index}"](remaining)
         scale, mean = halves(outputs)
         return mean, scale

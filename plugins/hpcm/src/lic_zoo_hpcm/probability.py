@@ -1,4 +1,4 @@
-"""HPCM's generalised Gaussian, whose shape is fixed at β = 1.5, for y and for z."""
+"""HPCM's generalized Gaussian distribution for y and z, whose shape is fixed at β = 1.5."""
 
 import math
 from collections.abc import Sequence
@@ -14,11 +14,11 @@ from lic_zoo.layers import lower_bound
 
 _BETA = 1.5
 _MIN_ALPHA = 0.12
-_REACH = 7.23  # In units of α. It leaves out 1e-9 of the mass.
+_REACH = 7.23  # In units of α. The probability beyond this distance is 1e-9.
 
 
 class _MassAbove(torch.autograd.Function):
-    """P(x > t) for α = 1. The chain rule through |t|^β would give 0 · ∞ at t = 0."""
+    """P(x > t) for α = 1. Autograd's chain rule through |t|^β would give 0 · ∞ at t = 0."""
 
     @staticmethod
     def forward(ctx: Any, t: Tensor) -> Tensor:
@@ -44,10 +44,15 @@ def _cdf(x: np.ndarray, scale: np.ndarray) -> np.ndarray:
 
 
 class FixedShape(Distribution):
-    """p(x) ∝ exp(−|x / α|^1.5), where α = max(σ, 0.12). The standard deviation is 0.86 α.
+    """A generalized Gaussian distribution with the fixed shape 1.5.
+
+        p(t) ∝ exp(−|t / α|^1.5),  α = max(σ, 0.12)
+
+    p is the density of the offset t from the predicted mean, and σ is the predicted scale. The
+    standard deviation is 0.86 α.
 
     Shapes:
-        A scale for each element.
+        The offsets, the scales and the likelihoods are all (B, C, H, W).
     """
 
     def likelihood(self, offsets: Tensor, scale: Tensor, extra: Sequence[Tensor]) -> Tensor:
@@ -61,10 +66,10 @@ class FixedShape(Distribution):
 
 
 class FixedShapePrior(Prior):
-    """The same distribution, with a learned mean and scale for each channel.
+    """The distribution of `FixedShape` for z, with a learned mean and scale for each channel.
 
     Shapes:
-        Offsets of (B, C, H, W) to likelihoods of the same shape.
+        The offsets from the mean and their likelihoods are both (B, C, H, W).
     """
 
     def __init__(self, channels: int) -> None:

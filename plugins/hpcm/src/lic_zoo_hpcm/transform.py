@@ -17,15 +17,15 @@ def _up(inputs: int, outputs: int, kernel: int = 2) -> nn.Module:
 
 
 class PartialTransform(Transform):
-    """Blocks of partial convolutions at three resolutions, with no normalisation.
+    """HPCM's transform: partial-convolution blocks at three resolutions, without normalization.
 
     Shapes:
-        (B, 3, H, W) to (B, latent_channels, H/16, W/16), and back.
+        The image is (B, 3, H, W), and the latent is (B, `latent_channels`, H/16, W/16).
 
     Args:
-        channels: The widths at 1/2, 1/4 and 1/8 of the resolution.
-        latent_channels: The width of the latent.
-        depths: The blocks at each of those resolutions.
+        channels: The channel counts at 1/2, 1/4 and 1/8 of the image's resolution.
+        latent_channels: The channel count of the latent.
+        depths: The number of blocks at each of the three resolutions.
     """
 
     def __init__(
@@ -47,13 +47,13 @@ class PartialTransform(Transform):
 
 
 class PartialHyperprior(Hyperprior):
-    """Four blocks of partial convolutions each way.
+    """HPCM's hyperprior, with four partial-convolution blocks in each direction.
 
     Shapes:
-        (B, C, H, W) to z of (B, channels, H/4, W/4), and that to (B, 2C, H, W).
+        y is (B, C, H, W), z is (B, `channels`, H/4, W/4), and the features are (B, 2C, H, W).
 
     Args:
-        channels: The width of z.
+        channels: The channel count of z.
     """
 
     def __init__(self, latent_channels: int, *, channels: Width = 256) -> None:

@@ -1,4 +1,4 @@
-"""A mixture of two Gaussians as a distribution."""
+"""A distribution that is a mixture of two Gaussians."""
 
 from collections.abc import Sequence
 
@@ -12,16 +12,18 @@ from lic_zoo.interfaces import Grid
 
 __all__ = ["TwoGaussians"]
 
-_SIX_SIGMAS = 6.11  # Leaves out 1e-9 of a Gaussian.
+_SIX_SIGMAS = 6.11  # A Gaussian has a probability of 1e-9 beyond this many standard deviations.
 
 
 class TwoGaussians(Gaussian):
-    """The predicted Gaussian, and a second one with its own share, width and place.
+    """A mixture of the predicted Gaussian and a second one with its own weight, mean and scale.
 
-        p = (1 − w) N(0, σ) + w N(d σ, eʳ σ),  w = sigmoid(a − 1)
+        p = (1 − w) · N(0, σ) + w · N(d σ, eʳ σ),  w = sigmoid(a − 1)
 
-    The extra parameters are a, r and d. At 0 both parts are the same, so a graft onto a Gaussian
-    model starts without effect.
+    p is the density of an element's offset from its predicted mean, σ is the predicted scale, and
+    N(m, s) is a Gaussian with mean m and standard deviation s. The extra parameters a, r and d are
+    predicted for each element. They start at 0, where both Gaussians are equal, so switching a
+    trained Gaussian model to this distribution does not change its output at first.
 
     After "Learned Image Compression with Discretized Gaussian Mixture Likelihoods and Attention
     Modules", by Zhengxue Cheng, Heming Sun, Masaru Takeuchi and Jiro Katto:

@@ -1,7 +1,8 @@
-"""TCM's slice attention, and the networks that read it.
+"""TCM's slice attention, and the networks that read its output.
 
-A *support* is what one of those networks reads. The context gives two, of the same width: Sμ for
-the means and the residual, and Sσ for the scales.
+As in the authors' code, the input of such a network is called its *support*. The context outputs
+two supports with equal channel counts: Sμ for the means and the latent residual prediction, and Sσ
+for the scales.
 """
 
 import torch
@@ -21,7 +22,13 @@ def _support_width(layout: Layout, index: int) -> int:
 
 
 class SliceAttention(AttentionBlock):
-    """The paper's SWAtten: t = C1 x, and the output is C1(t + a(t) ⊙ sigmoid(b(Swin²(t))))."""
+    """The paper's Swin-transformer-based attention module, SWAtten.
+
+        t = Conv1(x),  out = Conv1(t + a(t) ⊙ sigmoid(b(Swin(t))))
+
+    Conv1 is a 1×1 convolution, Swin is two Swin blocks, and a and b are the two branches of
+    `AttentionBlock`.
+    """
 
     def __init__(self, outer: int, channels: int, head_width: int) -> None:
         super().__init__(channels)
@@ -34,23 +41,28 @@ class SliceAttention(AttentionBlock):
     def forward(self, x: Tensor) -> Tensor:
         t = self.in_conv(x)
         height, width = t.shape[2:]
-        # TCM's own hyperprior makes the sides multiples of the window. Others need not.
+        # With a hyperprior other than TCM's, the size may not be a multiple of the window.
         v = self.windows(F.pad(t, (0, -width % _WINDOW, 0, -height % _WINDOW)))
         gate = self.conv_b(v[:, :, :height, :width]).sigmoid()
         return self.out_conv(torch.addcmul(t, self.conv_a(t), gate))
 
 
 class SliceAttentionContext(Context):
-    """Window attention over the earlier slices and one half of the hyperprior's features.
+    """TCM's context model: window attention over the earlier slices and the hyperprior's features.
 
-        [Hσ, Hμ] = hyper,  Sμ = SWAtten([Hμ, ŷ₀ … ŷᵢ₋₁]),  Sσ alike,  features = [Sμ, Sσ]
+        [Hσ, Hμ] = hyper
+        Sμ = SWAtten([Hμ, ŷ₀ … ŷᵢ₋₁]),  Sσ = SWAtten([Hσ, ŷ₀ … ŷᵢ₋₁]),  features = [Sμ, Sσ]
+
+    Hσ and Hμ are the two halves of the hyperprior's features `hyper`, and ŷ₀ … ŷᵢ₋₁ are the earlier
+    slices. Each SWAtten is a separate `SliceAttention` module.
 
     Shapes:
-        To (B, hyper + 2 (C₀ + … + Cᵢ₋₁), H, W).
+        Sμ and Sσ have the shapes of their inputs. With C_h channels in `hyper` and Cⱼ in slice j,
+        the features are (B, C_h + 2 (C₀ + … + Cᵢ₋₁), H, W).
 
     Args:
-        channels: The width inside.
-        head_width: The width of an attention head.
+        channels: The channel count inside SWAtten.
+        head_width: The channel count of each attention head.
     """
 
     shared = True
@@ -76,34 +88,46 @@ class SliceAttentionContext(Context):
 
 
 def _networks(layout: Layout, widths: ContextWidths, hidden: Widths, reads_values: bool) -> PerPass:
-    """Return networks that read one support, any further contexts, and perhaps the slice."""
+    """Return networks that read one support, any other contexts, and optionally the slice."""
 
     def network(index: int, pass_index: int) -> nn.Module:
-        support, own = _support_width(layout, index), layout.slices[index]
+        support, slice_channels = _support_width(layout, index), layout.slices[index]
         if not 0 < 2 * support <= widths[index][pass_index]:
             raise RecipeError(
                 "The parameters and the residual 'tcm' need 'slice_attention' as the first of "
-                "entropy_model.contexts. Add it, or use 'convolutional' in their place."
+                "entropy_model.contexts. Add it, or set both to 'convolutional'."
             )
-        return stack([widths[index][pass_index] - support + reads_values * own, *hidden, own], 3)
+        return stack(
+            [
+                widths[index][pass_index] - support + reads_values * slice_channels,
+                *hidden,
+                slice_channels,
+            ],
+            3,
+        )
 
     return PerPass(layout, network)
 
 
 def _split(layout: Layout, view: View, features: Tensor) -> list[Tensor]:
-    """Return Sμ, Sσ and the features of any further contexts."""
+    """Return Sμ, Sσ and the features of any other contexts."""
     support = _support_width(layout, view.index)
     return list(features.split([support, support, features.shape[1] - 2 * support], dim=1))
 
 
 class SupportParameters(Parameters):
-    """μ = f([Sμ, further contexts]) and σ = g([Sσ, further contexts]), by 3×3 convolutions.
+    """TCM's entropy parameters networks.
+
+        μ = f([Sμ, others]),  σ = g([Sσ, others])
+
+    μ and σ are the means and scales. Sμ and Sσ come from the context `slice_attention`, and
+    `others` are the features of any other contexts. f and g are stacks of 3×3 convolutions.
 
     Shapes:
-        (B, contexts, H, W) to two of (B, Cᵢ, H, W).
+        The inputs are (B, any, H, W). μ and σ are (B, Cᵢ, H, W) for slice i.
 
     Args:
-        hidden: The widths of the hidden layers.
+        hidden: The channel counts of the hidden layers.
     """
 
     def __init__(
@@ -115,20 +139,25 @@ class SupportParameters(Parameters):
         self.scales = _networks(layout, widths, hidden, reads_values=False)
 
     def forward(self, view: View, features: Tensor) -> tuple[Tensor, Tensor]:
-        for_means, for_scales, further = _split(self._layout, view, features)
-        return self.means(view, join(for_means, further)), self.scales(
-            view, join(for_scales, further)
+        for_means, for_scales, others = _split(self._layout, view, features)
+        return self.means(view, join(for_means, others)), self.scales(
+            view, join(for_scales, others)
         )
 
 
 class SupportResidual(Residual):
-    """correction = ½ tanh(f([Sμ, further contexts, values])), by 3×3 convolutions.
+    """TCM's latent residual prediction.
+
+        ŷᵢ ← ŷᵢ + ½ tanh(f([Sμ, others, ŷᵢ]))
+
+    ŷᵢ is the decoded slice. Sμ comes from the context `slice_attention`, and `others` are the
+    features of any other contexts. f is a stack of 3×3 convolutions.
 
     Shapes:
-        (B, contexts, H, W) and (B, Cᵢ, H, W) to (B, Cᵢ, H, W).
+        ŷᵢ and its correction are (B, Cᵢ, H, W). The other inputs are (B, any, H, W).
 
     Args:
-        hidden: The widths of the hidden layers.
+        hidden: The channel counts of the hidden layers.
     """
 
     def __init__(
@@ -139,5 +168,5 @@ class SupportResidual(Residual):
         self.networks = _networks(layout, widths, hidden, reads_values=True)
 
     def forward(self, view: View, features: Tensor, values: Tensor) -> Tensor:
-        for_means, _, further = _split(self._layout, view, features)
-        return self.networks(view, join(for_means, further, values)).tanh() / 2
+        for_means, _, others = _split(self._layout, view, features)
+        return self.networks(view, join(for_means, others, values)).tanh() / 2

@@ -1,4 +1,4 @@
-"""The published TCM checkpoints."""
+"""Loads the published TCM checkpoints."""
 
 from collections.abc import Mapping
 
@@ -49,7 +49,7 @@ _KEYS = KeyMap(
 
 
 class TcmImporter(Importer):
-    """The files of <https://github.com/jmliu206/LIC_TCM>, at any width."""
+    """Loads the checkpoints of <https://github.com/jmliu206/LIC_TCM>, with any channel count."""
 
     def convert(self, tensors: Mapping[str, Tensor]) -> Imported | None:
         if not {"atten_mean.0.0.in_conv.weight", "g_a.1.conv1_1.weight"} <= tensors.keys():

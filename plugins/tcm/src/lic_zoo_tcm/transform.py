@@ -25,11 +25,12 @@ _HYPER_WINDOW = 4
 
 
 class MixedBlock(nn.Module):
-    """Convolutions on one half of the channels, and window attention on the other.
+    """Applies convolutions to one half of the channels, and window attention to the other half.
 
-        [p, q] = C1 x,  output = x + C1([Res(p) + p, Swin(q)])
+        [p, q] = Conv1(x),  out = x + Conv1([Res(p) + p, Swin(q)])
 
-    Res has a shortcut of its own, so p counts twice, as it does in the authors' weights.
+    Conv1 is a 1×1 convolution, Res is a `ResidualBlock`, and Swin is a `SwinBlock`. Res already has
+    a shortcut, so p is added twice. The published weights depend on that.
     """
 
     def __init__(
@@ -50,7 +51,7 @@ class MixedBlock(nn.Module):
 def _level(
     inputs: int, channels: int, head_width: int, window: int, up: bool, precise: bool = False
 ) -> list[nn.Module]:
-    """Return a change of resolution and two mixed blocks, of which the second is shifted."""
+    """Return a resampling block and two mixed blocks. The second one has shifted windows."""
     mixed = (
         MixedBlock(channels, head_width, window, shifted, precise) for shifted in (False, True)
     )
@@ -58,15 +59,16 @@ def _level(
 
 
 class MixedTransform(Transform):
-    """Residual blocks with GDN at each change of resolution, and two mixed blocks after each.
+    """TCM's transform: resampling blocks with GDN, each followed by two mixed blocks.
 
     Shapes:
-        (B, 3, H, W) to (B, latent_channels, H/16, W/16), and back.
+        The image is (B, 3, H, W), and the latent is (B, `latent_channels`, H/16, W/16).
 
     Args:
-        channels: The width of the hidden layers. It is the paper's C, and twice the code's N.
-        latent_channels: The width of the latent.
-        head_widths: The width of an attention head at 1/2, 1/4 and 1/8 of the resolution.
+        channels: The channel count of the hidden layers. It is C in the paper, and 2N in the
+            authors' code.
+        latent_channels: The channel count of the latent.
+        head_widths: The channel count of an attention head at 1/2, 1/4 and 1/8 of the resolution.
     """
 
     multiple = 8 * _WINDOW
@@ -82,7 +84,7 @@ class MixedTransform(Transform):
         super().__init__()
         self.latent_channels = latent_channels
         if channels > 128:
-            self.max_tile = 768  # This keeps the large model within 4 GB.
+            self.max_tile = 768  # Keeps the large model's memory use below 4 GB.
         self.analysis, self.synthesis = Blocks(), Blocks()
         for level in range(3):
             inputs = (channels, channels) if level else (3, latent_channels)
@@ -95,15 +97,15 @@ class MixedTransform(Transform):
 
 
 class MixedHyperprior(Hyperprior):
-    """One level of mixed blocks down, and two branches back: for the scales, and for the means.
+    """TCM's hyperprior, made of mixed blocks, with separate branches for the scales and the means.
 
     Shapes:
-        (B, C, H, W) to z of (B, channels, H/4, W/4), and that to (B, 2C, H, W).
+        y is (B, C, H, W), z is (B, `channels`, H/4, W/4), and the features are (B, 2C, H, W).
 
     Args:
-        channels: The width of z.
-        hidden: The width of the mixed blocks.
-        head_width: The width of an attention head.
+        channels: The channel count of z.
+        hidden: The channel count of the mixed blocks.
+        head_width: The channel count of each attention head.
     """
 
     multiple = 2 * _HYPER_WINDOW

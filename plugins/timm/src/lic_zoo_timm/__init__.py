@@ -1,4 +1,4 @@
-"""Any timm backbone with feature maps as an analysis transform."""
+"""Uses any timm backbone that outputs feature maps as the analysis transform."""
 
 from itertools import pairwise
 
@@ -18,7 +18,7 @@ _STRIDE = 16
 class _Analysis(nn.Module):
     def __init__(self, name: str, latent_channels: int) -> None:
         super().__init__()
-        # Only registered names pass: a recipe must not choose a file or a repository to load.
+        # Accept only timm's registered names, so that a recipe cannot load a file or a repository.
         if ":" in name or not timm.is_model(name):
             raise RecipeError(f"transform.backbone: timm has no model '{name}'.")
         try:
@@ -36,7 +36,7 @@ class _Analysis(nn.Module):
             raise RecipeError(f"transform.backbone: no stride of '{name}' divides 16: {strides}.")
         self.backbone = self.create(pretrained=False)
         if self.backbone.pretrained_cfg.get("fixed_input_size"):
-            raise RecipeError(f"transform.backbone: '{name}' takes pictures of one size only.")
+            raise RecipeError(f"transform.backbone: '{name}' accepts only one image size.")
         info = self.backbone.feature_info
         self.heads = nn.ModuleList(
             nn.Conv2d(width, latent_channels, _STRIDE // stride, _STRIDE // stride)
@@ -51,7 +51,7 @@ class _Analysis(nn.Module):
         return timm.create_model(self.name, pretrained, features_only=True, out_indices=self.levels)
 
     def _freeze_unused(self) -> None:
-        """Freeze the later stages that some backbones keep although no feature map needs them."""
+        """Freeze the parameters that no feature map depends on, such as unused last stages."""
         self.eval()
         with torch.enable_grad():
             self(torch.zeros(1, 3, 64, 64)).sum().backward()
@@ -73,17 +73,24 @@ class _Analysis(nn.Module):
 
 
 class BackboneTransform(Transform):
-    """Sums a projection of each feature map down to 1/16, and decodes with sub-pixel convolutions.
+    """A timm backbone as the analysis transform, with sub-pixel convolutions as the synthesis.
+
+    Each feature map of the backbone is projected to 1/16 of the image's resolution, and the latent
+    is the sum of the projections.
+
+    Shapes:
+        The image is (B, 3, H, W), and the latent is (B, `latent_channels`, H/16, W/16).
 
     Args:
-        backbone: A timm model's name.
-        pretrained: Start a new model from the backbone's published weights, which are downloaded.
-        channels: The width of the synthesis.
-        latent_channels: The width of the latent.
+        backbone: The name of a timm model.
+        pretrained: If true, a new model downloads the backbone's published weights and starts from
+            them.
+        channels: The channel count of the synthesis's hidden layers.
+        latent_channels: The channel count of the latent.
     """
 
     multiple = 32
-    halo = None  # A backbone may reach any distance, as squeeze-and-excitation does.
+    halo = None  # The receptive field may be global, as with squeeze-and-excitation.
 
     def __init__(
         self,

@@ -12,23 +12,32 @@ from lic_zoo.options import Positive, Ratio
 
 __all__ = ["FeatureDistance"]
 
+_NO_DOWNLOAD = (
+    " A metric that only a checkpoint names is never downloaded. To download it, select the "
+    "metric yourself, for example with --set metric=perceptual."
+)
+
 
 class FeatureDistance(MeanSquaredError):
-    """The squared error, plus the distance between a backbone's features of the two pictures.
+    """The mean squared error plus the distance between a backbone's features of the two images.
 
-        distortion = 255² · MSE + weight · mean over layers and positions of ‖f̂(x̂) − f̂(x)‖²
+        distortion = 255² · MSE(x̂, x) + weight · mean ‖f(x̂) − f(x)‖²
 
-    f̂ has unit length at each position. The squared error keeps the colours right, and keeps λ on
-    its usual scale.
+    x is the original image and x̂ is its reconstruction. f are the backbone's features, normalized
+    to unit length at each position, and the mean is taken over layers and positions. The MSE term
+    keeps the colours accurate, and keeps λ on its usual scale.
 
     After "The Unreasonable Effectiveness of Deep Features as a Perceptual Metric", by Richard
     Zhang, Phillip Isola, Alexei Efros, Eli Shechtman and Oliver Wang, without its learned weights:
     <https://arxiv.org/abs/1801.03924>.
 
+    Shapes:
+        x and x̂ are (B, 3, H, W), where H and W are at least 32. The distortion is (B,).
+
     Args:
-        backbone: A timm model's name.
-        layers: How many of its feature maps count, from the first.
-        weight: The weight of the features' distance.
+        backbone: The name of a timm model.
+        layers: The number of the backbone's feature maps to compare, starting with the first.
+        weight: The weight of the feature distance.
     """
 
     min_side = 32
@@ -40,7 +49,7 @@ class FeatureDistance(MeanSquaredError):
         self.name = backbone.removeprefix("timm/")
         self.levels = list(range(layers))
         self.weight = weight
-        # Only registered names pass: a recipe must not choose a file or a repository to load.
+        # Accept only timm's registered names, so that a recipe cannot load a file or a repository.
         if ":" in self.name or not timm.is_model(self.name):
             raise RecipeError(f"metric.backbone: timm has no model '{backbone}'.")
 
@@ -58,7 +67,7 @@ class FeatureDistance(MeanSquaredError):
                 out_indices=self.levels,
             )
         except Exception as cause:  # The hub's errors come from several HTTP libraries.
-            hint = "" if download else " A checkpoint starts no download: name the metric yourself."
+            hint = "" if download else _NO_DOWNLOAD
             raise RecipeError(f"Cannot load the weights of '{self.name}': {cause}{hint}") from cause
         self.register_buffer("mean", torch.tensor(source.mean).view(3, 1, 1))
         self.register_buffer("std", torch.tensor(source.std).view(3, 1, 1))

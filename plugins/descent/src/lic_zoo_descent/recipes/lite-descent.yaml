@@ -1,3 +1,3 @@
-description: lite with a quick, deterministic latent refiner.
+description: lite with a fast, deterministic latent refiner.
 extends: lite
 refiners: [descent]

@@ -1,3 +1,3 @@
-description: ELIC with the layer sizes of CompressAI's Elic2022Official, which has no weights.
+description: ELIC with the layer sizes of CompressAI's Elic2022Official, for which no weights are published.
 extends: elic
 entropy_model: elic-official

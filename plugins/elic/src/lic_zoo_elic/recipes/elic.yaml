@@ -1,4 +1,4 @@
-description: ELIC. Made to load its six public checkpoints, and tried on a stand-in for them.
+description: ELIC. Loads its six public checkpoints. Tested on synthetic weights only.
 transform: elic
 entropy_model: elic
 schedule: elic

@@ -1,4 +1,4 @@
-description: MLIC-EX. ELIC's transform, even slices and one shared attention map.
+description: MLIC-EX, which has ELIC's transform, equal slices and one attention map that all slices share.
 transform: elic
 entropy_model:
   extends: mlic+

@@ -1,4 +1,4 @@
-description: HPCM-Base. Made to load its twelve published checkpoints, and tried on a stand-in for them.
+description: HPCM-Base. Loads its twelve published checkpoints. Tested on synthetic weights only.
 transform: hpcm
 entropy_model: hpcm-base
 schedule: hpcm

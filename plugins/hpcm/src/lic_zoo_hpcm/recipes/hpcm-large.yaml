@@ -1,4 +1,4 @@
-description: HPCM-Large. Made to load its twelve published checkpoints, and tried on a stand-in for them.
+description: HPCM-Large. Loads its twelve published checkpoints. Tested on synthetic weights only.
 extends: hpcm-base
 transform: {depths: [2, 2, 8]}
 entropy_model: hpcm-large

@@ -1,4 +1,4 @@
-description: TCM Large. Made to load its published checkpoint, and tried on a stand-in for it.
+description: TCM Large. Loads its published checkpoint. Tested on synthetic weights only.
 extends: tcm-64
 transform: {channels: 256}
 entropy_model:

@@ -1,4 +1,4 @@
-description: TCM Small. Made to load its six published checkpoints, and tried on a stand-in for them.
+description: TCM Small. Loads its six published checkpoints. Tested on synthetic weights only.
 transform: tcm
 entropy_model: tcm
 schedule: tcm

@@ -1,4 +1,4 @@
-description: ELIC's space-channel context, at the sizes of CompressAI's Elic2022Official.
+description: ELIC's space-channel context model, with the layer sizes of CompressAI's Elic2022Official.
 hyperprior: elic
 slices: [1, 1, 2, 4, 12]
 checkerboard: true

@@ -1,4 +1,4 @@
-description: ELIC's space-channel context, as its public checkpoints have it.
+description: ELIC's space-channel context model, with the layer sizes of its public checkpoints.
 hyperprior: {type: elic, layout: published}
 slices: [1, 1, 2, 4, 12]
 order: even_checkerboard

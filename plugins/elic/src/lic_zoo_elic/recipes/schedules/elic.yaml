@@ -1,4 +1,4 @@
-description: The public ELIC weights. The λ are inferred, and so is the drop in the last stage.
+description: The schedule of the public ELIC checkpoints. The values of λ and the last learning-rate drop are inferred.
 batch_size: 16
 lmbdas:
   mse: [0.0004, 0.0008, 0.0016, 0.0032, 0.015, 0.045]

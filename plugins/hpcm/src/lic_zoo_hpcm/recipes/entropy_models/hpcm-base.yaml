@@ -1,4 +1,4 @@
-description: HPCM's 11 passes over three grids, at the size of Base.
+description: The entropy model of HPCM-Base, with 11 passes at three resolutions.
 hyperprior: hpcm
 prior: hpcm
 order: hierarchical

@@ -1,4 +1,4 @@
-description: HPCM's 11 passes over three grids, at the size of Large.
+description: The entropy model of HPCM-Large, with 11 passes at three resolutions.
 extends: hpcm-base
 contexts:
   progressive: {coarse_depths: [2, 2], fine_depths: [4, 3]}

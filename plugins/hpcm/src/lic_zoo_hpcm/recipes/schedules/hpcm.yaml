@@ -1,4 +1,4 @@
-description: HPCM. Its script's drops, on the 2M steps of its paper. The MS-SSIM loss is inferred.
+description: HPCM's schedule, with the learning-rate drops of the authors' script scaled to the paper's 2M steps. The MS-SSIM loss is inferred.
 batch_size: 32
 lmbdas:
   mse: [0.0018, 0.0035, 0.0067, 0.013, 0.025, 0.0483]

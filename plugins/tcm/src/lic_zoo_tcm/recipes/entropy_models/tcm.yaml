@@ -1,4 +1,4 @@
-description: TCM's five slices with window attention.
+description: TCM's channel-wise entropy model, with five slices and window attention.
 hyperprior: tcm
 slices: 5
 contexts:

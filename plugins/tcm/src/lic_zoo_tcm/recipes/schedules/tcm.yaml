@@ -1,4 +1,4 @@
-description: TCM. The 50 epochs of its README, on 300,000 images, which is unconfirmed.
+description: TCM's schedule, the 50 epochs of the authors' README. It assumes 300,000 training images, which is unconfirmed.
 batch_size: 8
 lmbdas:
   mse: [0.0025, 0.0035, 0.0067, 0.013, 0.025, 0.05]
