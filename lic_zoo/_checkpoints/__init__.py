@@ -1,1 +1,1 @@
-"""Weights on disk: our own format, shipped weights and published files."""
+"""Reading and writing weights: our checkpoints, pretrained weights and other projects' files."""

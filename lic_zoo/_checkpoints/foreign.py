@@ -1,4 +1,4 @@
-"""Files that lic_zoo did not write: other projects' checkpoints, and bare state dicts."""
+"""Reading other projects' checkpoints, and state dicts that have no recipe."""
 
 import re
 import warnings
@@ -19,8 +19,8 @@ _WRAPPERS = re.compile(r"^(module\.|_orig_mod\.)+")  # From DataParallel and tor
 _STATE_KEYS = ("state_dict", "model_state_dict", "model", "network", "net")
 
 
-class _Unread:
-    """Stands in for a NumPy value beside the weights, so that no code of NumPy's is run for it."""
+class _NumpyPlaceholder:
+    """Replaces a NumPy value in a pickled checkpoint, so that unpickling runs no NumPy code."""
 
     def __init__(self, *arguments: object) -> None:
         pass
@@ -30,17 +30,17 @@ class _Unread:
 
 
 _NUMPY_GLOBALS: list[Any] = [
-    (_Unread, f"numpy.{name}")
+    (_NumpyPlaceholder, f"numpy.{name}")
     for core in ("core", "_core")
     for name in ("dtype", "ndarray", f"{core}.multiarray.scalar", f"{core}.multiarray._reconstruct")
 ]
 
 
-def _is_state(content: Any) -> bool:
+def _is_state_dict(content: Any) -> bool:
     return isinstance(content, dict) and all(isinstance(t, Tensor) for t in content.values())
 
 
-def _unpickled(path: PathLike) -> dict[Any, Tensor]:
+def _read_pickle(path: PathLike) -> dict[Any, Tensor]:
     try:
         with open(path, "rb") as file, torch.serialization.safe_globals(_NUMPY_GLOBALS):
             content = torch.load(file, map_location="cpu", weights_only=True)
@@ -53,24 +53,29 @@ def _unpickled(path: PathLike) -> dict[Any, Tensor]:
         [content.get(key) for key in _STATE_KEYS] if isinstance(content, dict) else []
     )
     for candidate in (*inner, content):
-        if _is_state(candidate):
+        if _is_state_dict(candidate):
             return candidate
-    raise CheckpointError(f"{path} holds no 'state_dict' of tensors.")
+    raise CheckpointError(f"{path} contains no 'state_dict' of tensors.")
 
 
 def read_state(path: PathLike) -> dict[str, Tensor]:
-    state = native.read_tensors(path) if native.is_safetensors(path) else _unpickled(path)
+    """Return a file's state dict, without the key prefixes that wrapper modules add."""
+    state = native.read_tensors(path) if native.is_safetensors(path) else _read_pickle(path)
     return {_WRAPPERS.sub("", str(name)): tensor for name, tensor in state.items()}
 
 
 def has_our_names(state: Mapping[str, Tensor]) -> bool:
+    """Return True if the keys look like those of a lic_zoo model."""
     return any(name.startswith("entropy_model.priors.") for name in state) or (
         {name.partition(".")[0] for name in state} >= {"transform", "entropy_model"}
     )
 
 
 def convert(state: Mapping[str, Tensor]) -> Imported | None:
-    """Ask each importer in turn, the built-in ones first."""
+    """Return the result of the first importer that recognises the state dict, or None.
+
+    The built-in importers are tried first.
+    """
     for entry in registry.entries():
         if entry.kind != "importer":
             continue

@@ -1,4 +1,4 @@
-"""The few bytes by which a `.lic` file names its model."""
+"""A model's identity: the short hash by which a `.lic` file names the model that wrote it."""
 
 import json
 from collections.abc import Mapping
@@ -17,9 +17,11 @@ _NOT_IN_WEIGHTS = ("refiner", "metric", "quantizer")
 
 
 def decoding_fields(recipe: Recipe, stored: Defaults) -> list[Any]:
-    """Return what affects decoding. Frozen values are left out, so new options keep identities.
+    """Return the parts of a recipe that affect decoding, for hashing.
 
-    `stored` holds the defaults that plugins had when the weights were first saved.
+    Options that equal their frozen values are omitted, so that adding an option to a component does
+    not change existing identities. For plugin components, `stored` takes the place of `FROZEN`: it
+    holds their defaults at the time when the weights were first saved.
     """
     entropy = recipe.entropy_model
     span = recipe.lmbda if isinstance(recipe.lmbda, tuple) else None
@@ -32,8 +34,8 @@ def decoding_fields(recipe: Recipe, stored: Defaults) -> list[Any]:
         component = f"{kind}:{node['type']}"
         defaults = current | FROZEN.get(component, stored.get(component, {}))
         changed = {name: node[name] for name in current if node[name] != defaults[name]}
-        named_above = kind == "distribution" or (kind == "order" and entropy.order is None)
-        if changed or not (named_above or component == "prior:factorized"):
+        already_listed = kind == "distribution" or (kind == "order" and entropy.order is None)
+        if changed or not (already_listed or component == "prior:factorized"):
             fields.append([place, node["type"], changed])
     if entropy.spread == "measured":
         fields.append(entropy.spread)
@@ -45,7 +47,7 @@ def decoding_fields(recipe: Recipe, stored: Defaults) -> list[Any]:
 
 
 def same_network(first: Recipe, second: Recipe) -> bool:
-    """Return True if weights that fit both recipes compute the same function under both."""
+    """Return True if the same weights would compute the same function under both recipes."""
     one, other = (
         (decoding_fields(recipe, {}), recipe.entropy_model.legacy) for recipe in (first, second)
     )
@@ -53,10 +55,11 @@ def same_network(first: Recipe, second: Recipe) -> bool:
 
 
 def identity(recipe: Recipe, weights: Mapping[str, Tensor], stored: Defaults) -> bytes:
+    """Return the hash of a recipe's decoding fields and of the weights in float32."""
     digest = xxhash.xxh3_64(json.dumps(decoding_fields(recipe, stored), sort_keys=True).encode())
     for name in sorted(weights):
         tensor = weights[name].detach().to("cpu", torch.float32)
-        # Channels last is how the weights lie in memory, so this copies nothing.
+        # The weights are stored channels-last, so this order needs no copy.
         ordered = tensor.permute(0, 2, 3, 1) if tensor.ndim == 4 else tensor
         digest.update(name.encode())
         digest.update(ordered.reshape(-1).numpy().astype("<f4", order="C", copy=False).data)

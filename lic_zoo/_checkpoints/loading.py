@@ -1,4 +1,4 @@
-"""Reading any checkpoint, and fitting its tensors into a model."""
+"""Reading a checkpoint of any supported format, and loading its tensors into a model."""
 
 import os
 from collections.abc import Callable, Mapping
@@ -22,18 +22,20 @@ from lic_zoo.errors import CheckpointError
 
 @dataclass(frozen=True)
 class Checkpoint:
-    """Tensors under our names, and the recipe that they belong to.
+    """A state dict with lic_zoo's key names, and the recipe that it belongs to.
 
     Attributes:
-        name: What messages call it.
-        recipe: As stored and then upgraded, or as an importer gave it. A bare state dict has none.
+        name: The checkpoint's name in error messages.
+        recipe: The stored recipe, upgraded to the current schema, or the recipe from an importer.
+            It is empty for a plain state dict.
         tensors: The weights.
-        providers: The package behind each `kind:name` that is not built in.
-        defaults: The defaults that those components had when it was written.
-        spelling: What an imported file calls one of our tensors. Our own files have None.
-        trusted: Whether it ships in the package, so that its size needs no check.
-        written: The recipe as it was stored.
-        quantizer: The quantizer that a record of these weights chooses.
+        providers: The package that provides each plugin component, by `kind:name`.
+        defaults: The option defaults of the plugin components when the checkpoint was written.
+        spelling: For an imported file, maps our key names to the file's, for error messages. It is
+            None for lic_zoo's own checkpoints.
+        trusted: True if the file ships with lic_zoo, so the model's size need not be checked.
+        written: The recipe exactly as it was stored.
+        quantizer: The default quantizer from the `Weights` record, if the record names one.
     """
 
     name: str
@@ -47,7 +49,7 @@ class Checkpoint:
     quantizer: str | None = None
 
     def own_recipe(self) -> dict[str, Any]:
-        """Return the recipe, once it is known to need no missing plugin and no other file."""
+        """Return the recipe. Raise if it is absent, needs a missing plugin or refers to a file."""
         if not self.recipe:
             raise CheckpointError(
                 f"{self.name} holds tensors but no recipe. Name the recipe: build_model(RECIPE, "
@@ -62,11 +64,13 @@ class Checkpoint:
                     f"{own_plugins.hint_for_package(provider) or hint}"
                 )
         if self.spelling is None:
-            validate(Recipe, self.recipe, self.name)  # It refuses `extends`, and so any other file.
+            # Validation rejects `extends`, so a checkpoint cannot make us read other files.
+            validate(Recipe, self.recipe, self.name)
         return self.recipe
 
 
 def read_file(path: Path) -> Checkpoint:
+    """Read a lic_zoo checkpoint, a file that an importer recognises, or a plain state dict."""
     if header := native.read_header(path):
         return Checkpoint(
             str(path),
@@ -85,23 +89,25 @@ def read_file(path: Path) -> Checkpoint:
     if foreign.has_our_names(state):
         return Checkpoint(str(path), {}, state)
     if hint := own_plugins.hint_for_keys(state):
-        raise CheckpointError(f"{path} is a published file that a plugin reads. {hint}")
+        raise CheckpointError(f"{path} is a published checkpoint that needs a plugin. {hint}")
     importers = ", ".join(registry.list_components("importer"))
     raise CheckpointError(
-        f"{path} is neither a lic_zoo checkpoint nor a published file that an importer knows "
-        f"({importers}). Its keys begin: {some(list(state), 3)}."
+        f"{path} is neither a lic_zoo checkpoint nor a published file that an installed importer "
+        f"recognises ({importers}). Its first keys are: {some(list(state), 3)}."
     )
 
 
 def read_checkpoint(reference: PathLike) -> Checkpoint:
-    """Read a file, a run's folder, an address, or the weights of a name such as `lite@v1`."""
+    """Read a checkpoint from a file, a run's folder, a URL or a name such as `lite@v1`."""
     if not isinstance(reference, str | os.PathLike):
-        raise CheckpointError(f"Weights are given as a path, not as {type(reference).__name__}.")
+        raise CheckpointError(
+            f"Weights must be given as a path or a name, not as {type(reference).__name__}."
+        )
     return read_place(locate(reference))
 
 
 def read_place(place: Place) -> Checkpoint:
-    """Read the file of a reference, and add what its record knows."""
+    """Read a located checkpoint, and complete it from its `Weights` record if it has one."""
     try:
         checkpoint = read_file(place.path)
     except native.UnreadableFile as cause:
@@ -115,7 +121,11 @@ def read_place(place: Place) -> Checkpoint:
 
 
 def with_record(checkpoint: Checkpoint, record: records.Weights, asked: str) -> Checkpoint:
-    """Add what a record knows, and the refiners of a recipe that shares its weights."""
+    """Complete a checkpoint with the recipe, λ, metric and quantizer in its `Weights` record.
+
+    `asked` is the recipe that the user named. If that recipe only shares these weights, as
+    `mlicv2-small+` does, its refiners and description replace those of the checkpoint.
+    """
     recipe = dict(checkpoint.recipe)
     if not recipe:
         checkpoint = replace(checkpoint, spelling=str)
@@ -130,6 +140,7 @@ def with_record(checkpoint: Checkpoint, record: records.Weights, asked: str) -> 
 
 
 def fit_exactly(model: nn.Module, checkpoint: Checkpoint) -> None:
+    """Load the tensors into the model. Raise if any is missing, unexpected or of another shape."""
     wanted, given = model.state_dict(), checkpoint.tensors
     spell = checkpoint.spelling or str
     faults = {
@@ -144,7 +155,8 @@ def fit_exactly(model: nn.Module, checkpoint: Checkpoint) -> None:
     if any(faults.values()):
         listed = " ".join(f"{fault}: {some(names)}." for fault, names in faults.items() if names)
         raise CheckpointError(
-            f"{checkpoint.name} does not fit the recipe. {listed} To use the file's own recipe, "
-            "name none. To train from the parts that match, use warm_start= (--warm-start)."
+            f"{checkpoint.name} does not fit the recipe. {listed} To use the recipe in the file, "
+            "do not name a recipe. To train from the parts that match, use warm_start= "
+            "(--warm-start)."
         )
     model.load_state_dict(given)

@@ -1,6 +1,6 @@
-"""Our checkpoint format: a safetensors file whose metadata holds the resolved recipe.
+"""lic_zoo's checkpoint format: a safetensors file whose metadata holds the resolved recipe.
 
-Reading the header needs no torch, so that `lic-zoo info` stays quick.
+The header can be read without importing PyTorch, which keeps `lic-zoo info` fast.
 """
 
 import json
@@ -21,27 +21,28 @@ if TYPE_CHECKING:
 
 VERSION = 2
 STATE_PREFIX = "resume/"
-"""Tensors under this prefix are the trainer's, and are no part of the model."""
+"""The prefix of the tensors that hold the trainer's state, which are not part of the model."""
 
 _KEY = "lic_zoo"
 _VERSION_1_DEFAULTS_KEY = "lic_zoo.defaults"
 
 
 class UnreadableFile(CheckpointError):
-    """The bytes of a file cannot be read as tensors at all, whatever is installed."""
+    """The file is damaged or is not a tensor file, so no plugin or recipe could load it."""
 
 
 @dataclass(frozen=True)
 class Header:
-    """What a checkpoint says about itself.
+    """The metadata of a checkpoint.
 
     Attributes:
-        recipe: The resolved recipe, with λ and the metric.
-        providers: The package behind each `kind:name` that is not built in.
-        identity: What `.lic` files call these weights, in hexadecimal.
+        recipe: The resolved recipe, including λ and the metric.
+        providers: The package that provides each plugin component, by `kind:name`.
+        identity: The hash by which `.lic` files name this model, in hexadecimal.
         training: The schedule, seed and step, if the trainer wrote the file.
-        defaults: The defaults of each plugin's options, which the identity leaves out.
-        schema: The version of the format.
+        defaults: The option defaults of each plugin component. The identity omits options that
+            equal these.
+        schema: The version of the checkpoint format.
     """
 
     recipe: dict[str, Any]
@@ -60,7 +61,7 @@ def _open(path: PathLike, framework: str) -> Any:
     try:
         return safetensors.safe_open(str(path), framework)
     except (safetensors.SafetensorError, OSError) as cause:
-        raise UnreadableFile(f"{path} is cut short or damaged: {cause}") from cause
+        raise UnreadableFile(f"{path} is truncated or damaged: {cause}") from cause
 
 
 def read_header(path: PathLike) -> Header | None:
@@ -88,15 +89,16 @@ def read_header(path: PathLike) -> Header | None:
 
 
 def count_values(path: PathLike) -> int:
+    """Return the total number of elements in the model's tensors."""
     file = _open(path, "numpy")
     names = (name for name in file.keys() if not name.startswith(STATE_PREFIX))  # noqa: SIM118
     return sum(math.prod(file.get_slice(name).get_shape()) for name in names)
 
 
 def read_tensors(path: PathLike, trainer_state: bool = False) -> dict[str, "Tensor"]:
-    """Return the model's tensors, or else the trainer's.
+    """Return the model's tensors or, with `trainer_state`, the trainer's tensors.
 
-    They are copies, since Windows cannot replace a file that is still mapped.
+    The tensors are copied out of the file, because Windows cannot replace a memory-mapped file.
     """
     file = _open(path, "pt")
     return {

@@ -1,4 +1,4 @@
-"""Trained weights that go by a name: ours, CompressAI's, and those that other packages offer."""
+"""The records of named pretrained weights: lic_zoo's, CompressAI's and those of plugins."""
 
 import functools
 import json
@@ -25,23 +25,28 @@ _SMALL_SIBLINGS = {"mlicv2": "mlicv2-small", "mlicv2+": "mlicv2-small+"}
 
 @dataclass(frozen=True)
 class Weights:
-    """One set of trained weights.
+    """A record that describes one set of pretrained weights.
 
-    A package offers its own through an entry point in the group `lic_zoo.weights`, which names one
-    of these or a list of them.
+    To provide weights from your own package, add an entry point in the group `lic_zoo.weights` that
+    refers to a `Weights` record or to a list of them.
 
     Attributes:
-        recipe: The name that `build_model(..., pretrained=True)` takes.
-        version: Such as `v1`. `pretrained=True` takes the highest of that form.
-        source: A file, or an `https://` or `hf://` address, which is fetched when it is asked for.
-        lmbda: The λ that they were trained for, or its range.
-        metric: The distortion that λ weighs.
-        licence: The terms of their use.
-        paper: A link to what describes them.
-        sha256: The start of a download's hash, in hexadecimal.
-        identity: What `lic-zoo info` prints for them. With it, `decode` can tell which download a
-            file needs, and use one that is in the cache.
-        quantizer: The quantizer to encode with by default, in place of the one in the checkpoint.
+        recipe: The name of the recipe, as passed to `build_model(recipe, pretrained=True)`.
+        version: The name of this set of weights, such as `v1` or `mse-3`. Among versions of the
+            form `vN`, `pretrained=True` selects the highest.
+        source: The checkpoint's path, or an `https://` or `hf://` URL. A URL is downloaded only
+            when these weights are requested.
+        lmbda: The λ that the weights were trained for, or the range of a variable-rate model. It is
+            used if the checkpoint does not record λ.
+        metric: The distortion metric that the weights were trained for.
+        licence: The licence of the weights.
+        paper: A link to the paper or page that describes the weights.
+        sha256: The SHA-256 hash of the download in hexadecimal, or a prefix of it. With None, the
+            download is not verified.
+        identity: The model's identity, as `lic-zoo info` prints it. It lets `decode` tell which
+            download a `.lic` file needs, and use that download if it is already cached.
+        quantizer: The quantizer to encode with by default. With None, the checkpoint's recipe
+            decides.
     """
 
     recipe: str
@@ -57,11 +62,11 @@ class Weights:
 
     @property
     def name(self) -> str:
-        """What `load_model` and `--model` call them."""
+        """The name that `load_model` and `--model` accept, as `recipe@version`."""
         return f"{self.recipe}@{self.version}"
 
 
-def _own() -> list[Weights]:
+def _read_index() -> list[Weights]:
     records = []
     for fields in json.loads((_FOLDER / "index.json").read_text(encoding="utf-8")):
         if not is_address(fields["source"]):
@@ -72,7 +77,7 @@ def _own() -> list[Weights]:
     return records
 
 
-def _offered(target: str, provider: str) -> list[Weights]:
+def _load_entry_point(target: str, provider: str) -> list[Weights]:
     try:
         found = pkgutil.resolve_name(target)
         records = [found] if isinstance(found, Weights) else list(found)
@@ -86,39 +91,41 @@ def _offered(target: str, provider: str) -> list[Weights]:
 
 @functools.cache
 def own_records() -> tuple[Weights, ...]:
-    return tuple(_own())
+    """Return the records that come with lic_zoo, without importing any plugin."""
+    return tuple(_read_index())
 
 
 @functools.cache
 def records() -> tuple[tuple[str, Weights], ...]:
-    """Return every record with its provider. This imports the packages that offer some."""
+    """Return (package, record) for all weights. This imports the packages that provide weights."""
     found = [(CORE, record) for record in own_records()]
     for point in entry_points():
         if point.group == "weights":
-            found += [(point.provider, r) for r in _offered(point.target, point.provider)]
+            found += [(point.provider, r) for r in _load_entry_point(point.target, point.provider)]
     return tuple(found)
 
 
 def list_weights() -> list[Weights]:
-    """Return the record of every set of trained weights that goes by a name."""
+    """Return a `Weights` record for each set of named pretrained weights, including plugins'."""
     return [record for _, record in records()]
 
 
 def is_shipped(path: Path) -> bool:
+    """Return True if the file is one of the checkpoints inside the lic_zoo package."""
     return path.parent == _FOLDER
 
 
 def versions(recipe: str) -> dict[str, Weights]:
-    """Return a recipe's weights by version. Those of an earlier provider are never displaced."""
+    """Return a recipe's weights by version. If two packages provide a version, the first wins."""
     for name in dict.fromkeys([recipe.strip().lower(), weights_owner(recipe)]):
-        offers = [record for record in list_weights() if record.recipe.lower() == name]
-        if offers:
-            return {record.version: record for record in reversed(offers)}
+        matches = [record for record in list_weights() if record.recipe.lower() == name]
+        if matches:
+            return {record.version: record for record in reversed(matches)}
     return {}
 
 
 def _newest(recipe: str, known: dict[str, Weights]) -> Weights:
-    """Return the first provider's highest version, so that no plugin replaces a default."""
+    """Return the highest version. lic_zoo's own come first, so a plugin cannot change a default."""
     ours = {version: record for version, record in known.items() if record in own_records()}
     known = ours or known
     numbered = {
@@ -135,26 +142,27 @@ def _newest(recipe: str, known: dict[str, Weights]) -> Weights:
 
 
 def default_weights() -> Weights:
-    """Return the newest `lite`, without importing any other package."""
+    """Return the record of the newest `lite`, without importing any plugin."""
     ours = {record.version: record for record in own_records() if record.recipe == DEFAULT_RECIPE}
     return _newest(DEFAULT_RECIPE, ours)
 
 
 def with_weights() -> str:
-    """Return a sentence that names the recipes whose weights need no download."""
+    """Return a sentence, for error messages, that lists the recipes with installed weights."""
     local = {record.recipe for record in list_weights() if not is_address(record.source)}
     names = sorted(local | {name for name in list_recipes() if weights_owner(name) in local})
     return f"These recipes come with trained weights: {', '.join(names)}."
 
 
 def find(recipe: str, version: bool | str) -> Weights:
+    """Return the record of a recipe's weights. `version=True` selects the newest."""
     known = versions(recipe)
     if not known:
         sibling = _SMALL_SIBLINGS.get(recipe.strip().lower())
         hint = f" '{sibling}' is the same design at a smaller size." if sibling else ""
         raise CheckpointError(
-            f"No trained weights ship for '{recipe}'.{hint} {with_weights()} For others, give a "
-            "checkpoint with weights= (--weights): one from `lic-zoo train`, or a file published "
+            f"No trained weights ship for '{recipe}'.{hint} {with_weights()} For other recipes, "
+            "pass a checkpoint with weights= (--weights), either from `lic-zoo train` or published "
             "by the model's authors."
         )
     if version is True:
@@ -178,7 +186,7 @@ def _identity(record: Weights) -> str | None:
 
 
 def with_identity(identity: bytes) -> Weights | None:
-    """Return the weights that a `.lic` file names. Other packages are imported only if need be."""
+    """Return the record with this identity, or None. Plugins are imported only if necessary."""
     for source in (own_records, list_weights):
         for record in source():
             if _identity(record) == identity.hex():

@@ -1,4 +1,4 @@
-"""From whatever names some weights to the file that holds them. This needs no torch."""
+"""Finding the checkpoint file for a path, a run's folder, a URL or a name, without PyTorch."""
 
 import os
 from pathlib import Path
@@ -15,7 +15,14 @@ _SUFFIXES = (".safetensors", ".pth", ".pt", ".tar", ".ckpt")
 
 
 class Place(NamedTuple):
-    """A file. If it was asked for by name, also its record and the recipe that was named."""
+    """A local checkpoint file.
+
+    Attributes:
+        path: The file.
+        downloaded: True if the file is in a download cache.
+        record: The `Weights` record, if the checkpoint was requested by name.
+        recipe: The recipe's name in that request.
+    """
 
     path: Path
     downloaded: bool = False
@@ -30,13 +37,13 @@ def _run_checkpoint(folder: PathLike) -> Path | None:
 
 
 def is_named(reference: PathLike) -> bool:
-    """Say whether a reference is `recipe[@version]` with weights. A file of that name wins."""
+    """Return True for a `recipe[@version]` that has pretrained weights and is not also a file."""
     name = os.fspath(reference).partition("@")[0]
     return not os.path.isfile(reference) and bool(records.versions(name))
 
 
 def is_checkpoint(reference: str) -> bool:
-    """Say whether text that could name a recipe is a checkpoint's path or address, or a run."""
+    """Return True if the text is a checkpoint's path or URL or a run's folder, not a recipe."""
     if reference.lower().endswith(_SUFFIXES) or remote.is_address(reference):
         return True
     is_recipe = reference.strip().lower() in list_recipes()
@@ -44,6 +51,7 @@ def is_checkpoint(reference: str) -> bool:
 
 
 def of_record(record: records.Weights, recipe: str) -> Place:
+    """Return the local file of a record, and download it if necessary."""
     if not remote.is_address(record.source):
         return Place(Path(record.source), False, record, recipe)
     path = remote.fetch(record.source, record.sha256)
@@ -52,18 +60,21 @@ def of_record(record: records.Weights, recipe: str) -> Place:
 
 
 def locate(reference: PathLike) -> Place:
+    """Return the local file for a path, a run's folder, a URL or a name such as `lite@v1`."""
     if remote.is_address(reference):
         path = remote.fetch(reference)
         assert path is not None
         return Place(path, downloaded=True)
     name, _, version = os.fspath(reference).partition("@")
-    is_run = _run_checkpoint(reference)
-    if is_named(reference) and not (is_run and isinstance(reference, os.PathLike)):
+    run_checkpoint = _run_checkpoint(reference)
+    if is_named(reference) and not (run_checkpoint and isinstance(reference, os.PathLike)):
         return of_record(records.find(name, version or True), name)
-    if is_run:
-        return Place(is_run)
+    if run_checkpoint:
+        return Place(run_checkpoint)
     if os.path.isdir(reference):
-        raise CheckpointError(f"{reference} is a folder, and holds no {BEST} of a run.")
+        raise CheckpointError(
+            f"{reference} is a folder, but contains no {BEST} from a training run."
+        )
     if not os.path.exists(reference) and name.lower() in list_recipes():
-        records.find(name, True)  # It says which recipes do have weights.
+        records.find(name, True)  # This raises an error that lists the recipes with weights.
     return Place(Path(reference))

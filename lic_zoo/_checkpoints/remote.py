@@ -1,7 +1,8 @@
-"""Weights by address. Nothing here runs unless the user has named one.
+"""Downloading weights from a URL. Nothing is downloaded unless the user asks for the weights.
 
-The hub's cache and torch's are shared with other tools. Web downloads therefore go to a folder of
-our own inside torch's, and files are only ever deleted from that folder.
+The caches of the Hugging Face Hub and of `torch.hub` are shared with other tools. Web downloads
+therefore go to our own folder inside PyTorch's cache, and only files in that folder are ever
+deleted.
 """
 
 import hashlib
@@ -17,35 +18,33 @@ from lic_zoo._utils.progress import has_display
 from lic_zoo.errors import CheckpointError
 
 TIMEOUT = 30
-"""How many seconds a web server may stay silent."""
+"""The number of seconds to wait for data from a web server."""
 
-_ADDRESS = re.compile(r"(https?|hf):[/\\]+(.*)", re.IGNORECASE | re.DOTALL)
+_URL = re.compile(r"(https?|hf):[/\\]+(.*)", re.IGNORECASE | re.DOTALL)
 _COMPRESSAI = "https://compressai.s3.amazonaws.com/"
 
 
 def is_address(source: object) -> bool:
-    return isinstance(source, str | os.PathLike) and bool(
-        _ADDRESS.fullmatch(str(os.fspath(source)))
-    )
+    return isinstance(source, str | os.PathLike) and bool(_URL.fullmatch(str(os.fspath(source))))
 
 
-def _parts(source: str | os.PathLike[str]) -> tuple[str, str]:
-    """Return the scheme and the rest. A `Path` has made one slash of the two."""
-    match = _ADDRESS.fullmatch(os.fspath(source))
+def _split_url(source: str | os.PathLike[str]) -> tuple[str, str]:
+    """Return the scheme and the rest. This also accepts a `Path`, which collapses `//` to `/`."""
+    match = _URL.fullmatch(os.fspath(source))
     assert match is not None
     return match[1].lower(), match[2].replace("\\", "/")
 
 
-def _from_hub(address: str, download: bool) -> Path | None:
+def _from_hub(url: str, download: bool) -> Path | None:
     from huggingface_hub import hf_hub_download, parse_hf_uri
 
     try:
-        uri = parse_hf_uri(address)
+        uri = parse_hf_uri(url)
     except ValueError:
         uri = None
     if uri is None or not uri.path_in_repo:
         raise CheckpointError(
-            f"{address} should have the form hf://OWNER/REPOSITORY[@REVISION]/FILE, with "
+            f"{url} should have the form hf://OWNER/REPOSITORY[@REVISION]/FILE, with "
             "datasets/ or spaces/ before the owner if the repository is one of those."
         )
     try:
@@ -56,10 +55,11 @@ def _from_hub(address: str, download: bool) -> Path | None:
             revision=uri.revision,
             local_files_only=not download,
         )
-    except Exception as cause:  # Its errors come from several HTTP libraries, by version.
+    except Exception as cause:
+        # The error type depends on the HTTP library that the hub's version uses.
         if not download:
             return None
-        raise _unreachable(address, cause) from cause
+        raise _unreachable(url, cause) from cause
     return Path(found)
 
 
@@ -83,7 +83,7 @@ def _download(url: str, path: Path) -> None:
 
 
 def _from_web(url: str, sha256: str | None, download: bool) -> Path | None:
-    """Return our copy, or else the one that CompressAI or `torch.hub` has downloaded."""
+    """Return our cached copy, a matching copy from CompressAI or `torch.hub`, or a new download."""
     try:
         name = re.sub(r"[^\w.+-]", "_", unquote(urlsplit(url).path).rpartition("/")[2])[-120:]
         own = _own_folder() / f"{hashlib.sha256(url.encode()).hexdigest()[:16]}-{name}"
@@ -99,32 +99,38 @@ def _from_web(url: str, sha256: str | None, download: bool) -> Path | None:
     return own if own.exists() else None
 
 
-def _unreachable(address: str, cause: Exception) -> CheckpointError:
+def _unreachable(url: str, cause: Exception) -> CheckpointError:
     reason = " ".join(str(cause).split())[:300].rstrip(".")
     return CheckpointError(
-        f"Cannot download {address}, and it is not in the cache: {reason}. Check the address. If "
-        "this machine is offline, fetch the file elsewhere and give its path."
+        f"Cannot download {url}, and it is not in the cache: {reason}. Check the URL. If this "
+        "machine is offline, download the file elsewhere and pass its path."
     )
 
 
 def fetch(
     source: str | os.PathLike[str], sha256: str | None = None, download: bool = True
 ) -> Path | None:
-    """Return the cached file of an address. Without `download`, None if there is none."""
-    scheme, rest = _parts(source)
-    address, sha256 = f"{scheme}://{rest}", sha256 and sha256.lower()
-    path = _from_hub(address, download) if scheme == "hf" else _from_web(address, sha256, download)
+    """Return the cached file for a URL, and verify its hash if `sha256` is given.
+
+    A missing file is downloaded. With `download=False`, the result is None instead.
+    """
+    scheme, rest = _split_url(source)
+    url, sha256 = f"{scheme}://{rest}", sha256 and sha256.lower()
+    path = _from_hub(url, download) if scheme == "hf" else _from_web(url, sha256, download)
     if path and sha256 and not (found := _hash(path)).startswith(sha256):
         raise CheckpointError(
-            f"{source} has the wrong hash: {found[: len(sha256)]} in place of {sha256}. The file "
+            f"{source} has the wrong hash: {found[: len(sha256)]} instead of {sha256}. The file "
             f"was damaged or replaced. {discard_damaged(path)}"
         )
     return path
 
 
 def discard_damaged(path: Path) -> str:
-    """Delete a damaged download if it is our own. Return a sentence that says what to do next."""
+    """Delete a damaged download if it is in our own folder, and return advice for the user."""
     if path.parent != _own_folder():
-        return f"Other tools share its cache, so it was kept. To fetch it again, delete {path}."
+        return (
+            "The file is in a cache that other tools share, so it was kept. To download it again, "
+            f"delete {path}."
+        )
     path.unlink(missing_ok=True)
-    return "It has been taken out of the cache, so the next try downloads it again."
+    return "The file has been removed from the cache, so the next attempt downloads it again."

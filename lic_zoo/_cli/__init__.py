@@ -1,1 +1,1 @@
-"""The command line. Commands import torch only once they need it."""
+"""The command line. A command imports PyTorch only when it needs it, so that `--help` is fast."""

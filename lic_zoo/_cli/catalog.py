@@ -15,14 +15,14 @@ from lic_zoo.errors import RecipeError, UsageError
 
 
 def _weights_rows() -> list[list[str]]:
-    """Return a row for each set of weights, with versions that differ only in a number as one."""
+    """Return the table of weights. Numbered versions, such as mse-1 to mse-8, share one row."""
     from lic_zoo._checkpoints.records import records
     from lic_zoo._checkpoints.remote import is_address
 
     groups: dict[tuple[str, ...], list[str]] = {}
     for provider, record in records():
         series = re.sub(r"-\d+$", "-", record.name)
-        where = "a download" if is_address(record.source) else "installed"
+        where = "download" if is_address(record.source) else "installed"
         groups.setdefault((series, provider, where, record.licence), []).append(record.name)
     return [
         [names[0] if len(names) == 1 else f"{names[0]} to {names[-1].removeprefix(series)}", *facts]
@@ -31,7 +31,7 @@ def _weights_rows() -> list[list[str]]:
 
 
 def list_installed() -> None:
-    """List the recipes, schedules, weights and components, with the package that provides each."""
+    """List the installed recipes, entropy models, schedules, weights and components."""
     from lic_zoo._recipe.catalog import documents
     from lic_zoo._recipe.yaml_text import read_yaml
 
@@ -43,7 +43,7 @@ def list_installed() -> None:
             except RecipeError as error:
                 description = f"Broken: {error}"
             rows.append([name, provider, description])
-        print(text_table([section.upper(), "PACKAGE", ""], rows), end="\n\n")
+        print(text_table([section.upper(), "PACKAGE", "DESCRIPTION"], rows), end="\n\n")
     print(text_table(["WEIGHTS", "PACKAGE", "WHERE", "LICENCE"], _weights_rows()), end="\n\n")
     ordered = sorted(registry.entries(), key=lambda e: (registry.KINDS.index(e.kind), e.name))
     print(
@@ -51,8 +51,8 @@ def list_installed() -> None:
     )
 
 
-def _size(text: str) -> tuple[int, int]:
-    """Read `WIDTHxHEIGHT` or one side, and return the height and the width."""
+def _parse_size(text: str) -> tuple[int, int]:
+    """Parse `WIDTHxHEIGHT`, or the side of a square, and return (height, width)."""
     if not (match := re.fullmatch(r"(\d{1,9})(?:\s*[x×X*,]\s*(\d{1,9}))?", text.strip())):
         raise UsageError(f"--size takes WIDTHxHEIGHT, such as 768x512, but got '{text}'.")
     width, height = int(match[1]), int(match[2] or match[1])
@@ -61,27 +61,40 @@ def _size(text: str) -> tuple[int, int]:
 
 
 def show(
-    recipe: Annotated[str, typer.Argument(help="A recipe's name, a YAML file or a checkpoint.")],
+    recipe: Annotated[
+        str, typer.Argument(help="The name of a recipe, a YAML file or a checkpoint.")
+    ],
     size: Annotated[
-        str, typer.Option(metavar="WIDTHxHEIGHT", help="The picture to count the work on.")
+        str,
+        typer.Option(
+            metavar="WIDTHxHEIGHT",
+            help="The image size, in pixels, at which multiply-accumulates (MACs) are counted. One "
+            "number means a square.",
+        ),
     ] = "256x256",
     diagram: Annotated[
-        Path | None, typer.Option(metavar="FILE.svg", help="Draw the recipe here.")
+        Path | None,
+        typer.Option(
+            metavar="FILE.svg",
+            help="Write a diagram of the model to this SVG file. Default: no diagram.",
+        ),
     ] = None,
     assignments: Assignments = None,
     force: Force = False,
 ) -> None:
-    """Print a resolved recipe, with its parameters and multiply-accumulates."""
-    height, width = _size(size)
+    """Print a recipe with all defaults filled in, and the model's parameter and MAC counts."""
+    height, width = _parse_size(size)
     if diagram is not None:
         if diagram.suffix.lower() != ".svg":
-            raise UsageError(f"The diagram is SVG, which the suffix of {diagram} misnames.")
+            raise UsageError(
+                f"The diagram is written as SVG, so its name must end in .svg, unlike {diagram}."
+            )
         refuse_existing(diagram, force)
 
     from lic_zoo._checkpoints.loading import read_checkpoint
     from lic_zoo._checkpoints.references import is_checkpoint
     from lic_zoo._inspection import cost
-    from lic_zoo._inspection.diagram import diagram as drawn
+    from lic_zoo._inspection.diagram import diagram as diagram_svg
     from lic_zoo._recipe.catalog import is_path
     from lic_zoo._recipe.schema import resolve
     from lic_zoo._recipe.yaml_text import as_yaml
@@ -96,4 +109,4 @@ def show(
         work = f"{macs / (height * width) / 1e3:>8.1f} kMAC/pixel {macs / 1e9:>9.2f} GMAC"
         print(f"# {name + ':':15}{parameters:>12,} parameters {work}")
     if diagram is not None:
-        write_file(diagram, drawn(resolved).encode())
+        write_file(diagram, diagram_svg(resolved).encode())

@@ -12,13 +12,15 @@ from lic_zoo._cli.common import (
     Device,
     Force,
     Lambda,
+    ModelOption,
     NoTiles,
     Precision,
+    Quality,
     Refine,
     Weights,
-    match_pillows_limit,
     named_model,
     overrides,
+    set_pillow_pixel_limit,
 )
 from lic_zoo._cli.jobs import Job, plan_jobs, run_jobs
 from lic_zoo._images.folders import PICTURE_SUFFIXES
@@ -27,45 +29,58 @@ from lic_zoo._utils.progress import progress_bars
 from lic_zoo.errors import FormatError, UsageError
 
 Inputs = Annotated[
-    list[Path], typer.Argument(metavar="IN...", help="Files or folders, or - for standard input.")
+    list[Path],
+    typer.Argument(
+        metavar="IN...",
+        help="Input files or folders, or - for standard input. Folders are searched recursively.",
+    ),
 ]
 Out = Annotated[
     str | None,
     typer.Option(
         "-o",
         "--out",
-        help="A file, a folder, or - for standard output. By default, beside each input.",
+        help="The output file or folder, or - for standard output. Default: beside each input, "
+        "with the new suffix.",
     ),
 ]
-Recipe = Annotated[
-    str | None,
-    typer.Option(
-        "--model",
-        help="A name such as mlicv2-small or lite@v1, a checkpoint, or a recipe for --weights.",
-    ),
-]
-MaxPixels = Annotated[int, typer.Option(min=1, help="Refuse larger pictures.")]
+MaxPixels = Annotated[int, typer.Option(min=1, help="Refuse an image with more pixels than this.")]
 
 
 def compress(
     inputs: Inputs,
     out: Out = None,
-    quality: Annotated[float | None, typer.Option(help="From 1 to 100. The default is 50.")] = None,
+    quality: Quality = None,
     bpp: Annotated[
-        float | None, typer.Option(help="A size target, in bits for each pixel.")
+        float | None,
+        typer.Option(
+            help="A target file size in bits per pixel, above 0, to use instead of --quality. The "
+            "file is never larger than the target. Default: no target."
+        ),
     ] = None,
-    model: Recipe = None,
+    model: ModelOption = None,
     weights: Weights = None,
     refine: Refine = None,
     no_enhance: Annotated[
-        bool, typer.Option("--no-enhance", help="Leave out the enhancement layer.")
+        bool,
+        typer.Option(
+            "--no-enhance",
+            help="Do not add the enhancement layer, which corrects details that the model codes "
+            "badly, such as coloured text.",
+        ),
     ] = False,
     discard: Annotated[
         list[str] | None,
-        typer.Option(help="frames or bands: code a file that has more of them, and lose those."),
+        typer.Option(
+            help="Data that may be dropped: frames (all pages or frames but the first) or bands "
+            "(channels other than colour and alpha). Default: a file with such data is refused."
+        ),
     ] = None,
     metadata: Annotated[
-        bool, typer.Option("--metadata", help="Keep EXIF and XMP, which may hold a location.")
+        bool,
+        typer.Option(
+            "--metadata", help="Keep EXIF and XMP metadata, which may include a GPS location."
+        ),
     ] = False,
     lmbda: Lambda = None,
     assignments: Assignments = None,
@@ -75,17 +90,18 @@ def compress(
     max_pixels: MaxPixels = MAX_PIXELS,
     force: Force = False,
 ) -> None:
-    """Compress pictures, or folders of them, to .lic files.
+    """Compress images, or folders of images, to .lic files.
 
-    Unless a model is named, a picture is stored losslessly if that is smaller.
+    If no model is chosen with --model, --weights or --set, an image is stored losslessly whenever
+    that gives a smaller file.
     """
     if quality is not None:
         check_quality(quality)
     if inputs[-1].suffix == ".lic" and len(inputs) == 2 and out is None:
-        raise UsageError(f"{inputs[-1]} is not a picture. To name the output, put -o before it.")
+        raise UsageError(f"{inputs[-1]} is not an image. To name the output, put -o before it.")
     jobs = plan_jobs(inputs, out, PICTURE_SUFFIXES, ".lic")
     if jobs[0].target.suffix.lower() in PICTURE_SUFFIXES:
-        raise UsageError(f"{out} would hold a .lic file, which that suffix misnames.")
+        raise UsageError(f"The output is a .lic file, but {out} has the suffix of another format.")
 
     from lic_zoo._bitstream.container import Container
     from lic_zoo._codec.codec import Encoder
@@ -95,7 +111,7 @@ def compress(
     from lic_zoo._images.source import checked_discard
 
     discarded = checked_discard(discard)
-    match_pillows_limit(max_pixels)
+    set_pillow_pixel_limit(max_pixels)
     network = named_model(model, weights, overrides(assignments, lmbda), device)
 
     def read(job: Job) -> Picture:
@@ -114,9 +130,9 @@ def compress(
 
     with progress_bars() as report:
         settings = {"precision": precision, "tiled": not no_tiles, "progress": report}
-        unnamed = not (model or weights or assignments)
+        or_lossless = not (model or weights or assignments)
         encoder = Encoder(
-            network, quality, bpp, refine, unnamed, enhance=not no_enhance, **settings
+            network, quality, bpp, refine, or_lossless, enhance=not no_enhance, **settings
         )
         run_jobs(jobs, force, read, lambda p: (encoder(p), p), write, report)
 
@@ -125,9 +141,20 @@ def decompress(
     inputs: Inputs,
     out: Out = None,
     slices: Annotated[
-        int | None, typer.Option(min=0, help="Give a preview from only this many slices.")
+        int | None,
+        typer.Option(
+            min=0,
+            help="Decode a preview from only this many channel slices of the latent. Default: all "
+            "slices.",
+        ),
     ] = None,
-    model: Recipe = None,
+    model: Annotated[
+        str | None,
+        typer.Option(
+            help="The model that wrote the files, named as for compress. Default: the installed "
+            "pretrained weights that each file identifies."
+        ),
+    ] = None,
     weights: Weights = None,
     assignments: Assignments = None,
     precision: Precision = "float32",
@@ -136,7 +163,7 @@ def decompress(
     max_pixels: MaxPixels = MAX_PIXELS,
     force: Force = False,
 ) -> None:
-    """Decompress .lic files to PNG, or to the format that OUT's suffix names."""
+    """Decompress .lic files to PNG, or to the format given by the suffix of --out."""
     jobs = plan_jobs(inputs, out, [".lic"], ".png")
 
     from lic_zoo._bitstream.container import Container

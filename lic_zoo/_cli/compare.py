@@ -7,43 +7,44 @@ import typer
 
 from lic_zoo._cli.common import (
     Assignments,
+    Codecs,
     Device,
     Force,
     Lambda,
+    Models,
     Refine,
     Weights,
-    match_pillows_limit,
     overrides,
+    parse_models,
+    parse_position,
+    set_pillow_pixel_limit,
 )
-from lic_zoo._cli.evaluate import Codecs, Models, model_curves
 from lic_zoo._utils.text import printable
-from lic_zoo.errors import UsageError
-
-
-def _corner(text: str) -> tuple[int, int]:
-    try:
-        left, top = map(int, text.split(","))
-    except ValueError:
-        raise UsageError(f"--at takes LEFT,TOP in pixels, but got '{text}'.") from None
-    return left, top
 
 
 def compare(
-    image: Annotated[Path, typer.Argument(help="The image to code.")],
-    out: Annotated[Path, typer.Option("-o", "--out", help="The figure, as PNG or PDF.")] = Path(
-        "crops.png"
-    ),
+    image: Annotated[Path, typer.Argument(help="The image to compress.")],
+    out: Annotated[
+        Path, typer.Option("-o", "--out", help="The output figure: a PNG, PDF or SVG file.")
+    ] = Path("crops.png"),
     models: Models = None,
     bpp: Annotated[
         float | None,
-        typer.Option(help="The rate to match. The default is a fixed-rate model's, or else 0.25."),
+        typer.Option(
+            help="The rate to match, in bits per pixel, above 0. Default: the rate of the first "
+            "fixed-rate model, or 0.25 if there is none."
+        ),
     ] = None,
     codecs: Codecs = "jpeg,webp,avif",
-    crop: Annotated[int, typer.Option(min=1, help="The side of the crop, in pixels.")] = 128,
+    crop: Annotated[
+        int, typer.Option(min=1, help="The side of the square crop that is shown, in pixels.")
+    ] = 128,
     at: Annotated[
         str | None,
         typer.Option(
-            metavar="LEFT,TOP", help="The crop's corner. The default has the most detail."
+            metavar="LEFT,TOP",
+            help="The top left corner of the crop, in pixels. Default: the region with the most "
+            "detail.",
         ),
     ] = None,
     refine: Refine = None,
@@ -53,17 +54,17 @@ def compare(
     device: Device = None,
     force: Force = False,
 ) -> None:
-    """Show one crop from several models and codecs at a matched rate, beside the original."""
+    """Show the same crop of an image from several models and codecs, at a matched bit rate."""
     from lic_zoo._evaluation import crops
 
-    match_pillows_limit()
-    made = crops.compare(
+    set_pillow_pixel_limit()
+    result = crops.compare(
         image,
-        model_curves(models) if models else None,
+        parse_models(models),
         bpp=bpp,
         codecs=codecs,
         crop=crop,
-        at=None if at is None else _corner(at),
+        at=None if at is None else parse_position(at, "LEFT,TOP"),
         out=out,
         refine=refine,
         weights=weights,
@@ -71,7 +72,7 @@ def compare(
         device=device,
         force=force,
     )
-    print(made)
+    print(result)
     print(printable(f"Wrote {out}. The rates and PSNRs are those of the whole image."))
-    if made.failures:
+    if result.failures:
         raise typer.Exit(1)

@@ -17,13 +17,18 @@ _CLASSIC: dict[str, dict[str, bool]] = {"avif": {}, "webp": {}, "jpeg": {"optimi
 
 
 def demo(
-    out: Annotated[Path, typer.Option("-o", "--out", help="The side-by-side picture.")] = Path(
-        "demo.png"
-    ),
-    quality: Annotated[float, typer.Option(help="From 1 to 100.")] = 25,
+    out: Annotated[
+        Path, typer.Option("-o", "--out", help="The output image, with the results side by side.")
+    ] = Path("demo.png"),
+    quality: Annotated[
+        float,
+        typer.Option(
+            help="The quality for lite, from 1 to 100. The other codecs match its file size."
+        ),
+    ] = 25,
     force: Force = False,
 ) -> None:
-    """Put a real photograph through the shipped models, beside AVIF, WebP and JPEG at one size."""
+    """Compress a sample photograph with the shipped models, AVIF, WebP and JPEG at equal size."""
     check_quality(quality)
     refuse_existing(out, force)
 
@@ -34,8 +39,8 @@ def demo(
     from lic_zoo._bitstream.payload import Payload
     from lic_zoo._checkpoints.records import DEFAULT_RECIPE, is_shipped, own_records
     from lic_zoo._codec.codec import Encoder
+    from lic_zoo._evaluation.image_plots import side_by_side
     from lic_zoo._evaluation.measure import measure
-    from lic_zoo._evaluation.plots import side_by_side
     from lic_zoo._evaluation.settings import classic_at_size, model_setting
     from lic_zoo._images.reading import plain_picture
     from lic_zoo._images.writing import save_image
@@ -47,13 +52,14 @@ def demo(
     shipped = {record.recipe for record in own_records() if is_shipped(Path(record.source))}
     for name in sorted(shipped - {DEFAULT_RECIPE}):
         model = named_model(name, None, [], None)
-        if not model.resolved.entropy_model.contexts:  # It is a baseline for experiments.
+        if not model.resolved.entropy_model.contexts:  # Skip a baseline without a context model.
             continue
         setting = model_setting(name, "", model, quality, None)
-        with contextlib.suppress(UsageError):  # At the ends of the range, keep lite's quality.
+        # If the size is out of this model's range, use the same quality as lite.
+        with contextlib.suppress(UsageError):
             data = Encoder(model, bpp=bpp)(picture)
-            own = Payload.unpack(Container.unpack(data, MAX_PIXELS).payload).quality
-            setting = model_setting(name, "", model, own, None)
+            matched = Payload.unpack(Container.unpack(data, MAX_PIXELS).payload).quality
+            setting = model_setting(name, "", model, matched, None)
         results.append(measure(setting, picture))
     for codec, options in _CLASSIC.items():
         if features.check("jpg" if codec == "jpeg" else codec):

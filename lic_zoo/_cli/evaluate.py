@@ -1,6 +1,5 @@
 """`lic-zoo eval`."""
 
-import os
 import warnings
 from pathlib import Path
 from typing import Annotated
@@ -9,59 +8,52 @@ import typer
 
 from lic_zoo._cli.common import (
     Assignments,
+    CenterCrop,
+    Codecs,
     Device,
     Force,
     Lambda,
+    Models,
     NoTiles,
     Precision,
     Refine,
     Weights,
-    match_pillows_limit,
     overrides,
+    parse_models,
+    set_pillow_pixel_limit,
 )
 from lic_zoo._utils.progress import say
 from lic_zoo._utils.text import printable
 
-Models = Annotated[
-    list[str] | None,
-    typer.Option(
-        "--model",
-        help="Named weights, a checkpoint, compressai:NAME, or LABEL=A,B,... as one curve.",
-    ),
-]
-Codecs = Annotated[str, typer.Option(help="Pillow's codecs to run too, or none.")]
-
-
-def model_curves(specifications: list[str]) -> dict[str, list[str]]:
-    """Read each `[LABEL=]MODEL[,MODEL...]`. A path or an address may hold those signs itself."""
-    curves: dict[str, list[str]] = {}
-    for text in specifications:
-        label, equals, members = text.partition("=")
-        if os.path.exists(text) or "://" in label:
-            curves.setdefault(text, []).append(text)
-        else:
-            curves.setdefault(label, []).extend((members if equals else label).split(","))
-    return curves
-
 
 def evaluate(
     folder: Annotated[
-        Path, typer.Argument(metavar="DIR", help="A folder of pictures, or one picture.")
+        Path, typer.Argument(metavar="DIR", help="A folder of test images, or a single image.")
     ],
     models: Models = None,
     weights: Weights = None,
     qualities: Annotated[
         list[float] | None,
         typer.Option(
-            "--quality", help="For variable-rate models. The default is 15, 35, 55 and 75."
+            "--quality",
+            help="A quality, from 1 to 100, at which to measure variable-rate models. Default: 15, "
+            "35, 55 and 75.",
         ),
     ] = None,
     refine: Refine = None,
     no_refiners: Annotated[
-        bool, typer.Option("--no-refiners", help="Turn every refiner off, as in the papers.")
+        bool,
+        typer.Option(
+            "--no-refiners",
+            help="Turn off all refiners (the encoder's per-image optimisations), to match how "
+            "papers measure their models.",
+        ),
     ] = False,
     enhance: Annotated[
-        bool, typer.Option("--enhance", help="Add the enhancement layer, as compress does.")
+        bool,
+        typer.Option(
+            "--enhance", help="Add the enhancement layer, which compress adds by default."
+        ),
     ] = False,
     no_tiles: NoTiles = False,
     codecs: Codecs = "jpeg,webp,avif",
@@ -70,33 +62,64 @@ def evaluate(
         typer.Option(
             "--curve",
             metavar="[LABEL=]FILE",
-            help="A curve for the same images, from a JSON, CSV or TSV file.",
+            help="Add a rate-distortion curve that was measured on the same images. The file is "
+            "CompressAI's results JSON, the output of --json, or a CSV or TSV file with the "
+            "columns bpp and psnr or ms-ssim. Default: none.",
         ),
     ] = None,
     published_names: Annotated[
         list[str] | None,
         typer.Option(
             "--published",
-            help="A published curve to add on Kodak, Tecnick or CLIC, or all, or none.",
+            help="A published curve to add if the images are Kodak, Tecnick or CLIC: a name such "
+            "as VTM, or all, usual or none. Default: usual, a few common baselines such as BPG and "
+            "VTM.",
         ),
     ] = None,
-    anchor: Annotated[str | None, typer.Option(help="The curve that BD-rates refer to.")] = None,
+    anchor: Annotated[
+        str | None,
+        typer.Option(
+            help="The name of the curve that BD-rates are computed against. A negative BD-rate "
+            "means fewer bits than this curve. Default: the published BPG curve, WebP or JPEG, "
+            "whichever is available first, or else the first curve."
+        ),
+    ] = None,
     metric: Annotated[
         list[str] | None,
-        typer.Option(help="psnr (the default), ms-ssim, ms-ssim-db or a registered metric."),
+        typer.Option(
+            help="A metric for the BD-rates: psnr, ms-ssim, ms-ssim-db (the mean of each image's "
+            "MS-SSIM in dB) or a registered metric. The plot shows the first. Default: psnr."
+        ),
     ] = None,
-    crop: Annotated[
-        int | None, typer.Option(min=1, help="Use only a central square of this side.")
-    ] = None,
+    crop: CenterCrop = None,
     json_file: Annotated[
-        Path | None, typer.Option("--json", help="Write every figure here.")
+        Path | None,
+        typer.Option(
+            "--json",
+            help="Write all results, including those of each image, to this JSON file. Default: no "
+            "file.",
+        ),
     ] = None,
-    plot: Annotated[Path | None, typer.Option(help="Draw the curves here.")] = None,
+    plot: Annotated[
+        Path | None,
+        typer.Option(
+            help="Plot the rate-distortion curves to this PNG, PDF or SVG file. Default: no plot."
+        ),
+    ] = None,
     plot_bits: Annotated[
-        Path | None, typer.Option(help="Draw where the first picture's bits go.")
+        Path | None,
+        typer.Option(
+            help="Plot the bit allocation of the first image, by position and by slice, to this "
+            "PNG, PDF or SVG file. Default: no plot."
+        ),
     ] = None,
     save_images: Annotated[
-        Path | None, typer.Option(metavar="DIR", help="Write the decoded images here.")
+        Path | None,
+        typer.Option(
+            metavar="DIR",
+            help="Save the decoded images in this folder, as CURVE/SETTING/IMAGE.png. Default: "
+            "they are not saved.",
+        ),
     ] = None,
     lmbda: Lambda = None,
     assignments: Assignments = None,
@@ -104,18 +127,21 @@ def evaluate(
     device: Device = None,
     force: Force = False,
 ) -> None:
-    """Measure rate and distortion from real files, with BD-rates and plots."""
+    """Compress test images to real files, and report rates, distortions and BD-rates.
+
+    If the command is interrupted, run it again to resume.
+    """
     from lic_zoo._evaluation import api
     from lic_zoo._evaluation.inputs import UNREADABLE
     from lic_zoo._evaluation.results import failed_comparisons, failed_measurements
 
-    match_pillows_limit()
+    set_pillow_pixel_limit()
     with warnings.catch_warnings():
-        # These are listed below.
+        # The command prints these problems itself, after the tables.
         warnings.filterwarnings("ignore", ".* is left out of the means|A measurement failed")
         results = api.evaluate(
             folder,
-            model_curves(models) if models else None,
+            parse_models(models),
             qualities=qualities,
             refine=refine,
             refiners=not no_refiners,

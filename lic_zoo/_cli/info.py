@@ -15,14 +15,14 @@ if TYPE_CHECKING:
     from lic_zoo._bitstream.payload import Payload
 
 
-def _quantizer(payload: "Payload") -> str:
+def _describe_quantizer(payload: "Payload") -> str:
     names = [payload.quantizer["type"]] if payload.quantizer else []
     if payload.trellis:
         names.append(f"trellis (step {payload.trellis.step:g})")
     return " on a ".join(names) or "rounding"
 
 
-def _describe_picture(name: str, data: bytes) -> None:
+def _describe_lic_file(name: str, data: bytes) -> None:
     from lic_zoo._bitstream.container import Container
     from lic_zoo._bitstream.payload import Payload
     from lic_zoo._checkpoints import records
@@ -36,18 +36,18 @@ def _describe_picture(name: str, data: bytes) -> None:
     except FormatError as cause:
         raise FormatError(f"{name}: {cause}") from None
     print(f"format:  .lic version {file.version}")
-    print(f"picture: {file.width}×{file.height} {file.mode}")
+    print(f"image:   {file.width}×{file.height} {file.mode}")
     if depth:
         low, high = (value - SIGNED_OFFSET * depth.signed for value in (depth.low, depth.high))
         print(f"depth:   {depth.bits} bits, with 16-bit values from {low} to {high}")
     print(f"size:    {len(data):,} bytes, {len(data) * 8 / (file.width * file.height):.4f} bpp")
     parts = {name: len(part) for name, part in file.extras.items() if part}
     if file.identity is None or payload is None:
-        print("coding:  lossless, as WebP, which needs no model")
+        print("coding:  lossless WebP, which needs no model")
         parts["pixels"] = len(file.payload)
     else:
         weights = records.with_identity(file.identity)
-        print(f"coding:  lossy, by the model, with the quantizer {_quantizer(payload)}")
+        print(f"coding:  lossy, by the model, with the quantizer {_describe_quantizer(payload)}")
         print(f"model:   {file.identity.hex()} ({weights.name if weights else 'not shipped'})")
         print(f"quality: {'fixed rate' if payload.quality is None else f'{payload.quality:g}'}")
         parts |= {name: len(section) for name, section in payload.sections}
@@ -76,7 +76,7 @@ def _describe_checkpoint(reference: str) -> None:
             "recipe": header.recipe,
             "training": header.training,
         }
-    else:  # Only torch can read a published file.
+    else:  # Another project's checkpoint can only be read with PyTorch.
         from lic_zoo._checkpoints.loading import read_checkpoint
 
         recipe = read_checkpoint(reference).recipe
@@ -87,7 +87,8 @@ def _describe_checkpoint(reference: str) -> None:
     print(as_yaml({name: fact for name, fact in facts.items() if fact}))
 
 
-def _holds_weights(reference: str) -> bool:
+def _is_checkpoint(reference: str) -> bool:
+    """Return True if the argument names model weights, and False if it may be a .lic file."""
     from lic_zoo._checkpoints import references
     from lic_zoo._recipe.catalog import list_recipes
 
@@ -100,11 +101,15 @@ def _holds_weights(reference: str) -> bool:
 
 def info(
     file: Annotated[
-        str, typer.Argument(help="A .lic file, or a checkpoint: a file, a run or a name.")
+        str,
+        typer.Argument(
+            help="A .lic file (- for standard input), a checkpoint, the folder of a training run, "
+            "or the name of pretrained weights."
+        ),
     ],
 ) -> None:
-    """Show a file's size, model and parts, or a checkpoint's recipe."""
-    if _holds_weights(file):
+    """Describe a .lic file (image size, model and bytes per part) or a checkpoint (its recipe)."""
+    if _is_checkpoint(file):
         _describe_checkpoint(file)
     else:
-        _describe_picture(file, streams.read(Path(file), FormatError))
+        _describe_lic_file(file, streams.read(Path(file), FormatError))

@@ -1,4 +1,4 @@
-"""From the paths on a command line to pairs of input and output, and running them all."""
+"""Batches of files: choosing an output path for each input, and processing the pairs."""
 
 import os
 import sys
@@ -16,7 +16,7 @@ from lic_zoo._utils.files import refuse_existing
 from lic_zoo._utils.progress import Progress, say
 from lic_zoo.errors import LicError, UsageError
 
-_FILES = (".lic", *PICTURE_SUFFIXES)
+_FILE_SUFFIXES = (".lic", *PICTURE_SUFFIXES)
 
 
 class Job(NamedTuple):
@@ -25,7 +25,7 @@ class Job(NamedTuple):
 
 
 def _single_job(inputs: list[Path], out: str | None) -> Job | None:
-    """Return the job if there is one input and `out` is its own output, and not a folder."""
+    """Return the only job if there is one input file and `out` names a file or a stream."""
     one_file = len(inputs) == 1 and (inputs[0] == streams.STANDARD or not os.path.isdir(inputs[0]))
     to_stream = out is not None and streams.is_output(Path(out))
     to_folder = (
@@ -33,24 +33,26 @@ def _single_job(inputs: list[Path], out: str | None) -> Job | None:
     )
     if streams.STANDARD in inputs:
         if not one_file or to_folder:
-            raise UsageError("Standard input has no name, so it goes alone, to a file or to -.")
+            raise UsageError(
+                "Standard input must be the only input, and its output must be a file or -."
+            )
         return Job(streams.STANDARD, Path(out or "-"))
     if out is None or to_folder:
         return None
     if one_file:
         return Job(inputs[0], Path(out))
-    if to_stream or os.path.exists(out) or Path(out).suffix.lower() in _FILES:
+    if to_stream or os.path.exists(out) or Path(out).suffix.lower() in _FILE_SUFFIXES:
         raise UsageError(
-            f"With a folder or several inputs, -o names a folder, and {out} is not one."
+            f"With a folder or several inputs, -o names a folder, but {out} is not a folder."
         )
     return None
 
 
-def _sources(folder: Path, wanted: Collection[str]) -> list[Path]:
+def _files_in(folder: Path, wanted: Collection[str]) -> list[Path]:
     found = find_files(folder, wanted)
     if not found.paths:
-        raise UsageError(f"{folder} holds no files to work on.")
-    if note := found.note(folder, ".lic files" if ".lic" in wanted else "pictures"):
+        raise UsageError(f"{folder} contains no files that this command can read.")
+    if note := found.note(folder, ".lic files" if ".lic" in wanted else "images"):
         say(note)
     return found.paths
 
@@ -58,13 +60,18 @@ def _sources(folder: Path, wanted: Collection[str]) -> list[Path]:
 def plan_jobs(
     inputs: list[Path], out: str | None, wanted: Collection[str], suffix: str
 ) -> list[Job]:
-    """Give each input its own output: beside it, or under the folder `out` with its subfolders."""
+    """Give each input file a distinct output path that ends in `suffix`.
+
+    The output is beside the input, or at the same relative path under the folder `out`. Inputs
+    whose outputs would collide keep their own suffix (`a.png.lic`), and are numbered if that is not
+    enough. `wanted` lists the suffixes of the files to take from folders.
+    """
     if job := _single_job(inputs, out):
         return [job]
     places: dict[str, Job] = {}
     for path in inputs:
         is_folder = os.path.isdir(path)
-        for source in _sources(path, wanted) if is_folder else [path]:
+        for source in _files_in(path, wanted) if is_folder else [path]:
             inner = source.relative_to(path) if is_folder else Path(source.name)
             places.setdefault(
                 os.path.abspath(source), Job(source, source if out is None else out / inner)
@@ -73,26 +80,26 @@ def plan_jobs(
     def key(path: Path) -> str:
         return os.path.abspath(path).casefold()  # Some file systems ignore case.
 
-    wishes = Counter(key(place.with_suffix(suffix)) for _, place in places.values())
+    name_counts = Counter(key(place.with_suffix(suffix)) for _, place in places.values())
     repeats: Counter[str] = Counter()
     jobs, taken = [], set()
     for source, place in places.values():
-        stem = place.stem if wishes[key(place.with_suffix(suffix))] == 1 else place.name
+        stem = place.stem if name_counts[key(place.with_suffix(suffix))] == 1 else place.name
         target = place.with_name(stem + suffix)
-        wish = key(target)
+        preferred = key(target)
         while key(target) in taken:
-            repeats[wish] += 1
-            target = place.with_name(f"{stem}-{repeats[wish] + 1}{suffix}")
+            repeats[preferred] += 1
+            target = place.with_name(f"{stem}-{repeats[preferred] + 1}{suffix}")
         taken.add(key(target))
         jobs.append(Job(source, target))
     return jobs
 
 
-def _reason(error: Exception) -> str:
+def _error_message(error: Exception) -> str:
     if isinstance(error, LicError):
         return str(error)
     if isinstance(error, MemoryError):
-        return "There is not enough memory for it."
+        return "There is not enough memory to process this file."
     return f"{type(error).__name__}: {error}"
 
 
@@ -104,7 +111,11 @@ def run_jobs(
     write: Callable[[Job, Any], str],
     report: Progress,
 ) -> None:
-    """Code each job while the next is read and the last is written. Failures are counted."""
+    """Run `read`, `code` and `write` on each job, and exit with status 1 if any job failed.
+
+    While one file is being coded, threads read the next file and write the previous result. `write`
+    returns the line to print for its job.
+    """
     failures = 0
     sources = {os.path.realpath(job.source) for job in jobs if job.source != streams.STANDARD}
 
@@ -121,8 +132,8 @@ def run_jobs(
         nonlocal failures
         try:
             return action()
-        except Exception as error:  # Whatever one file raises, the others are still coded.
-            reason = _reason(error)
+        except Exception as error:  # A failure in one file must not stop the others.
+            reason = _error_message(error)
             named = str(job.source) in reason or str(job.target) in reason
             say(f"error: {reason}" if named else f"error: {job.source}: {reason}")
             failures += 1

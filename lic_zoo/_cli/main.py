@@ -1,4 +1,4 @@
-"""The `lic-zoo` command."""
+"""The entry point of `lic-zoo`, and its list of commands."""
 
 import sys
 import warnings
@@ -49,15 +49,15 @@ app.command()(demo.demo)
 
 
 def main(arguments: Sequence[str] | None = None) -> None:
-    """Run a command. A failure that the user can mend is one message, with no traceback."""
+    """Run a command. A `LicError` is printed as one message, without a traceback."""
     for stream in (sys.stdout, sys.stderr):
-        # A console may lack λ, and a file name may be any bytes.
+        # A console may be unable to print λ, and a file name may contain undecodable bytes.
         if hasattr(stream, "reconfigure"):
             stream.reconfigure(errors="backslashreplace")
     with warnings.catch_warnings():
         warnings.simplefilter("always", LicWarning)
-        warnings.filterwarnings("ignore", ".*torch.jit.script")  # From CompressAI's imports.
-        warnings.filterwarnings("ignore", ".*decompression bomb")  # Our own limit refuses it.
+        warnings.filterwarnings("ignore", ".*torch.jit.script")  # Importing CompressAI warns.
+        warnings.filterwarnings("ignore", ".*decompression bomb")  # --max-pixels handles this.
         warnings.showwarning = lambda message, *_, **__: say(f"warning: {message}")
         try:
             app(arguments, prog_name="lic-zoo")

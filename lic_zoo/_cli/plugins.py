@@ -17,7 +17,7 @@ from lic_zoo.errors import ComponentError, UsageError
 _TEMPLATES = Path(__file__).with_name("templates")
 _YAML_WORDS = ("null", "true", "false", "yes", "no", "on", "off")
 
-_USES = {
+_RECIPE_SNIPPETS = {
     "transform": "transform: $name",
     "hyperprior": "entropy_model:\n  hyperprior: $name",
     "prior": "entropy_model:\n  prior: $name",
@@ -33,18 +33,24 @@ _USES = {
     "metric": "metric: $name",
     "refiner": "refiners: [$name]",
     "image-refiner": "refiners: [$name]",
-    "importer": "# The recipe that the importer's checkpoints go into.",
+    "importer": "# The recipe that imported checkpoints are loaded into.",
 }
 
 
 def new_plugin(
     name: Annotated[
-        str, typer.Argument(help="The name of the folder, package, component and recipe.")
+        str,
+        typer.Argument(
+            help="The name of the new folder, package, component and recipe. It may contain a-z, "
+            "0-9, - and _."
+        ),
     ],
-    kind: Annotated[str, typer.Option(help=f"One of: {', '.join(_USES)}.")] = "context",
+    kind: Annotated[
+        str, typer.Option(help=f"The kind of component: {', '.join(_RECIPE_SNIPPETS)}.")
+    ] = "context",
     force: Force = False,
 ) -> None:
-    """Write an installable plugin to ./NAME, with a working component, a recipe and a test."""
+    """Create an installable plugin in ./NAME, with a working component, a recipe and a test."""
     from lic_zoo._recipe.catalog import list_recipes
 
     package = name.replace("-", "_")
@@ -53,14 +59,15 @@ def new_plugin(
     special = keyword.iskeyword(package) or name in _YAML_WORDS
     if not re.fullmatch(r"[a-z]([a-z0-9_-]{0,50}[a-z0-9])?", name) or special:
         raise UsageError(
-            f"'{name}' cannot name a plugin. Use a-z, 0-9, - and _, and no reserved word."
+            f"'{name}' cannot name a plugin. Use a-z, 0-9, - and _, start with a letter, and avoid "
+            "the reserved words of Python and YAML."
         )
     spec = importlib.util.find_spec(package)
     if not force and (name in taken or (spec and spec.origin)):
         raise UsageError(f"The name '{name}' is taken by an installed recipe, {kind} or package.")
     cls = package.title().replace("_", "") + kind.title()
     words = {"name": name, "package": package, "kind": kind, "cls": cls}
-    words["use"] = Template(_USES[kind]).substitute(words)
+    words["use"] = Template(_RECIPE_SNIPPETS[kind]).substitute(words)
     templates = {
         "pyproject.toml": "pyproject",
         "README.md": "readme",
@@ -78,10 +85,16 @@ def new_plugin(
 
 
 def check(
-    name: Annotated[str, typer.Argument(help="A recipe, a YAML file, a component, or KIND:NAME.")],
+    name: Annotated[
+        str,
+        typer.Argument(
+            help="The name of a recipe or a component, or a YAML file. If two kinds have a "
+            "component of this name, write KIND:NAME, as in context:window_attention."
+        ),
+    ],
     assignments: Assignments = None,
 ) -> None:
-    """Test a recipe or a component against its contract."""
+    """Test that a recipe or a component meets its contract, and print the result of each rule."""
     from lic_zoo._checks.subject import RULES, Subject
 
     subject = Subject(name, overrides(assignments))

@@ -1,4 +1,4 @@
-"""`-` as standard input and output."""
+"""Reading and writing files, where the path `-` means standard input or standard output."""
 
 import os
 import sys
@@ -11,7 +11,7 @@ STANDARD = Path("-")
 
 
 def is_output(path: Path) -> bool:
-    """Say whether a path is standard output, by `-` or by a name such as /dev/stdout."""
+    """Return True if the path means standard output: `-`, or a name such as /dev/stdout."""
     if path == STANDARD:
         return True
     try:
@@ -30,7 +30,9 @@ def write(path: Path, data: bytes) -> None:
         write_file(path, data)
         return
     if sys.stdout.isatty():
-        raise UsageError("Standard output is a terminal, which cannot show a file. Redirect it.")
+        raise UsageError(
+            "Standard output is a terminal, which cannot show binary data. Redirect it to a file."
+        )
     try:
         sys.stdout.buffer.write(data)
         sys.stdout.buffer.flush()

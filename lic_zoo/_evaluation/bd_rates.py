@@ -1,4 +1,4 @@
-"""The BD-rate between two lists of points."""
+"""The Bjøntegaard delta rate (BD-rate) between two rate-distortion curves."""
 
 import warnings
 from collections.abc import Iterable, Sequence
@@ -12,15 +12,18 @@ Points = Iterable[Sequence[float]]
 
 
 class BdRate(NamedTuple):
+    """A BD-rate in percent, and the range of quality over which it was averaged."""
+
     percent: float
     low_db: float
     high_db: float
 
 
 def frontier(points: Points, name: str, notes: list[str]) -> np.ndarray:
-    """Return the points that no other point dominates, and add a note about the rest.
+    """Return the Pareto-optimal (bpp, dB) points by rising rate, and note any that are dropped.
 
-    A point is dominated if another has at least its quality for at most its rate.
+    A point is dominated, and so dropped, if another point has at least the same quality at no
+    higher rate. `name` is the curve's name in messages.
     """
     try:
         curve = np.array([tuple(point) for point in points], float)
@@ -29,29 +32,36 @@ def frontier(points: Points, name: str, notes: list[str]) -> np.ndarray:
     if curve.shape[1:] != (2,):
         raise UsageError(f"A BD-rate needs (bpp, dB) points, and {name} has none.")
     if not np.isfinite(curve).all() or curve[:, 0].min() <= 0:
-        raise UsageError(f"A BD-rate needs positive rates and finite qualities, unlike {name}.")
+        raise UsageError(
+            f"A BD-rate needs positive rates and finite qualities, but {name} has other values."
+        )
     curve = curve[np.lexsort((-curve[:, 1], curve[:, 0]))]
     kept = np.diff(np.maximum.accumulate(curve[:, 1]), prepend=-np.inf) > 0
     if kept.sum() == 1 and len(np.unique(curve, axis=0)) > 1:
-        raise UsageError(f"A BD-rate needs quality that is rising with the rate, unlike {name}.")
+        raise UsageError(
+            f"A BD-rate needs a rising curve, but the quality of {name} does not rise with the "
+            "rate."
+        )
     if not kept.all():
         dropped = "; ".join(f"{bpp:.4g} bpp at {db:.2f} dB" for bpp, db in curve[~kept])
         notes.append(f"Dominated points of {name} are left out of the BD-rate: {dropped}.")
     return curve[kept]
 
 
-def _span(curve: np.ndarray) -> str:
+def _describe_range(curve: np.ndarray) -> str:
     low, high = curve[0, 1], curve[-1, 1]
     return f"is at {low:.2f} dB" if len(curve) == 1 else f"spans {low:.2f} to {high:.2f} dB"
 
 
 def _overlap(first: np.ndarray, second: np.ndarray) -> tuple[float, float]:
+    """Return the range of quality, in dB, that both curves cover."""
     if len(first) == len(second) == 1:
         raise UsageError("A BD-rate needs at least two points on one of the curves.")
     low, high = max(first[0, 1], second[0, 1]), min(first[-1, 1], second[-1, 1])
     if low > high or (low == high and min(len(first), len(second)) > 1):
         raise UsageError(
-            f"The curves do not overlap: the anchor {_span(first)}, and the test {_span(second)}."
+            f"The curves do not overlap: the anchor {_describe_range(first)}, and the test curve "
+            f"{_describe_range(second)}."
         )
     return float(low), float(high)
 
@@ -65,14 +75,14 @@ def _log_rates(curve: np.ndarray, qualities: np.ndarray) -> np.ndarray:
 
 
 def extra_bits(anchor: Points, test: Points) -> tuple[np.ndarray, np.ndarray]:
-    """Return qualities that both curves cover, and how many percent more bits `test` needs."""
+    """Return qualities that both curves cover, and the extra rate of `test` at each, in percent."""
     first, second = frontier(anchor, "the anchor", []), frontier(test, "the test curve", [])
     qualities = np.linspace(*_overlap(first, second))
     return qualities, 100 * np.expm1(_log_rates(second, qualities) - _log_rates(first, qualities))
 
 
 def integrated_percent(anchor: np.ndarray, test: np.ndarray) -> float:
-    """Return the percent of `between_frontiers`, quickly enough for a bootstrap."""
+    """Return `between_frontiers(anchor, test).percent`, fast enough to repeat in a bootstrap."""
     from scipy.interpolate import PchipInterpolator
 
     low, high = _overlap(anchor, test)
@@ -86,6 +96,7 @@ def integrated_percent(anchor: np.ndarray, test: np.ndarray) -> float:
 
 
 def between_frontiers(anchor: np.ndarray, test: np.ndarray) -> BdRate:
+    """Return the BD-rate between two results of `frontier`."""
     import bjontegaard
 
     low, high = _overlap(anchor, test)
@@ -98,14 +109,25 @@ def between_frontiers(anchor: np.ndarray, test: np.ndarray) -> BdRate:
 
 
 def bd_rate(anchor: Points, test: Points) -> BdRate:
-    """Return how many more bits `test` needs than `anchor` at equal quality. Below 0 is better.
+    """Return the Bjøntegaard delta rate: how many percent more bits `test` needs than `anchor`.
 
-    Each curve is a list of (bpp, dB). The logarithm of the rate is interpolated with PCHIP, and
-    averaged over the range of quality that both cover. The result is a named triple: `percent`,
-    and that range as `low_db` and `high_db`. Curves that do not overlap are an error.
+    The logarithm of each curve's rate is interpolated as a function of quality with PCHIP
+    (piecewise cubic Hermite interpolation). The difference is averaged over the range of quality
+    that both curves cover. If one curve is a single point, the rates are compared at that point's
+    quality. A point whose quality is no better than that of a point with a lower rate is dropped,
+    with a warning.
 
-    If one curve is a single point, the rates are compared at that point's quality. A point that
-    has no more quality than one with a lower rate is dropped, with a warning.
+    Args:
+        anchor: The reference curve, as a list of (bits per pixel, quality in dB).
+        test: The curve to compare, in the same form.
+
+    Returns:
+        A named tuple of `percent`, `low_db` and `high_db`. A negative `percent` means that `test`
+            needs fewer bits at equal quality. The other two values are the ends of the shared
+            range.
+
+    Raises:
+        UsageError: The curves do not overlap in quality.
     """
     notes: list[str] = []
     curves = frontier(anchor, "the anchor", notes), frontier(test, "the test curve", notes)

@@ -1,4 +1,4 @@
-"""How much a BD-rate depends on the choice of test images."""
+"""Confidence intervals, which show how much a BD-rate depends on the choice of test images."""
 
 import math
 from collections.abc import Sequence
@@ -18,14 +18,14 @@ Interval = tuple[float, float]
 
 
 class ByImage(NamedTuple):
-    """A curve before averaging. `figures` is (points, images, 2), with bpp and a metric's value."""
+    """A curve before averaging. `values` has the shape (points, images, 2): bpp and the metric."""
 
     images: list[str]
-    figures: np.ndarray
+    values: np.ndarray
 
 
 def by_image(rows: Sequence[Row], metric: str) -> ByImage:
-    """Arrange the rows of one curve, for the images that the metric scored at every setting."""
+    """Arrange the rows of one curve, keeping the images that have a score at every setting."""
     points: dict[str, dict[str, tuple[float, float]]] = {}
     for row in rows:
         if (value := value_of(row, metric)) is not None:
@@ -35,16 +35,17 @@ def by_image(rows: Sequence[Row], metric: str) -> ByImage:
 
 
 def _mean_curve(curve: ByImage, weights: np.ndarray, metric: str) -> np.ndarray:
-    points = [(bpp, to_db(value, metric)) for bpp, value in weights @ curve.figures]
+    points = [(bpp, to_db(value, metric)) for bpp, value in weights @ curve.values]
     return frontier(points, "", [])
 
 
 def bd_interval(anchor: ByImage, test: ByImage, metric: str) -> Interval | None:
     """Return the 95% interval of the BD-rate in percent, from a paired bootstrap over the images.
 
-    Both curves are averaged over the same resampled images. The percentiles are widened for small
-    sets, as in Hesterberg's expanded percentile interval. There is no interval for a single image,
-    for different images, or if more than a few resampled curves fail to overlap.
+    Both curves are averaged over the same resampled images. For small test sets, the percentiles
+    are widened as in Hesterberg's expanded percentile interval. The result is None if there is only
+    one image, if the curves have different images, or if more than 2.5% of the resampled pairs of
+    curves have no BD-rate.
     """
     from scipy import special
 

@@ -1,4 +1,4 @@
-"""Choosing an anchor, and comparing the other curves with it."""
+"""Choosing the anchor curve, and computing the other curves' BD-rates against it."""
 
 from collections.abc import Sequence
 from typing import Any
@@ -19,13 +19,19 @@ def default_anchor(names: Sequence[str]) -> str:
 
 
 def find_curve(wanted: str, names: Sequence[str]) -> str | None:
-    """Match a name in any letter case, with or without its version. The user's curves go first."""
+    """Return the curve name that `wanted` refers to, or None.
+
+    Letter case is ignored, and the version may be omitted. The user's own curves take precedence
+    over published curves.
+    """
     if wanted in names:
         return wanted
     own = [name for name in names if not name.endswith(SUFFIX)]
     matches = [name for name in own if name.lower() == wanted.lower()] or versions(wanted, own)
     if len(matches) > 1:
-        raise UsageError(f"'{wanted}' could be any of these curves: {', '.join(matches)}.")
+        raise UsageError(
+            f"'{wanted}' is ambiguous. It could be any of these curves: {', '.join(matches)}."
+        )
     if matches:
         return matches[0]
     found = find_name(wanted, [name.removesuffix(SUFFIX) for name in names if name not in own])
@@ -33,7 +39,7 @@ def find_curve(wanted: str, names: Sequence[str]) -> str | None:
 
 
 def against(anchor: Curve, curve: Curve, metric: str, notes: list[str]) -> BdRate:
-    """Return a curve's BD-rate, and add a note about any points that it leaves out."""
+    """Return a curve's BD-rate against the anchor, and note any dominated points that it drops."""
     frontiers = (
         frontier(each.in_db(metric), f"{each.name} in {metric_title(metric)}", notes)
         for each in (anchor, curve)
@@ -44,9 +50,10 @@ def against(anchor: Curve, curve: Curve, metric: str, notes: list[str]) -> BdRat
 def compare_curves(
     curves: Sequence[Curve], anchor: Curve, metric: str, notes: list[str], rows: Sequence[Row] = ()
 ) -> list[dict[str, Any]]:
-    """Return the BD-rate of each curve that has the metric, or the `error` that prevents it.
+    """Return a BD-rate, or else an `error`, for each curve that has the metric.
 
-    `rows` are the figures behind the curves' means. A pair of curves with rows gets an `interval`.
+    `rows` are the per-image measurements behind the curves. If both a curve and the anchor have
+    rows, the result has a confidence `interval`.
     """
 
     def images_of(curve: Curve) -> ByImage:
@@ -68,7 +75,8 @@ def compare_curves(
             results.append(facts | found | {"interval": interval})
         except LicError as error:
             if 1 in (len(curve.values(metric)), len(anchor.values(metric))):
-                # To measure a single point is a use of its own, which needs no comparison.
+                # Measuring a single point is useful without a BD-rate, so this is a note and not an
+                # error.
                 notes.append(f"{curve.name} has no BD-rate against {anchor.name}. {error}")
             else:
                 results.append(facts | {"error": str(error)})

@@ -1,6 +1,6 @@
-"""CompressAI's models, and any object with their `compress` and `decompress`.
+"""Measuring CompressAI's models, and any other object with their `compress` and `decompress`.
 
-Their rate is the bytes of their strings.
+These models write no file, so their rate is the total length of the `strings` that they return.
 """
 
 import copy
@@ -19,7 +19,7 @@ from torch import Tensor, nn
 from lic_zoo._codec.codec import as_tensor
 from lic_zoo._compression.mode import exact_arithmetic
 from lic_zoo._evaluation.journal import code_fingerprint, fingerprint
-from lic_zoo._evaluation.model_costs import ModelCost, foreign_cost
+from lic_zoo._evaluation.model_costs import ModelCost, module_cost
 from lic_zoo._evaluation.settings import Setting
 from lic_zoo._images.picture import Picture
 from lic_zoo._images.writing import to_image
@@ -31,13 +31,13 @@ PREFIX = "compressai:"
 _MULTIPLE = 64
 
 
-def follows_conventions(model: object) -> bool:
+def has_compressai_methods(model: object) -> bool:
     methods = (getattr(model, name, None) for name in ("compress", "decompress"))
     return all(map(callable, methods))
 
 
-def family(specification: str) -> dict[str, nn.Module]:
-    """Return every quality of `compressai:NAME` or `compressai:NAME@ms-ssim`, which downloads."""
+def load_zoo_models(specification: str) -> dict[str, nn.Module]:
+    """Download and return every quality of `compressai:NAME` or `compressai:NAME@ms-ssim`."""
     try:
         from compressai.zoo import image, image_models
     except ImportError as cause:
@@ -71,11 +71,13 @@ def _strings(nested: Any) -> Iterator[bytes]:
         for part in nested.values() if isinstance(nested, Mapping) else nested:
             yield from _strings(part)
     else:
-        raise UsageError(f"Its 'strings' must hold bytes, and not {type(nested).__name__}.")
+        raise UsageError(
+            f"The 'strings' from the model's compress must hold bytes, not {type(nested).__name__}."
+        )
 
 
 def _state(module: nn.Module) -> list[object]:
-    """Return hashes of a module's tensors, and the plain attributes of its parts."""
+    """Return the hashes of a module's tensors, and the simple attributes of its submodules."""
     tensors = itertools.chain(module.parameters(), module.buffers())
     data = (tensor.detach().cpu().reshape(-1).contiguous().view(torch.uint8) for tensor in tensors)
     plain = int | float | str | tuple
@@ -87,13 +89,15 @@ def _state(module: nn.Module) -> list[object]:
 
 
 class _Codec:
-    """Pads with zeros around the picture, as CompressAI's own evaluation does."""
+    """Adapts a CompressAI model. It pads images with zeros on all sides, as CompressAI does."""
 
     def __init__(self, model: Any, device: torch.device | None) -> None:
         self._model: Any = model
         self._device = device or torch.device("cpu")
         if isinstance(model, nn.Module):
-            self._model = copy.deepcopy(model).eval()  # The user's keeps its mode and its tables.
+            # Copy the model, so that the user's object keeps its training mode and its coding
+            # tables.
+            self._model = copy.deepcopy(model).eval()
             if hasattr(self._model, "update"):
                 self._model.update(force=True)
             tensors = itertools.chain(model.parameters(), model.buffers())
@@ -113,19 +117,21 @@ class _Codec:
     @torch.no_grad()
     def encode(self, picture: Picture) -> bytes:
         self._grey = picture.grey
-        with exact_arithmetic():  # Without it, a GPU's decoder may compute other scales.
+        with exact_arithmetic():  # Otherwise a GPU may compute different scales when decoding.
             self._packed = self._model.compress(self._padded(picture))
         if not isinstance(self._packed, Mapping) or {"strings", "shape"} - self._packed.keys():
-            raise UsageError("Its compress must return a mapping with 'strings' and 'shape'.")
+            raise UsageError(
+                "The model's compress must return a mapping with 'strings' and 'shape'."
+            )
         return b"".join(_strings(self._packed["strings"]))
 
     @torch.no_grad()
     def decode(self, data: bytes) -> Image.Image:
-        """CompressAI has no file, so the strings' lengths and the shape go uncounted."""
+        """Decode the last encoded image. The strings' lengths and the shape cost no bits."""
         with exact_arithmetic():
             x_hat = self._model.decompress(self._packed["strings"], self._packed["shape"])["x_hat"]
         if not x_hat.isfinite().all():
-            raise UsageError("Its decompress gave values that are not finite.")
+            raise UsageError("The model's decompress returned values that are not finite.")
         x_hat = F.pad(x_hat, [-margin for margin in self._margins])
         pixels = (x_hat[0].clamp(0, 1) * 255).round().byte().permute(1, 2, 0)
         return to_image(Picture(pixels.cpu().numpy(), self._grey))
@@ -140,7 +146,7 @@ class _Codec:
 
     def cost(self) -> ModelCost:
         is_module = isinstance(self._model, nn.Module)
-        return foreign_cost(self._model, self._device) if is_module else ModelCost()
+        return module_cost(self._model, self._device) if is_module else ModelCost()
 
     def identity(self) -> str | None:
         if isinstance(self._model, nn.Module):
@@ -148,7 +154,8 @@ class _Codec:
             return fingerprint(code, _state(self._model), self._device)
         try:
             state = xxhash.xxh3_128_hexdigest(pickle.dumps(self._model))
-        except Exception:  # Pickling fails in many ways. Such an object is measured again.
+        except Exception:
+            # Pickling can raise anything. Without a hash, a resumed run measures this object again.
             return None
         return fingerprint(code_fingerprint([type(self._model)]), state, self._device)
 

@@ -1,4 +1,4 @@
-"""One region of several versions of an image, side by side under their labels."""
+"""The figure of `compare`: the same crop of several decoded images, with captions."""
 
 import numbers
 from collections.abc import Sequence
@@ -17,14 +17,14 @@ from lic_zoo.errors import UsageError
 Region = tuple[int, int, int, int]
 """Left, top, right and bottom, in pixels."""
 
-_PANEL = 384  # In printed pixels. A crop is enlarged by a whole factor to at least this.
+_PANEL = 384  # The least size of a panel, in pixels. Crops are enlarged by an integer factor.
 _GUTTER = 12
-_TYPE = 7
-_MOST_COLUMNS = 5
+_FONT_SIZE = 7
+_MAX_COLUMNS = 5
 
 
 def _most_detailed(rgb: np.ndarray, width: int, height: int) -> tuple[int, int]:
-    """Return the corner of the window in which neighbouring pixels differ most."""
+    """Return the (left, top) of the window with the largest differences between adjacent pixels."""
     grey = rgb[..., 1].astype(np.int16)
     detail = sum(np.abs(np.diff(grey, axis=a, prepend=grey.take([0], a))) for a in (0, 1))
     total = np.pad(np.asarray(detail).cumsum(0, np.int64).cumsum(1), ((1, 0), (1, 0)))
@@ -35,9 +35,9 @@ def _most_detailed(rgb: np.ndarray, width: int, height: int) -> tuple[int, int]:
 
 
 def choose_region(rgb: np.ndarray, side: Any, at: Any) -> Region:
-    """Return the square with its top left corner `at`, or else the most detailed square."""
+    """Return the square whose top left corner is `at`, or the most detailed square for None."""
     if not isinstance(side, numbers.Integral) or side < 1:
-        raise UsageError(f"crop is a side in pixels, but is {side!r}.")
+        raise UsageError(f"crop must be a positive number of pixels, but is {side!r}.")
     rows, columns = rgb.shape[:2]
     width, height = min(int(side), columns), min(int(side), rows)
     at = _most_detailed(rgb, width, height) if at is None else at
@@ -48,8 +48,8 @@ def choose_region(rgb: np.ndarray, side: Any, at: Any) -> Region:
         and at[1] in range(rows - height + 1)
     ):
         raise UsageError(
-            f"at is the crop's left and top, from (0, 0) to ({columns - width}, {rows - height}) "
-            f"in this image, but is {at!r}."
+            f"at must be the crop's (left, top), from (0, 0) to ({columns - width}, "
+            f"{rows - height}) in this image, but is {at!r}."
         )
     return int(at[0]), int(at[1]), int(at[0]) + width, int(at[1]) + height
 
@@ -57,7 +57,10 @@ def choose_region(rgb: np.ndarray, side: Any, at: Any) -> Region:
 def crop_sheet(
     original: Image.Image, decoded: Sequence[tuple[str, str, Image.Image]], region: Region
 ) -> Figure:
-    """Return the whole original, its crop, and the crop of each (name, figures, image)."""
+    """Return a figure of the whole original, its crop, and the crop of each decoded image.
+
+    Each item of `decoded` is a name, a caption with the rate and PSNR, and the image.
+    """
     left, top, right, bottom = region
     zoom = divide_up(_PANEL, max(right - left, bottom - top))
     width, height = zoom * (right - left), zoom * (bottom - top)
@@ -65,10 +68,10 @@ def crop_sheet(
     panels = [("Whole image", f"{original.width}×{original.height}", original)]
     panels += [("Original", f"crop at {left}, {top}", original), *decoded]
     inches = across / PRINT_DPI
-    captions = [f"{wrapped(name, inches, _TYPE)}\n{figures}" for name, figures, _ in panels]
+    captions = [f"{wrapped(name, inches, _FONT_SIZE)}\n{figures}" for name, figures, _ in panels]
     lines = 1 + max(caption.count("\n") for caption in captions)
-    down = height + round((lines * 1.3 + 0.6) * _TYPE * PRINT_DPI / 72) + _GUTTER
-    rows = divide_up(len(panels), _MOST_COLUMNS)
+    down = height + round((lines * 1.3 + 0.6) * _FONT_SIZE * PRINT_DPI / 72) + _GUTTER
+    rows = divide_up(len(panels), _MAX_COLUMNS)
     columns = divide_up(len(panels), rows)
     size = columns * across + _GUTTER, rows * down + _GUTTER
     figure = PrintFigure((size[0] / PRINT_DPI, size[1] / PRINT_DPI), dpi=PRINT_DPI)
@@ -85,5 +88,5 @@ def crop_sheet(
             outline = (left - 0.5, top - 0.5), right - left, bottom - top
             axes.add_patch(Rectangle(*outline, fill=False, edgecolor="red", linewidth=0.8))
         middle, below = (x + width / 2) / size[0], (y - _GUTTER) / size[1]
-        figure.text(middle, below, caption, ha="center", va="top", size=_TYPE, **AS_TEXT)
+        figure.text(middle, below, caption, ha="center", va="top", size=_FONT_SIZE, **AS_TEXT)
     return figure

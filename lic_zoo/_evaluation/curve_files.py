@@ -1,4 +1,4 @@
-"""Curves from files: CompressAI's results JSON, our own JSON, CSV and TSV."""
+"""Reading rate-distortion curves from files: CompressAI's results JSON, our JSON, CSV and TSV."""
 
 import json
 import os
@@ -19,7 +19,7 @@ CurveFiles = PathLike | Sequence[PathLike] | Mapping[str, PathLike]
 
 @dataclass(frozen=True)
 class CurveFile:
-    """The curves of one file. `results` is there if the file is the JSON of an evaluation."""
+    """The curves of one file. `results` is set only if `evaluate` wrote the file."""
 
     path: Path
     curves: list[Curve]
@@ -27,13 +27,15 @@ class CurveFile:
 
 
 def labelled_paths(files: CurveFiles) -> list[tuple[str | None, str]]:
-    """Return each file's label and path. Text may be `LABEL=FILE`, unless a file has that name."""
+    """Return each file's label and path. A string may be `LABEL=FILE`, unless that path exists."""
     listed: Any = [files] if isinstance(files, str | os.PathLike) else files
     paths = listed.values() if isinstance(listed, Mapping) else listed
     if not isinstance(paths, Collection) or not all(
         isinstance(p, str | os.PathLike) for p in paths
     ):
-        raise UsageError(f"curves is a list of files, or a mapping to files, not {files!r:.80}.")
+        raise UsageError(
+            f"curves must be a list of files, or a mapping from labels to files, not {files!r:.80}."
+        )
     if isinstance(listed, Mapping):
         return [(str(label), os.fspath(path)) for label, path in listed.items()]
     pairs: list[tuple[str | None, str]] = []
@@ -44,7 +46,7 @@ def labelled_paths(files: CurveFiles) -> list[tuple[str | None, str]]:
     return pairs
 
 
-def _without_repeats(pairs: list[tuple[str, Any]]) -> dict[str, Any]:
+def _reject_duplicate_keys(pairs: list[tuple[str, Any]]) -> dict[str, Any]:
     content: dict[str, Any] = {}
     for key, value in pairs:
         if key in content and content[key] != value:
@@ -54,12 +56,12 @@ def _without_repeats(pairs: list[tuple[str, Any]]) -> dict[str, Any]:
 
 
 def _compressai_table(content: dict[str, Any]) -> list[Line]:
-    """Return CompressAI's lists of figures as a header and rows."""
-    figures = content.get("results", content)
-    if not isinstance(figures, dict):
+    """Convert CompressAI's lists of results into a header and rows."""
+    columns = content.get("results", content)
+    if not isinstance(columns, dict):
         raise UsageError("'results' must map bpp, and psnr or ms-ssim, to lists of numbers.")
-    lists = {key: values for key, values in figures.items() if isinstance(values, list)}
-    lists = lists or {key: [value] for key, value in figures.items()}
+    lists = {key: values for key, values in columns.items() if isinstance(values, list)}
+    lists = lists or {key: [value] for key, value in columns.items()}
     if len({len(values) for values in lists.values()}) > 1:
         lengths = ", ".join(f"{key} has {len(values)}" for key, values in lists.items())
         raise UsageError(f"its lists differ in length: {lengths}.")
@@ -68,8 +70,8 @@ def _compressai_table(content: dict[str, Any]) -> list[Line]:
     return [("its results", list(lists)), *points]
 
 
-def _parsed(path: Path, metrics: Collection[str]) -> CurveFile | dict[str, Any]:
-    """Return the curves of a table or of CompressAI's JSON, or else the content of our own."""
+def _parse(path: Path, metrics: Collection[str]) -> CurveFile | dict[str, Any]:
+    """Return the curves of a table or of CompressAI's JSON. Our own JSON is returned as a dict."""
     data = read_file(path, UsageError)
     text = data.decode(json.detect_encoding(data), "backslashreplace")
     name = path.stem
@@ -77,11 +79,13 @@ def _parsed(path: Path, metrics: Collection[str]) -> CurveFile | dict[str, Any]:
         lines = split_table(text, metrics)
     else:
         try:
-            content = json.loads(text, object_pairs_hook=_without_repeats)
+            content = json.loads(text, object_pairs_hook=_reject_duplicate_keys)
         except (ValueError, RecursionError) as cause:
             raise UsageError(f"it is not valid JSON: {cause}.") from None
         if not isinstance(content, dict):
-            raise UsageError("it is neither CompressAI's results JSON nor the JSON of eval.")
+            raise UsageError(
+                "it is neither CompressAI's results JSON nor the output of eval --json."
+            )
         if "curves" in content:
             return content
         content = {key.strip().lower(): value for key, value in content.items()}
@@ -95,10 +99,10 @@ def _parsed(path: Path, metrics: Collection[str]) -> CurveFile | dict[str, Any]:
 def read_curves(
     path: PathLike, label: str | None = None, metrics: Collection[str] = ()
 ) -> CurveFile:
-    """Read a file. `label` renames its curve, and `metrics` names further columns to read."""
+    """Read a curve file. `label` renames its curves, and `metrics` names extra columns to read."""
     path = Path(path)
     try:
-        file = _parsed(path, metrics)
+        file = _parse(path, metrics)
     except UsageError as cause:
         raise (cause if cause.__cause__ else UsageError(f"{path}: {cause}")) from None
     if isinstance(file, dict):

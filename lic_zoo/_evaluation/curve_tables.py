@@ -1,4 +1,4 @@
-"""Curves from a table of text cells, as a spreadsheet or a benchmark script saves one."""
+"""Parsing curves from CSV and TSV text, as saved by a spreadsheet or a benchmark script."""
 
 import csv
 import io
@@ -11,36 +11,36 @@ from lic_zoo._evaluation.metrics import MS_SSIM, MS_SSIM_DB, PSNR, STANDARD, set
 from lic_zoo.errors import UsageError
 
 Line = tuple[str, list[str]]
-"""A row's place for messages, such as "line 3", and its cells."""
+"""A row's location for error messages, such as "line 3", and its cells."""
 
 _DB_OF_MEAN = "db-of-ms-ssim"
-_UNCLEAR_DB = "MS-SSIM in dB"
+_AMBIGUOUS_DB = "MS-SSIM in dB"
 _HEADINGS = {
     "bpp": "bpp|(bit)?ratebpp|bitsperpixel(bpp)?",
     PSNR: "(rgb)?psnr(rgb)?(db)?",
     MS_SSIM: "(rgb)?msssim(rgb)?",
-    _UNCLEAR_DB: "(rgb)?msssim(rgb)?db",
+    _AMBIGUOUS_DB: "(rgb)?msssim(rgb)?db",
     _DB_OF_MEAN: "dbofmsssim",
     "encode_seconds": "encodingtimes?|encodeseconds",
     "decode_seconds": "decodingtimes?|decodeseconds",
     "name": "name|curve|codec|method|model|label",
     "image": "image(name)?|picture|file(name)?|seqname|dataset|testset",
 }
-"""What each column may be called, in lower case and without spaces or punctuation."""
+"""A pattern for each column's heading, in lower case and without spaces or punctuation."""
 
-_QUALITIES = (*STANDARD, _DB_OF_MEAN, _UNCLEAR_DB)
+_QUALITIES = (*STANDARD, _DB_OF_MEAN, _AMBIGUOUS_DB)
 _HIGHEST = {"bpp": 100, PSNR: 200, MS_SSIM: 1, MS_SSIM_DB: 200, _DB_OF_MEAN: 200}
 _NUMBER = re.compile(r"([-+]?(?:\d+[.,]?\d*|[.,]\d+)(?:e[-+]?\d+)?)\s*(?:db|bpp)?", re.IGNORECASE)
-_COMMENT = re.compile(r"#(?![A-Z/0]+[!?]$|N/A$)")  # A spreadsheet's errors start with # too.
+_COMMENT = re.compile(r"#(?![A-Z/0]+[!?]$|N/A$)")  # Errors such as #DIV/0! are not comments.
 _MISSING = ("", "-", "–", "—", "na", "n/a", "#n/a", "nan", "none", "null")
 _SUMMARY = re.compile(r"(grand |sub)?totals?:?|sum:?|mean:?|average:?|avg\.?:?", re.IGNORECASE)
-_TWO_MEANS = (
-    f"MS-SSIM in dB has two meanings. Name the column {MS_SSIM_DB} if it is the mean of the "
-    f"images' dB, or {_DB_OF_MEAN} if it is the dB of their plain mean."
+_AMBIGUOUS_DB_HINT = (
+    f"MS-SSIM in dB has two meanings. Name the column {MS_SSIM_DB} if each image's score was "
+    f"converted to dB before averaging, or {_DB_OF_MEAN} if the mean score was converted."
 )
 
 
-def _meaning(heading: str, metrics: Collection[str]) -> str | None:
+def _column_key(heading: str, metrics: Collection[str]) -> str | None:
     heading = heading.strip().lower()
     if heading.replace("_", "-") == MS_SSIM_DB:
         return MS_SSIM_DB
@@ -51,7 +51,7 @@ def _meaning(heading: str, metrics: Collection[str]) -> str | None:
 
 
 def _is_header(cells: list[str], metrics: Collection[str]) -> bool:
-    meanings = {_meaning(cell, metrics) for cell in cells}
+    meanings = {_column_key(cell, metrics) for cell in cells}
     return "bpp" in meanings and not meanings.isdisjoint([*_QUALITIES, *metrics])
 
 
@@ -64,7 +64,7 @@ def _lines(text: str, separator: str) -> Iterator[Line]:
 
 
 def split_table(text: str, metrics: Collection[str]) -> list[Line]:
-    """Return the header and the rows below it. The separator is the one that gives a header."""
+    """Return the header and the rows below it, using the first separator that yields a header."""
     for separator in "\t;,| ":
         try:
             lines = list(_lines(text, separator))
@@ -74,27 +74,30 @@ def split_table(text: str, metrics: Collection[str]) -> list[Line]:
             if _is_header(cells, metrics):
                 return lines[number:]
     raise UsageError(
-        "no line is a header with a column bpp and a column psnr or ms-ssim. A curve file is a "
-        "CSV or TSV with such a header, CompressAI's results JSON, or the JSON of eval."
+        "no line is a header with a column bpp and a column psnr or ms-ssim. A curve file is a CSV "
+        "or TSV file with such a header, CompressAI's results JSON, or the output of eval --json."
     )
 
 
 def _columns(header: Line, metrics: Collection[str]) -> dict[str, int]:
-    """Return the position of each column that has a meaning."""
+    """Return the position of each recognised column, by its key."""
     place, headings = header
     if not _is_header(headings, metrics):
         raise UsageError(f"{place} must have bpp, and psnr or ms-ssim.")
     columns: dict[str, int] = {}
     for position, heading in enumerate(headings):
-        if (key := _meaning(heading, metrics)) and columns.setdefault(key, position) != position:
+        if (key := _column_key(heading, metrics)) and columns.setdefault(key, position) != position:
             raise UsageError(
                 f"{place}: the columns '{headings[columns[key]]}' and '{heading}' both give the "
-                f"{key}. Keep one. Several curves go one below the other, with a column 'name'."
+                f"{key}. Keep one of them. To store several curves, put them one below the other "
+                "and add a column 'name'."
             )
-    if _UNCLEAR_DB in columns and MS_SSIM not in columns:
-        raise UsageError(f"{place}: column '{headings[columns[_UNCLEAR_DB]]}': {_TWO_MEANS}")
+    if _AMBIGUOUS_DB in columns and MS_SSIM not in columns:
+        raise UsageError(
+            f"{place}: column '{headings[columns[_AMBIGUOUS_DB]]}': {_AMBIGUOUS_DB_HINT}"
+        )
     if MS_SSIM in columns:
-        columns.pop(_UNCLEAR_DB, None)
+        columns.pop(_AMBIGUOUS_DB, None)
         columns.pop(_DB_OF_MEAN, None)
     return columns
 
@@ -102,10 +105,10 @@ def _columns(header: Line, metrics: Collection[str]) -> dict[str, int]:
 def _number(cell: str, key: str, place: str) -> float:
     if not (match := _NUMBER.fullmatch(cell.replace("−", "-"))):
         raise UsageError(f"{place}: the {key} is '{cell:.40}', which is not a number.")
-    # No figure of a curve is in the thousands, so a comma is always a decimal comma.
+    # No value of a curve reaches 1,000, so a comma is always a decimal comma.
     value = float(match[1].replace(",", "."))
     if key in _HIGHEST and not 0 < value <= _HIGHEST[key]:
-        hint = f" {_TWO_MEANS}" if key == MS_SSIM and value > 1 else ""
+        hint = f" {_AMBIGUOUS_DB_HINT}" if key == MS_SSIM and value > 1 else ""
         raise UsageError(
             f"{place}: the {key} is {cell}, but must be above 0 and at most {_HIGHEST[key]}.{hint}"
         )
@@ -131,7 +134,7 @@ def _point(cells: dict[str, str], place: str) -> Point | None:
 
 
 def _check_spelling(name: str, earlier: Collection[str], place: str) -> None:
-    """Refuse a name that is probably a mistyped earlier one, which would split a curve in two."""
+    """Reject a name that looks like a mistyped earlier name, since that would split a curve."""
 
     def plain(text: str) -> str:
         return " ".join(unicodedata.normalize("NFKC", text).casefold().rstrip(".").split())
@@ -139,15 +142,15 @@ def _check_spelling(name: str, earlier: Collection[str], place: str) -> None:
     for other in earlier:
         if other != name and plain(other) == plain(name):
             raise UsageError(
-                f"{place}: the name '{name}' is nearly '{other}'. Spell them alike if they are "
-                "one curve, and tell them further apart if they are two."
+                f"{place}: the name '{name}' is nearly '{other}'. If they are one curve, spell "
+                "them the same. If they are two curves, give them more distinct names."
             )
 
 
 def table_curves(lines: list[Line], metrics: Collection[str]) -> dict[str, list[Point]]:
-    """Return the points of each curve, under "" if the table does not name it.
+    """Return the points of each curve by name. An unnamed curve has the name "".
 
-    The first line is the header. `metrics` names further columns to read.
+    The first line is the header. `metrics` names extra columns to read.
     """
     header, *rows = lines
     columns, width = _columns(header, metrics), len(header[1])
@@ -164,7 +167,7 @@ def table_curves(lines: list[Line], metrics: Collection[str]) -> dict[str, list[
         if summary := next(filter(_SUMMARY.fullmatch, row), None):
             raise UsageError(f"{place} is a summary ('{summary}') and not a point. Delete it.")
         cells = {key: row[at] if at < len(row) else "" for key, at in columns.items()}
-        # A merged cell is saved in its first row only.
+        # A spreadsheet saves a merged cell only in its first row.
         name = unicodedata.normalize("NFC", cells.pop("name", "")) or name
         images.add(cells.pop("image", ""))
         if len(images - {""}) > 1:

@@ -1,4 +1,4 @@
-"""Choosing the rows that go into the means. Every mean is over the same images."""
+"""Choosing which images go into the means. All curves are averaged over the same images."""
 
 from collections.abc import Mapping, Sequence
 
@@ -12,15 +12,16 @@ from lic_zoo.errors import UsageError
 from lic_zoo.interfaces import Metric
 
 
-def too_small(
+def find_too_small(
     images: Sequence[ImageFacts],
     scorers: Mapping[str, Metric],
     asked: Sequence[str],
     notes: list[str],
 ) -> dict[str, str]:
-    """Return the images that the first metric cannot score, and add notes for the other metrics.
+    """Return the images that are too small for the first metric, each with the reason.
 
-    `scorers` holds the registered metrics among those asked for.
+    Images that are too small for another metric only get a note. `asked` lists the requested
+    metrics, and `scorers` holds the modules of those that are registered metrics.
     """
     ssim = next((metric for metric in asked if metric in (MS_SSIM, MS_SSIM_DB)), MS_SSIM)
     sides = {name: scorer.min_side for name, scorer in scorers.items()}
@@ -30,12 +31,13 @@ def too_small(
         small = [str(image.path) for image in images if min(image.size) < side]
         reason = f"too small for {metric_title(metric)}, which needs sides above {side - 1} pixels"
         if len(small) == len(images) and metric in asked:
-            raise UsageError(f"Every picture is {reason}.")
+            raise UsageError(f"Every image is {reason}.")
         if metric == asked[0]:
             left_out = dict.fromkeys(small, f"It is {reason}.")
         elif len(small) < len(images) and (rest := [n for n in small if n not in left_out]):
             notes.append(
-                f"These are {reason}, so its rate and its mean leave them out: {some(rest, 50)}."
+                f"These images are {reason}, so they are left out of that metric's mean rate and "
+                f"mean score: {some(rest, 50)}."
             )
     return left_out
 
@@ -48,10 +50,11 @@ def rows_for_means(
     left_out: dict[str, str],
     notes: list[str],
 ) -> list[Row]:
-    """Return the rows to average, and add the other images to `left_out` with their reasons.
+    """Return the rows to average, and add the excluded images to `left_out` with their reasons.
 
-    An image on which a codec failed is left out for every codec. But with `whole_set`, which
-    curves from elsewhere need, the image stays, and the setting that failed gets no point.
+    If a codec failed on an image, that image is normally excluded for every codec. A comparison
+    with published curves or curve files needs the whole test set, however. With `whole_set`, the
+    image is therefore kept, and the setting that failed is dropped.
     """
     names = {str(image.path) for image in images}
 
@@ -61,8 +64,15 @@ def rows_for_means(
 
     exact = (row for row in rows if row["psnr"] > EXACT_DB - 1e-3)
     leave_out(
-        {row["image"]: f"{row['curve']} codes it exactly, so it has no PSNR." for row in exact}
-        | {str(i.path): "It is flat, so its PSNR says nothing." for i in images if i.flat}
+        {
+            row["image"]: f"{row['curve']} codes it exactly, so its PSNR is infinite."
+            for row in exact
+        }
+        | {
+            str(i.path): "It has a single colour, so its PSNR is not meaningful."
+            for i in images
+            if i.flat
+        }
     )
     working = {(row["curve"], row["setting"]) for row in rows}
     if not whole_set:

@@ -1,4 +1,4 @@
-"""The size and the axis ranges that a user gives for a report's figures."""
+"""Validating the size and the axis limits of a report's figures."""
 
 import math
 import numbers
@@ -10,7 +10,7 @@ from lic_zoo._evaluation.rd_figure import Range
 from lic_zoo._utils.text import suggest
 from lic_zoo.errors import UsageError
 
-_SIDES = 1.5, 30
+_SIDE_INCHES = 1.5, 30
 
 
 def _numbers(values: Any) -> list[float]:
@@ -23,16 +23,18 @@ def _numbers(values: Any) -> list[float]:
 
 def checked_size(size: Any) -> tuple[float, float | None]:
     sides = _numbers(size if isinstance(size, Sequence) else [size])
-    if len(sides) not in (1, 2) or not all(_SIDES[0] <= side <= _SIDES[1] for side in sides):
+    if len(sides) not in (1, 2) or not all(
+        _SIDE_INCHES[0] <= side <= _SIDE_INCHES[1] for side in sides
+    ):
         raise UsageError(
-            f"The size is a width, or a width and a height, from {_SIDES[0]} to {_SIDES[1]} "
-            f"inches, but is {size!r}."
+            f"The size must be a width, or a width and a height, from {_SIDE_INCHES[0]} to "
+            f"{_SIDE_INCHES[1]} inches, but is {size!r}."
         )
     return sides[0], sides[1] if len(sides) == 2 else None
 
 
 def _keys(panel: Panel, axis: str) -> list[str]:
-    """Return the keys that set one axis of a panel, the more specific first."""
+    """Return the keys of `ranges` that apply to an axis of a panel, the most specific first."""
     return [f"{panel.test_set.lower()}/{axis}", axis]
 
 
@@ -43,7 +45,7 @@ def checked_ranges(ranges: Mapping[str, Any], panels: Sequence[Panel]) -> dict[s
         if (name := str(key).lower()) not in valid:
             raise UsageError(f"No figure has the axis '{key}'. {suggest(name, valid)}")
         if len(pair := _numbers(ends)) != 2 or pair[0] >= pair[1]:
-            raise UsageError(f"The range of {key} is a low and a higher number, but is {ends!r}.")
+            raise UsageError(f"The range of {key} must be two increasing numbers, but is {ends!r}.")
         checked[name] = pair[0], pair[1]
     return checked
 

@@ -1,4 +1,4 @@
-"""The amortization gap of a model on one picture."""
+"""The amortization gap: the bits lost because a model's distributions do not fit one image."""
 
 from typing import Any, NamedTuple
 
@@ -17,12 +17,21 @@ class Gap(NamedTuple):
 def amortization_gap(
     image: Any, *, model: Model | None = None, quality: float | None = None
 ) -> dict[str, Gap]:
-    """Return the cost of `y`, and of any `z`, under the learned tables and under ideal ones.
+    """Return an image's cost in bits under the model's coding tables and under ideal tables.
 
-    Each value is a named pair, `learned_bits` and `ideal_bits`. The ideal table is the picture's
-    own histogram of the symbols that use it, so the difference bounds what a table refiner can
-    save. The symbols are those without a trellis, and the values of escaped symbols are in neither
-    figure. The arguments are those of `encode`.
+    The ideal version of a coding table is the histogram of the symbols that this image codes with
+    that table. The difference between the two costs, the amortization gap, is the most that a table
+    refiner can save. The latent is quantized without a trellis. Neither cost includes the values of
+    escaped symbols, which lie outside the range of their table.
+
+    Args:
+        image: The image, in any form that `encode` accepts.
+        model: The model. The default is the newest pretrained `lite`.
+        quality: From 1 to 100, for a variable-rate model. The default is 50.
+
+    Returns:
+        A mapping from `"y"`, and from `"z"` if the model has a hyperprior, to a named tuple of
+            `learned_bits` and `ideal_bits`.
     """
     model = model_or_default(model)
     (checked,) = model.rates.qualities(quality, 1)

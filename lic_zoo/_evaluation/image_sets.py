@@ -1,4 +1,4 @@
-"""The images that results were measured on, and recognising the sets that papers use."""
+"""Identifying a set of test images, and recognising the standard sets that papers use."""
 
 import os
 import zlib
@@ -11,14 +11,14 @@ import numpy as np
 import xxhash
 
 STANDARD_SETS = {"kodak": "Kodak", "tecnick": "Tecnick", "clic": "CLIC"}
-"""The title of each set with published curves. `clic` is the professional validation set."""
+"""The titles of the sets with published curves. `clic` is CLIC's professional validation set."""
 
 _KODAK_CHECKSUMS = 44678422297
 _CLIC_PIXELS = 91_451_931
 
 
 class ImageFacts(NamedTuple):
-    """What identifies the measured pixels of one image."""
+    """The size, hashes and properties of an image's pixels, after any crop."""
 
     path: Path
     size: tuple[int, int]
@@ -38,7 +38,10 @@ def image_facts(path: Path, rgb: np.ndarray, cropped: bool = False) -> ImageFact
 
 
 def recognise(images: Sequence[ImageFacts]) -> str | None:
-    """Return the standard set that these images are: all of it, whole, and in colour."""
+    """Return the key of the standard set that these images form, or None.
+
+    The set must be complete, uncropped and in colour.
+    """
     if any(image.cropped for image in images) or all(image.grey for image in images):
         return None
     if len(images) == 24 and sum(image.checksum for image in images) == _KODAK_CHECKSUMS:
@@ -52,13 +55,13 @@ def recognise(images: Sequence[ImageFacts]) -> str | None:
 
 @dataclass(frozen=True)
 class ImageSet:
-    """The images behind some means.
+    """The images that a curve's means were taken over.
 
     Attributes:
         name: The title of a standard set, or else the name of the images' folder.
         standard: The key in `STANDARD_SETS`, if the images are one of those sets.
         digest: A hash of the pixels, if they are known.
-        listing: A hash of the file names and the numbers of pixels, if they are known.
+        listing: A hash of the file names and pixel counts, if they are known.
     """
 
     name: str
@@ -79,7 +82,7 @@ def _hashed(items: Sequence[object]) -> str:
 
 
 def listed_set(pixels: dict[str, int], standard: str | None, digest: str | None = None) -> ImageSet:
-    """Return the set of some images, given the number of pixels at each path."""
+    """Return the `ImageSet` for a mapping from each image's path to its pixel count."""
     folder = Path(os.path.commonpath([os.path.abspath(path) for path in pixels])).name
     listing = _hashed([(Path(path).name, count) for path, count in pixels.items()])
     return ImageSet(

@@ -20,10 +20,14 @@ def _paths(place: Path, decoded: Path | None, notes: list[str]) -> list[Path]:
     if decoded is None:
         return paths
     if place.resolve().is_relative_to(decoded.resolve()):
-        raise UsageError(f"{decoded} holds the originals. Save the decoded images elsewhere.")
+        raise UsageError(
+            f"{decoded} contains the original images. Save the decoded images elsewhere."
+        )
     originals = [path for path in paths if not path.resolve().is_relative_to(decoded.resolve())]
     if len(originals) < len(paths):
-        notes.append(f"{decoded} is for decoded images, so the images in it are not measured.")
+        notes.append(
+            f"{decoded} is the output folder for decoded images, so its images are not measured."
+        )
     return originals
 
 
@@ -34,11 +38,14 @@ def read_images(
     crop: int | None = None,
     decoded: Path | None = None,
 ) -> list[ImageFacts]:
-    """Return the images that can be read. `decoded` is a folder of outputs, to be passed over."""
+    """Return the facts of each readable image, and add the unreadable ones to `left_out`.
+
+    `decoded` is the output folder for decoded images. Images inside it are skipped.
+    """
     given = [pictures] if isinstance(pictures, str | os.PathLike) else pictures
     if not isinstance(given, Sequence) or not all(isinstance(p, str | os.PathLike) for p in given):
         raise UsageError(
-            f"The pictures are a folder, a file or a list of those, not {pictures!r:.80}."
+            f"The images must be a folder, a file or a list of those, not {pictures!r:.80}."
         )
     usable = []
     for path in dict.fromkeys(p for place in given for p in _paths(Path(place), decoded, notes)):
@@ -48,5 +55,5 @@ def read_images(
         except ImageError as error:
             left_out[str(path)] = f"{UNREADABLE} {error}"
     if not usable:
-        raise UsageError(f"None of the pictures can be read. {next(iter(left_out.values()), '')}")
+        raise UsageError(f"None of the images can be read. {next(iter(left_out.values()), '')}")
     return usable

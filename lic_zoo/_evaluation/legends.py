@@ -13,7 +13,7 @@ from lic_zoo._utils.figures import AS_TEXT
 from lic_zoo._utils.text import printable
 from lic_zoo.errors import UsageError
 
-_LOOK: dict[str, Any] = {
+_LEGEND_STYLE: dict[str, Any] = {
     "fontsize": 7,
     "handlelength": 2.4,
     "handletextpad": 0.5,
@@ -24,18 +24,18 @@ _LOOK: dict[str, Any] = {
     "fancybox": False,
     "edgecolor": "0.8",
 }
-_CLEARANCE = 3 / 72  # In inches, for the markers.
-_LOWEST_PLOT = 1.2
+_CLEARANCE = 3 / 72  # The margin, in inches, that keeps a legend clear of the markers.
+_MIN_PLOT_INCHES = 1.2
 
 
 def wrapped(text: str, inches: float, points: float) -> str:
-    """Return printable text in lines that fit a width, at a font size."""
+    """Escape the text, and wrap it to a width in `inches` at a font size in `points`."""
     return textwrap.fill(printable(text), max(int(inches * 72 / (0.65 * points)), 8))
 
 
 def _legend(owner: Any, lines: Sequence[Line2D], labels: Sequence[str], **place: Any) -> Legend:
     # The labels are set afterwards, since Matplotlib hides one that starts with an underscore.
-    legend: Legend = owner.legend(lines, ["label"] * len(lines), **_LOOK, **place)
+    legend: Legend = owner.legend(lines, ["label"] * len(lines), **_LEGEND_STYLE, **place)
     for text, label in zip(legend.get_texts(), labels, strict=True):
         text.set(text=label, **AS_TEXT)
     legend.get_frame().set_linewidth(0.5)
@@ -53,10 +53,13 @@ def _is_clear(legend: Legend, axes: Axes, dpi: float) -> bool:
 
 
 def place_legend(figure: Figure, axes: Axes, labels: Sequence[str], may_grow: bool) -> None:
-    """Label the lines in a free corner, or else below the plot, for which the figure may grow."""
+    """Put the legend in a corner that no curve crosses, or else below the plot.
+
+    With `may_grow`, the figure becomes taller to make room for a legend below the plot.
+    """
     width, height = figure.get_size_inches()
     lines = list(axes.lines)
-    labels = [wrapped(label, width - 0.6, _LOOK["fontsize"]) for label in labels]
+    labels = [wrapped(label, width - 0.6, _LEGEND_STYLE["fontsize"]) for label in labels]
     figure.draw_without_rendering()
     for corner in ("lower right", "upper left", "upper right", "lower left"):
         legend = _legend(axes, lines, labels, loc=corner)
@@ -72,7 +75,7 @@ def place_legend(figure: Figure, axes: Axes, labels: Sequence[str], may_grow: bo
     needed = box.height / figure.dpi + 0.1
     if may_grow:
         figure.set_size_inches(width, height + needed)
-    elif height - needed < _LOWEST_PLOT:
+    elif height - needed < _MIN_PLOT_INCHES:
         raise UsageError(
             f"A figure {height:g} inches high has no room for a legend of {len(lines)} curves. "
             "Choose fewer curves, or give only the width."

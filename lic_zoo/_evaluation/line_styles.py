@@ -1,4 +1,4 @@
-"""A colour and a marker for each curve, which tell curves apart in colour and in greyscale."""
+"""Colours and markers that tell curves apart, both in colour and in greyscale print."""
 
 import colorsys
 import itertools
@@ -13,7 +13,7 @@ _MARKERS = "os^DvPX*<>hp"
 _FILLS = ("full", "none", "left")
 _HUES = (0.99, 0.62, 0.10, 0.38, 0.53, 0.80, 0.06, 0.92)
 _GREYS = (0.38, 0.20, 0.66, 0.47, 0.57, 0.29, 0.11, 0.74)
-"""The grey level that each colour prints as. They are evenly spaced, and all show on white."""
+"""The grey level of each colour in print. The levels are evenly spaced and visible on white."""
 _LUMA = np.array([0.299, 0.587, 0.114])
 
 
@@ -27,9 +27,10 @@ def _colour(number: int) -> tuple[float, ...]:
 
 
 def line_styles(*figures: Sequence[str]) -> dict[str, Style]:
-    """Return Matplotlib's properties for each name, given the names in each figure.
+    """Return Matplotlib line properties by curve name. Each argument lists one figure's curves.
 
-    A name has one style in all the figures. Within a figure, the first 36 markers all differ.
+    A curve has the same style in every figure. Within a figure, the first 36 curves have distinct
+    markers.
     """
     numbers: dict[str, int] = {}
     for name in dict.fromkeys(itertools.chain(*figures)):

@@ -1,4 +1,4 @@
-"""From the figures of each image to curves."""
+"""Averaging per-image measurements into curves."""
 
 import statistics
 from collections.abc import Sequence
@@ -8,9 +8,9 @@ from lic_zoo._evaluation.curves import Curve, Point
 from lic_zoo._evaluation.metrics import STANDARD, set_value, value_of
 
 Row = dict[str, Any]
-"""The figures of one image at one setting."""
+"""The measurements of one image at one setting."""
 
-_FIGURES = ("bpp", "estimated_bpp", "encode_seconds", "decode_seconds")
+_AVERAGED_KEYS = ("bpp", "estimated_bpp", "encode_seconds", "decode_seconds")
 
 
 def mean(values: Sequence[float | None]) -> float | None:
@@ -20,7 +20,7 @@ def mean(values: Sequence[float | None]) -> float | None:
 
 def _point(setting: str, rows: list[Row]) -> Point:
     point = {"setting": setting, "refiners": rows[0].get("refiners", [])}
-    point |= {key: mean([row.get(key) for row in rows]) for key in _FIGURES}
+    point |= {key: mean([row.get(key) for row in rows]) for key in _AVERAGED_KEYS}
     for metric in (*STANDARD, *rows[0].get("metrics", {})):
         scored = [row for row in rows if value_of(row, metric) is not None]
         set_value(point, metric, mean([value_of(row, metric) for row in scored]))
@@ -30,7 +30,7 @@ def _point(setting: str, rows: list[Row]) -> Point:
 
 
 def averaged(rows: Sequence[Row]) -> list[Curve]:
-    """Average each figure over the images, as the papers do."""
+    """Return the curves whose points are the means of each setting's rows, as in papers."""
     groups: dict[str, dict[str, list[Row]]] = {}
     for row in rows:
         groups.setdefault(row["curve"], {}).setdefault(row["setting"], []).append(row)

@@ -1,4 +1,4 @@
-"""Scoring one codec on one image, from a real file and decoded 8-bit pixels."""
+"""Measuring one codec on one image, from the size of a real file and the decoded 8-bit pixels."""
 
 import math
 import tempfile
@@ -23,10 +23,11 @@ from lic_zoo.errors import UsageError
 from lic_zoo.interfaces import Metric
 
 EXACT_DB = 100
+"""The PSNR that is reported for an exact reconstruction."""
 
 
 def registered_metrics(names: Iterable[str]) -> dict[str, Metric]:
-    """Return the metrics that are not measured anyway, with their default options."""
+    """Create the named metrics with default options, except those that are always measured."""
     metrics = {name: create("metric", {"type": name}) for name in names if name not in STANDARD}
     for metric in metrics.values():
         metric.prepare(download=True)
@@ -35,7 +36,7 @@ def registered_metrics(names: Iterable[str]) -> dict[str, Metric]:
 
 
 def grey_if_colourless(picture: Picture) -> Picture:
-    """Mark an image with three equal channels as grey, so that every codec codes it as such."""
+    """Mark an image with three equal channels as grey, so that every codec codes it as grey."""
     return replace(picture, grey=bool((picture.rgb == picture.rgb[..., :1]).all()))
 
 
@@ -45,7 +46,7 @@ def _score(row: Row, picture: Picture, image: Image.Image, metrics: Mapping[str,
     x_hat = as_tensor(Picture(np.array(image.convert("RGB")))) / 255
     if x_hat.shape != x.shape:
         raise UsageError(
-            f"The decoded image has {image.width}×{image.height} pixels, and the original "
+            f"The decoded image has {image.width}×{image.height} pixels, but the original has "
             f"{x.shape[3]}×{x.shape[2]}."
         )
 
@@ -53,7 +54,7 @@ def _score(row: Row, picture: Picture, image: Image.Image, metrics: Mapping[str,
         if min(image.size) < metric.min_side:
             return None
         if not math.isfinite(value := metric(x_hat, x).item()):
-            raise UsageError(f"The metric {name} gives {value}.")
+            raise UsageError(f"The metric {name} returned {value}.")
         return value
 
     loss = distortion(MS_SSIM, MultiScaleSSIM())
@@ -67,7 +68,7 @@ def _score(row: Row, picture: Picture, image: Image.Image, metrics: Mapping[str,
 def measure(
     setting: Setting, picture: Picture, metrics: Mapping[str, Metric] | None = None
 ) -> tuple[Row, Image.Image]:
-    """Return the figures of one image through one file, and the decoded image."""
+    """Encode an image to a file and decode it. Return the measurements and the decoded image."""
     with tempfile.TemporaryDirectory() as folder:
         file = Path(folder, "coded")
         began = time.perf_counter()

@@ -1,4 +1,4 @@
-"""The measures of quality that a curve can have: their names, their keys and their scales.
+"""The quality metrics of a curve: their names, their keys in the results and their dB scales.
 
 `psnr`, `ms-ssim` and `ms-ssim-db` are always measured. Any other name is a registered metric, which
 is a distortion: lower is better.
@@ -13,9 +13,9 @@ from lic_zoo.errors import UsageError
 
 PSNR = "psnr"
 MS_SSIM = "ms-ssim"
-"""The mean of the images' plain MS-SSIM. Only the mean is converted to dB."""
+"""MS-SSIM averaged over the images. Only this mean is converted to dB."""
 MS_SSIM_DB = "ms-ssim-db"
-"""The mean of the images' MS-SSIM in dB. It is higher than the dB of the plain mean."""
+"""MS-SSIM converted to dB for each image, and then averaged. It is higher than the mean's dB."""
 STANDARD = (PSNR, MS_SSIM, MS_SSIM_DB)
 
 
@@ -34,18 +34,18 @@ def metric_title(metric: str) -> str:
     return "MS-SSIM (mean of dB)" if metric == MS_SSIM_DB else metric.upper()
 
 
-def value_of(figures: Mapping[str, Any], metric: str) -> float | None:
-    """Return a metric's value in the figures of one image, or in their means."""
+def value_of(measurements: Mapping[str, Any], metric: str) -> float | None:
+    """Return a metric's value in a row or a point, or None if it was not measured."""
     if metric in STANDARD:
-        return figures.get(metric.replace("-", "_"))
-    return figures.get("metrics", {}).get(metric)
+        return measurements.get(metric.replace("-", "_"))
+    return measurements.get("metrics", {}).get(metric)
 
 
-def set_value(figures: dict[str, Any], metric: str, value: float | None) -> None:
+def set_value(measurements: dict[str, Any], metric: str, value: float | None) -> None:
     if metric in STANDARD:
-        figures[metric.replace("-", "_")] = value
+        measurements[metric.replace("-", "_")] = value
     else:
-        figures.setdefault("metrics", {})[metric] = value
+        measurements.setdefault("metrics", {})[metric] = value
 
 
 def to_db(value: float, metric: str) -> float:

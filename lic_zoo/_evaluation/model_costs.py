@@ -1,4 +1,4 @@
-"""The parameters and multiply-accumulates of a model that is evaluated."""
+"""Counting the parameters and multiply-accumulates (MACs) of the models in an evaluation."""
 
 from typing import NamedTuple
 
@@ -11,7 +11,7 @@ from lic_zoo._inspection.cost import costs
 from lic_zoo._model.model import Model
 
 SIZE = 512, 768
-"""MACs are counted at the size of a Kodak image, as papers count them."""
+"""MACs are counted at the size of a Kodak image, as in most papers."""
 
 _macs_by_recipe: dict[object, float] = {}
 
@@ -25,24 +25,24 @@ def _parameters(model: nn.Module) -> int | None:
     return sum(parameter.numel() for parameter in model.parameters()) or None
 
 
-def own_cost(model: Model) -> ModelCost:
+def lic_zoo_model_cost(model: Model) -> ModelCost:
     # Counting takes about a second, and the checkpoints of one curve differ only in λ.
     key = repr(model.recipe | {"lmbda": None}), frozenset(map(type, model.modules()))
     if key not in _macs_by_recipe:
         try:
             _macs_by_recipe[key] = costs(model.resolved, SIZE)["total"].macs
-        except Exception:  # A plugin may not bear counting, and its measured results still stand.
+        except Exception:  # Counting may fail for a plugin. Keep the measured results.
             return ModelCost(_parameters(model))
     return ModelCost(_parameters(model), _macs_by_recipe[key] / (SIZE[0] * SIZE[1]))
 
 
-def foreign_cost(model: nn.Module, device: torch.device) -> ModelCost:
-    """Count one forward pass. A model without a `forward` that works has only its parameters."""
+def module_cost(model: nn.Module, device: torch.device) -> ModelCost:
+    """Count the MACs of one forward pass. If `forward` fails, return only the parameter count."""
     counter = FlopCounterMode(display=False)
     try:
         with torch.no_grad(), sdpa_kernel(SDPBackend.MATH), counter:
             model(torch.zeros(1, 3, *SIZE, device=device))
-    except Exception:  # Its compress and decompress have been measured, and those results stand.
+    except Exception:  # Keep the results that were measured through compress and decompress.
         return ModelCost(_parameters(model))
     return ModelCost(
         _parameters(model), counter.get_total_flops() / 2 / (SIZE[0] * SIZE[1]) or None

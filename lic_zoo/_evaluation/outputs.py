@@ -1,4 +1,4 @@
-"""Checking, before any work, that every output can be written and replaces no input."""
+"""Checking, before any work starts, that every output is writable and overwrites no input."""
 
 import contextlib
 import os
@@ -13,12 +13,12 @@ from lic_zoo.errors import UsageError
 
 def as_path(path: PathLike) -> Path:
     if not isinstance(path, str | os.PathLike):
-        raise UsageError(f"A file is named by a path, not by {type(path).__name__}.")
+        raise UsageError(f"A file name must be a string or a path, not {type(path).__name__}.")
     return Path(path)
 
 
 def file_names(labels: Iterable[str]) -> dict[str, str]:
-    """Return a distinct name for each label that is safe as one part of a path."""
+    """Return a distinct, safe file name for each label."""
     names: dict[str, str] = {}
     for label in dict.fromkeys(labels):
         stem = re.sub(r"[^\w+.]+", "-", label.lower())[-50:].strip("-.") or "unnamed"
@@ -30,8 +30,8 @@ def file_names(labels: Iterable[str]) -> dict[str, str]:
     return names
 
 
-def _identity(path: PathLike) -> object:
-    """Return a value that is equal for all the names and links of one file."""
+def _file_id(path: PathLike) -> object:
+    """Return a value that is equal for all paths and links to the same file."""
     try:
         status = os.stat(path)
     except (OSError, ValueError):
@@ -48,7 +48,7 @@ def _check_writable(path: Path, force: bool, tried: set[Path]) -> None:
         folder = next(parent for parent in target.parents if parent.exists())
         for part in target.relative_to(folder).parts:
             with contextlib.suppress(FileNotFoundError):
-                os.lstat(folder / part)  # This fails in another way if the name is too long.
+                os.lstat(folder / part)  # This raises OSError if the name is too long.
         if folder not in tried:
             tempfile.TemporaryFile(dir=folder).close()
             tried.add(folder)
@@ -58,17 +58,19 @@ def _check_writable(path: Path, force: bool, tried: set[Path]) -> None:
 
 
 def check_outputs(outputs: Iterable[Path], inputs: Iterable[PathLike], force: bool) -> None:
-    """Raise unless each output is a file of its own that can be written."""
+    """Raise unless each output is writable, and differs from the inputs and the other outputs."""
     outputs = list(outputs)
-    read = set(map(_identity, inputs))
-    folders = {_identity(folder) for folder in {f for path in outputs for f in path.parents}}
+    read = set(map(_file_id, inputs))
+    folders = {_file_id(folder) for folder in {f for path in outputs for f in path.parents}}
     written: set[object] = set()
     tried: set[Path] = set()
     for path in outputs:
-        identity = _identity(path)
+        identity = _file_id(path)
         if identity in read:
-            raise UsageError(f"{path} is an input too, and would be lost. Name another output.")
+            raise UsageError(
+                f"{path} is an input too, and would be overwritten. Choose another output."
+            )
         if identity in written or identity in folders:
-            raise UsageError(f"Two outputs have the name {path}. Give each its own.")
+            raise UsageError(f"Two outputs have the name {path}. Give them different names.")
         written.add(identity)
         _check_writable(path, force, tried)

@@ -1,4 +1,4 @@
-"""The published curves that come with the package, by test set and metric."""
+"""The published rate-distortion curves that ship with the package, by test set and metric."""
 
 import functools
 import json
@@ -24,7 +24,7 @@ _USUAL = {
 
 @functools.cache
 def catalogue() -> dict[str, dict[str, dict[str, Any]]]:
-    """Return every entry, by test set, metric and name. The best curves come first."""
+    """Return the contents of `published.json`, by test set, metric and name, best curves first."""
     return json.loads(Path(__file__).with_name("published.json").read_text(encoding="utf-8"))
 
 
@@ -34,14 +34,14 @@ def published_names(standard: str | None, metrics: Iterable[str]) -> list[str]:
 
 
 def find_name(wanted: str, names: Sequence[str]) -> str | None:
-    """Match a name in any letter case. A name without its version means the newest version."""
+    """Match a name, ignoring letter case. A name without a version matches the newest version."""
     wanted = wanted.lower().removesuffix(SUFFIX)
     matches = [name for name in names if name.lower() == wanted] or versions(wanted, names)
     return max(matches, key=lambda name: [*map(int, re.findall(r"\d+", name))], default=None)
 
 
 def versions(family: str, names: Sequence[str]) -> list[str]:
-    """Return the names that add only a version to `family`, as "VTM-9.1" does to "VTM"."""
+    """Return the names that consist of `family` and a version, such as "VTM-9.1" for "VTM"."""
     pattern = re.escape(family) + r"[- ]\d+([.:]\d+)+"
     return [name for name in names if re.fullmatch(pattern, name, re.IGNORECASE)]
 
@@ -63,19 +63,19 @@ def _curve(name: str, standard: str, metrics: Iterable[str]) -> Curve:
 
 
 def available(wanted: Sequence[str], standard: str | None, metrics: Sequence[str]) -> list[Curve]:
-    """Return those of the wanted curves that exist. `all` and `usual` stand for several."""
+    """Return the wanted curves that exist. The words `all` and `usual` stand for groups."""
     known = published_names(standard, metrics)
     groups = {"all": known, "usual": [name for m in metrics for name in _USUAL.get(m, ())]}
     names = (find_name(name, known) for word in wanted for name in groups.get(word.lower(), [word]))
     return [_curve(name, standard, metrics) for name in dict.fromkeys(names) if name and standard]
 
 
-def specific(wanted: Sequence[str]) -> list[str]:
-    """Return the names of single curves, without the words that stand for groups."""
+def individual_names(wanted: Sequence[str]) -> list[str]:
+    """Return the names of single curves, without the words `all`, `usual` and `none`."""
     return [name for name in wanted if name.lower() not in ("all", "usual", "none")]
 
 
-def why_absent(name: str, standard: str, metrics: Sequence[str]) -> str:
+def missing_curve_message(name: str, standard: str, metrics: Sequence[str]) -> str:
     title = STANDARD_SETS[standard]
     message = f"There is no published curve '{name}' on {title} in {metric_title(metrics[0])}."
     if elsewhere := [m for m, names in catalogue()[standard].items() if find_name(name, [*names])]:
@@ -88,15 +88,15 @@ def published(
     standard: str | None = "kodak",
     metrics: Sequence[str] = (PSNR,),
 ) -> list[Curve]:
-    """Return published curves by name, and refuse a name that this set and metric lack."""
+    """Return the named published curves. Raise if one does not exist for this set and metrics."""
     if standard is None:
         if {name.lower() for name in wanted} - {"usual", "none"}:
             raise UsageError(
-                "The published curves are for all the whole images of Kodak, Tecnick or CLIC's "
-                "professional validation set, and these images are none of those."
+                "Published curves exist only for the complete, uncropped Kodak, Tecnick and CLIC "
+                "professional validation sets. These images are none of those sets."
             )
         return []
-    for name in specific(wanted):
+    for name in individual_names(wanted):
         if not available([name], standard, metrics):
-            raise UsageError(why_absent(name, standard, metrics))
+            raise UsageError(missing_curve_message(name, standard, metrics))
     return available(wanted, standard, metrics)

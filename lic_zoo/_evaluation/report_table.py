@@ -1,4 +1,4 @@
-"""The table of a report: a row for each curve, with its BD-rates, its size and its times."""
+"""The table of a report, with one row per curve: its BD-rates, model size and coding times."""
 
 import statistics
 from collections.abc import Mapping, Sequence
@@ -16,7 +16,16 @@ _MISSING = "–"
 
 @dataclass(frozen=True)
 class _Column:
-    """`group` is the upper of two headings. `marked` holds the curves that are single points."""
+    """One column of the table.
+
+    Attributes:
+        group: The upper heading, which may span several columns.
+        heading: The lower heading.
+        values: The value of each curve, by name.
+        layout: The format specification of the values.
+        anchor: The anchor's name, in a column of BD-rates.
+        marked: The curves whose BD-rate is for a single point. They get an asterisk.
+    """
 
     group: str
     heading: str
@@ -46,7 +55,7 @@ def _bd_column(panel: Panel, anchor: str, bd_rates: Sequence[Mapping[str, Any]])
 
 
 def _median(curve: Curve, key: str) -> float | None:
-    """Return the median over the points, which a slow first call does not move."""
+    """Return the median over the points, which is robust against a slow first call."""
     known = [point[key] for point in curve.points if point.get(key) is not None]
     return statistics.median(known) if known else None
 
@@ -59,7 +68,7 @@ def _cost_columns(panels: Sequence[Panel]) -> list[_Column]:
         _Column("Parameters", "(M)", parameters, ".2f"),
         _Column("kMAC", "per pixel", macs, ",.1f"),
     ]
-    # Times depend on the images' size, so they all come from one test set: the first with any.
+    # Times depend on the image size, so take them all from the first test set that has any.
     timed = (p.test_set for p in panels if any(_median(c, "decode_seconds") for c in p.curves))
     test_set = next(timed, None)
     curves = [curve for panel in panels if panel.test_set == test_set for curve in panel.curves]
@@ -70,7 +79,7 @@ def _cost_columns(panels: Sequence[Panel]) -> list[_Column]:
 
 
 def report_tables(panels: Sequence[Panel], bd_rates: Sequence[Mapping[str, Any]]) -> dict[str, str]:
-    """Return the table in each format, by suffix."""
+    """Return the table in each format, by file suffix."""
     columns = [_bd_column(p, p.anchor.name, bd_rates) for p in panels if p.anchor]
     columns += _cost_columns(panels)
     names = list(dict.fromkeys(curve.name for panel in panels for curve in panel.curves))

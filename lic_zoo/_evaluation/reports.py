@@ -1,4 +1,4 @@
-"""`report`."""
+"""The public function `report`."""
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
@@ -6,7 +6,6 @@ from typing import Any
 
 from matplotlib.figure import Figure
 
-from lic_zoo._evaluation.benchmarks import Benchmark, Collected, Source
 from lic_zoo._evaluation.comparison import compare_curves
 from lic_zoo._evaluation.curve_files import CurveFiles
 from lic_zoo._evaluation.figure_options import checked_ranges, checked_size, range_of
@@ -14,8 +13,9 @@ from lic_zoo._evaluation.image_sets import STANDARD_SETS
 from lic_zoo._evaluation.line_styles import line_styles
 from lic_zoo._evaluation.metrics import checked_metrics, metric_title
 from lic_zoo._evaluation.outputs import as_path, check_outputs, file_names
-from lic_zoo._evaluation.panels import Choice, Panel, build_panels, default_metrics
+from lic_zoo._evaluation.panels import Panel, Selection, build_panels, default_metrics
 from lic_zoo._evaluation.rd_figure import COLUMN, rd_figure
+from lic_zoo._evaluation.report_inputs import Benchmark, ReportInputs, Source
 from lic_zoo._evaluation.report_table import report_tables
 from lic_zoo._evaluation.results import quality_range
 from lic_zoo._registry.registry import list_components
@@ -26,16 +26,16 @@ from lic_zoo._utils.text import printable, some
 
 @dataclass(frozen=True, repr=False)
 class Report:
-    """What `report` made. Printing it gives the table.
+    """The result of `report`. Print it to see the table.
 
     Attributes:
         figures: A Matplotlib figure for each test set and metric, by a name such as `kodak-psnr`.
-        tables: The table as text, under `"tex"`, `"md"`, `"csv"` and `"txt"`.
-        bd_rates: As in `Results`, each with its `test_set` too. A report compares mean curves, so
-            each `interval` is None.
-        notes: What is missing from the table, and why.
-        sources: The origin and licence of each curve that was not measured, and the range of
-            quality behind each BD-rate.
+        tables: The table as a string in each format, under `"tex"`, `"md"`, `"csv"` and `"txt"`.
+        bd_rates: The BD-rates as in `Results.bd_rates`, each with an additional `test_set`. A
+            report compares mean curves, so every `interval` is None.
+        notes: Notes on what is missing from the table, and why.
+        sources: The text of `sources.txt`. It gives the origin and licence of each curve that was
+            not measured, and the range of quality behind each BD-rate.
     """
 
     figures: dict[str, Figure]
@@ -54,7 +54,7 @@ def _listed(value: Any) -> list[Any]:
     return list(value) if isinstance(value, list | tuple) else [value]
 
 
-def _omissions(benchmarks: Sequence[Benchmark]) -> list[str]:
+def _left_out_notes(benchmarks: Sequence[Benchmark]) -> list[str]:
     """Return a note for each test set whose means leave out some of its images."""
     notes = []
     for benchmark in benchmarks:
@@ -74,7 +74,7 @@ def _bd_rates(panels: Sequence[Panel], notes: list[str]) -> list[dict[str, Any]]
         notes += [f"{panel.title}: {note}" for note in own]
         results += [{"test_set": panel.test_set, **result} for result in found]
     if any("error" not in r and r["low_db"] == r["high_db"] for r in results):
-        notes.append("* One point, compared with the other curve's rate at that point's quality.")
+        notes.append("* A single point, compared with the other curve's rate at the same quality.")
     return results
 
 
@@ -93,11 +93,11 @@ def _sources(panels: Sequence[Panel], bd_rates: Sequence[dict[str, Any]], notes:
     return "".join(f"{printable(line)}\n" for line in (*lines, *notes))
 
 
-def _write(made: Report, out: PathLike, inputs: Sequence[PathLike], force: bool) -> None:
+def _write(result: Report, out: PathLike, inputs: Sequence[PathLike], force: bool) -> None:
     folder = as_path(out)
-    texts = {folder / f"bd-rates.{s}": made.tables[s] for s in ("tex", "md", "csv")}
-    texts[folder / "sources.txt"] = made.sources
-    figures = {folder / f"{n}.{s}": f for n, f in made.figures.items() for s in ("pdf", "png")}
+    texts = {folder / f"bd-rates.{s}": result.tables[s] for s in ("tex", "md", "csv")}
+    texts[folder / "sources.txt"] = result.sources
+    figures = {folder / f"{n}.{s}": f for n, f in result.figures.items() for s in ("pdf", "png")}
     check_outputs([*texts, *figures], inputs, force)
     for path, text in texts.items():
         write_file(path, text.encode())
@@ -119,39 +119,47 @@ def report(
     out: PathLike | None = None,
     force: bool = False,
 ) -> Report:
-    """Make a paper's figures and its table of BD-rates from saved results. No model runs.
+    """Make figures and a BD-rate table for a paper from saved results, without running a model.
 
     Args:
-        results: JSON files of `evaluate`, or its `Results`. Those of the same images share their
-            figures. `"kodak"`, `"tecnick"` and `"clic"` stand for the published curves of those
-            sets. Without any results or curves, all three are reported.
-        curves: Curve files, as for `evaluate`. With several test sets, write `"vtm.json@kodak"`.
-        published: The published curves to show: their names, `"all"` or `"none"`. By default the
-            usual ones, and those in the results.
-        only: Show only these curves, in this order.
-        rename: New labels by the curves' names. The other arguments take the old names.
-        anchor: The curve that BD-rates refer to. `"VTM"` is the newest VTM of each test set. With
-            a list, each figure takes the first anchor that it has.
-        metric: The metrics to report. By default PSNR, MS-SSIM, and any other in the results.
-        ranges: The ends of an axis, by `"bpp"` or a metric, or for one test set by a key such as
-            `"kodak/psnr"`. MS-SSIM is in dB. The ranges do not change the BD-rates.
-        size: The figures' width in inches, or their width and height.
-        out: A folder for the figures as PDF and PNG, and the table as LaTeX, Markdown and CSV.
-        force: Replace files that exist.
+        results: JSON files written by `evaluate`, or `Results` objects. Results for the same images
+            are drawn in the same figures. `"kodak"`, `"tecnick"` and `"clic"` stand for the
+            published curves of those test sets. Without `results` or `curves`, all three sets are
+            reported.
+        curves: Curve files, as for `evaluate`. If the report has several test sets, name each
+            file's set, as in `"vtm.json@kodak"`.
+        published: The published curves to show: their names, `"all"`, `"usual"` or `"none"`. The
+            default is `"usual"`, a few common baselines, plus the published curves in the results.
+        only: Show only the curves with these names, in this order. By default all are shown.
+        rename: A mapping from curve names to new labels. The other arguments use the original
+            names.
+        anchor: The name of the curve that BD-rates are computed against. A negative BD-rate means
+            fewer bits than the anchor. `"VTM"` selects the newest VTM curve of each test set. With
+            a list, each figure uses the first anchor that it has. The default is the anchor in the
+            results, or else as for `evaluate`.
+        metric: The metrics to report. The default is PSNR, MS-SSIM and every metric that the
+            results were measured with.
+        ranges: Axis limits as (low, high). A key is `"bpp"` or a metric, optionally for one test
+            set, as in `"kodak/psnr"`. MS-SSIM is in dB. The limits do not change the BD-rates. By
+            default they are fitted to the curves.
+        size: The width of each figure in inches, or its (width, height). Each is from 1.5 to 30.
+        out: A folder for the figures (PDF and PNG) and the table (LaTeX, Markdown and CSV). By
+            default no file is written.
+        force: If True, overwrite existing files.
     """
     width, height = checked_size(size)
     asked = [str(name).lower() for name in _listed(metric)]
-    collected = Collected(_listed(results) or ([] if curves else [*STANDARD_SETS]), curves, asked)
-    benchmarks = collected.benchmarks
-    choice = Choice(_listed(published), _listed(only), _listed(anchor), rename or {})
-    metrics = default_metrics(benchmarks, choice)
+    inputs = ReportInputs(_listed(results) or ([] if curves else [*STANDARD_SETS]), curves, asked)
+    benchmarks = inputs.benchmarks
+    selection = Selection(_listed(published), _listed(only), _listed(anchor), rename or {})
+    metrics = default_metrics(benchmarks, selection)
     if asked:
         own = {
             m for b in benchmarks for c in b.curves for p in c.points for m in p.get("metrics", {})
         }
         metrics = checked_metrics(asked, [*own, *list_components("metric")])
-    notes = _omissions(benchmarks)
-    panels = build_panels(benchmarks, metrics, choice, notes)
+    notes = _left_out_notes(benchmarks)
+    panels = build_panels(benchmarks, metrics, selection, notes)
     notes += [
         f"No curve has {metric_title(m)}." for m in asked if all(p.metric != m for p in panels)
     ]
@@ -173,7 +181,7 @@ def report(
     }
     bd_rates = _bd_rates(panels, notes)
     tables = report_tables(panels, bd_rates)
-    made = Report(figures, tables, bd_rates, notes, _sources(panels, bd_rates, notes))
+    result = Report(figures, tables, bd_rates, notes, _sources(panels, bd_rates, notes))
     if out is not None:
-        _write(made, out, collected.files, force)
-    return made
+        _write(result, out, inputs.files, force)
+    return result

@@ -1,4 +1,4 @@
-"""The results of an evaluation, and the tables that show them."""
+"""The results of an evaluation, and their text tables."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass, field
@@ -19,7 +19,7 @@ _COLUMNS = {
 }
 
 
-def shown(value: float | None, layout: str, unit: float = 1) -> str:
+def format_number(value: float | None, layout: str, unit: float = 1) -> str:
     return "-" if value is None else format(value / unit, layout)
 
 
@@ -29,20 +29,26 @@ def span(interval: Sequence[float] | None) -> str:
 
 @dataclass(frozen=True, repr=False)
 class Results:
-    """What `evaluate` found, as plain data. Printing it gives the tables.
+    """The result of `evaluate`, as plain lists and dicts. Print it to see the tables.
 
     Attributes:
-        rows: The figures of each image at each setting. The JSON file calls them `images`.
-        curves: Each curve's `name` and its mean `points`. A model has `parameters` and
-            `macs_per_pixel`, and a curve that was not measured here has a `source`.
-        bd_rates: Each curve against the anchor: `percent`, `interval`, `low_db` and `high_db`, or
-            an `error`. The interval is (low, high) in percent, at 95%, from a paired bootstrap over
-            the images. It is None for a single image, and for a curve that was not measured here.
-        left_out: The images that are in no mean, each with the reason.
-        notes: Anything else that a reader should know.
+        rows: The measurements of each image at each setting, where a setting is one codec at one
+            quality. The keys include `image`, `curve`, `setting`, `bytes`, `bpp`, `psnr` and
+            `ms_ssim`. The JSON file stores this list under `images`.
+        curves: The rate-distortion curves. Each has a `name` and `points`, which are the means over
+            the images. A model's curve also has `parameters` and `macs_per_pixel`. A published
+            curve or a curve from a file has a `source`.
+        bd_rates: The BD-rate of each `curve` against the `anchor`, for each `metric`. `percent` is
+            negative if the curve needs fewer bits than the anchor. It is averaged over the
+            qualities from `low_db` to `high_db`. `interval` is its 95% confidence interval, (low,
+            high) in percent, from a paired bootstrap over the images. The interval is None if there
+            is only one image, or if either curve was not measured in this call. An entry whose
+            BD-rate cannot be computed has an `error` instead of these values.
+        left_out: The images that are excluded from all means, each with the reason.
+        notes: Other remarks about the results, such as points that were dropped.
         failures: The `curve`, `setting`, `image` and `error` of each measurement that failed.
-        test_set: The `name` of the images in the means, and hashes that identify them.
-        metrics: The metrics that were asked for.
+        test_set: The `name` of the set of images in the means, and hashes that identify the images.
+        metrics: The metrics that were requested.
     """
 
     rows: list[dict[str, Any]]
@@ -60,11 +66,12 @@ class Results:
         return "\n".join([self.tables(), *map(printable, remarks)])
 
     def tables(self) -> str:
+        """Return the tables of means, model sizes and BD-rates as text."""
         measured = [curve for curve in self.curves if not curve["source"]]
         parts = [self._means(measured)]
         if models := [curve for curve in measured if curve.get("parameters")]:
             rows = [
-                [c["name"], f"{c['parameters']:,}", shown(c["macs_per_pixel"], ",.1f", 1e3)]
+                [c["name"], f"{c['parameters']:,}", format_number(c["macs_per_pixel"], ",.1f", 1e3)]
                 for c in models
             ]
             parts.append("\n" + text_table(["CURVE", "PARAMETERS", "kMAC/PIXEL"], rows))
@@ -82,17 +89,17 @@ class Results:
         return "\n".join(parts)
 
     def _means(self, measured: list[dict[str, Any]]) -> str:
-        further = [m for m in self.metrics if m == MS_SSIM_DB or m.upper() not in _COLUMNS]
+        extra_metrics = [m for m in self.metrics if m == MS_SSIM_DB or m.upper() not in _COLUMNS]
 
         def cells(point: Point) -> list[str]:
             return [
                 point["setting"],
-                *(shown(point[key], layout) for key, layout in _COLUMNS.values()),
-                *(shown(value_of(point, metric), "#.4g") for metric in further),
+                *(format_number(point[key], layout) for key, layout in _COLUMNS.values()),
+                *(format_number(value_of(point, metric), "#.4g") for metric in extra_metrics),
                 ", ".join(point["refiners"]) or "-",
             ]
 
-        header = ["CURVE", "SETTING", *_COLUMNS, *map(str.upper, further), "REFINERS"]
+        header = ["CURVE", "SETTING", *_COLUMNS, *map(str.upper, extra_metrics), "REFINERS"]
         return text_table(header, [[c["name"], *cells(p)] for c in measured for p in c["points"]])
 
 

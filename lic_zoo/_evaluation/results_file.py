@@ -1,4 +1,4 @@
-"""The JSON file of an evaluation."""
+"""Writing and reading the JSON file of an evaluation."""
 
 import json
 from dataclasses import asdict
@@ -74,8 +74,8 @@ def as_json(results: Results) -> bytes:
     return json.dumps({"images": content.pop("rows"), **content}, indent=1).encode()
 
 
-def _completed(results: Results, name: str) -> Results:
-    """Derive from the rows what a file of release 0.2 lacks: the test set and the newer means."""
+def _upgrade_from_0_2(results: Results, name: str) -> Results:
+    """Add what a file of version 0.2 lacks, the test set and some of the means, from its rows."""
     rows = [row for row in results.rows if row["image"] not in results.left_out and row["bpp"]]
     if not rows:
         raise UsageError(f"{name} has no rows under 'images', so its test set is not known.")
@@ -98,17 +98,17 @@ def _completed(results: Results, name: str) -> Results:
 
 
 def from_json(content: dict[str, Any], name: str) -> Results:
-    """Return the results in a parsed file, which messages call `name`."""
+    """Validate the parsed content of a results file. `name` is the file's name in errors."""
     try:
         file = _File.model_validate(content).model_dump()
     except ValidationError as cause:
         error = cause.errors()[0]
         place = ".".join(map(str, error["loc"]))
         raise UsageError(
-            f"{name} is not a whole result of eval: {place}: {error['msg']}."
+            f"{name} is not a valid output of eval --json: {place}: {error['msg']}."
         ) from None
     results = Results(file.pop("images"), **file)
-    return results if results.test_set else _completed(results, name)
+    return results if results.test_set else _upgrade_from_0_2(results, name)
 
 
 def curves_of(results: Results) -> list[Curve]:

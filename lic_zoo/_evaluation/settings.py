@@ -1,4 +1,4 @@
-"""One point of one curve: a codec of ours or of Pillow's, at one quality."""
+"""Settings: a lic_zoo model or a classical codec at one quality, which is one point of a curve."""
 
 import io
 from collections.abc import Callable, Iterable
@@ -12,7 +12,7 @@ from lic_zoo._bitstream.container import Container
 from lic_zoo._codec.codec import Encoder, decode_picture
 from lic_zoo._compression.refiners import image_refiners, latent_refiners
 from lic_zoo._evaluation.journal import code_fingerprint, fingerprint
-from lic_zoo._evaluation.model_costs import ModelCost, own_cost
+from lic_zoo._evaluation.model_costs import ModelCost, lic_zoo_model_cost
 from lic_zoo._images.picture import Picture
 from lic_zoo._images.writing import to_image
 from lic_zoo._model.model import Model
@@ -27,10 +27,10 @@ from lic_zoo.interfaces import TableRefiner
 _CLASSIC: dict[str, tuple[str, str, dict[str, Any]]] = {
     "jpeg": ("JPEG", "jpg", {}),
     "webp": ("WebP", "webp", {}),
-    # Its default halves the chroma, which PSNR over RGB would punish.
+    # AVIF subsamples the chroma by default, which would lower its PSNR in RGB.
     "avif": ("AVIF 4:4:4", "avif", {"subsampling": "4:4:4"}),
 }
-"""Each of Pillow's codecs: its label, its feature's name and its options."""
+"""For each classical codec: its curve's label, its Pillow feature name and its save options."""
 
 _GREY = {"avif": {"subsampling": "4:0:0"}}
 _CLASSIC_QUALITIES = (10, 25, 45, 65, 80, 92)
@@ -38,18 +38,18 @@ _CLASSIC_QUALITIES = (10, 25, 45, 65, 80, 92)
 
 @dataclass(frozen=True)
 class Setting:
-    """A codec, ready to measure.
+    """A codec at one quality, ready to be measured.
 
     Attributes:
-        curve: The name of its curve.
-        name: What sets it apart on that curve.
-        encode: Gives the bytes of a picture.
-        decode: Gives the picture back.
-        estimate: Gives the model's own count of bits for the picture that it last encoded.
-        refiners: The refiners that run in its encoder.
-        cost: Gives the size of its model.
-        identity: Gives a hash of all that its files depend on, or None if that is not known.
-        at_rate: Gives the same codec with a target in bpp, if it is a variable-rate model.
+        curve: The name of the curve that it belongs to.
+        name: Its name within that curve, such as "quality 35".
+        encode: Compresses an image to bytes.
+        decode: Decompresses the bytes to an image.
+        estimate: Returns the model's estimated bits for the image that was encoded last, or None.
+        refiners: The names of the refiners that run in the encoder.
+        cost: Returns the model's parameter and MAC counts.
+        identity: Returns a hash of everything that affects the files, or None if that is unknown.
+        at_rate: For a variable-rate model, returns a setting with a target size in bits per pixel.
     """
 
     curve: str
@@ -72,12 +72,12 @@ def model_setting(
     bpp: float | None = None,
     **settings: Any,
 ) -> Setting:
-    """Return one of our models. `settings` are those of `Compressor`."""
+    """Return the setting for a lic_zoo model. `settings` are the options of `Compressor`."""
     tiles: list[Estimate] = []
     encoder = Encoder(model, quality, bpp, refine, observe=lambda _, e: tiles.append(e), **settings)
 
     def encode(picture: Picture) -> bytes:
-        tiles.clear()  # An image that failed may have left some.
+        tiles.clear()  # A failed image may have left its estimates here.
         return encoder(picture)
 
     def decode(data: bytes) -> Image.Image:
@@ -114,7 +114,7 @@ def model_setting(
         decode,
         estimate,
         tuple(refiners),
-        cost=lambda: own_cost(model),
+        cost=lambda: lic_zoo_model_cost(model),
         identity=identity,
         at_rate=at_rate if model.rates.variable else None,
     )
@@ -152,7 +152,7 @@ def classic_settings(codecs: str | Iterable[str]) -> list[Setting]:
 
 
 def classic_at_size(codec: str, picture: Picture, size: int, **more: Any) -> Setting:
-    """Return the setting whose file is nearest to a size, by bisection on the quality."""
+    """Return the codec's setting whose file is closest to `size` bytes, found by bisection."""
     low, high = 0, 100
     while high - low > 1:
         middle = (low + high) // 2

@@ -23,7 +23,8 @@ _LATEX = {
     "|": r"\textbar{}",
     "`": r"\textasciigrave{}",
     '"': r"\texttt{\char34}",
-    "[": "{[}",  # At the start of a row, these two would be arguments of the line break.
+    # At the start of a row, LaTeX would read [ or * as an argument of the preceding line break.
+    "[": "{[}",
     "*": "{*}",
     "−": "$-$",
     "±": r"$\pm$",
@@ -60,11 +61,11 @@ def as_markdown(header: Sequence[str], rows: Rows) -> str:
 def _latex_text(text: str) -> str:
     text = unicodedata.normalize("NFC", printable(text))
     escaped = "".join(_LATEX.get(sign, sign) for sign in text)
-    return re.sub(r"([-'])(?=\1)", r"\1{}", escaped)  # Doubled, these would be ligatures.
+    return re.sub(r"([-'])(?=\1)", r"\1{}", escaped)  # LaTeX would turn -- and '' into ligatures.
 
 
-def _spanning(groups: Sequence[str]) -> list[str]:
-    """Return a row of headings that each span the neighbouring columns with that heading."""
+def _group_headings(groups: Sequence[str]) -> list[str]:
+    """Return the LaTeX row and rules for headings that span adjacent columns of one group."""
     cells, rules, first = [], "", 1
     for heading, columns in itertools.groupby(groups):
         count = len(list(columns))
@@ -77,21 +78,21 @@ def _spanning(groups: Sequence[str]) -> list[str]:
 def as_latex(
     header: Sequence[str], rows: Rows, groups: Sequence[str] = (), footer: bool = False
 ) -> str:
-    """Return a `tabular` with the rules of booktabs.
+    """Return a LaTeX `tabular` with booktabs rules.
 
-    `groups` has a heading above each column. With `footer`, a rule sets the last row apart.
+    `groups` gives each column an upper heading. With `footer`, a rule separates the last row.
     """
     head, *body = ([_latex_text(cell) for cell in row] for row in (header, *rows))
     start, _, titles, _, *lines, _, end = _aligned(head, body, "latex_raw").splitlines()
     if footer:
         lines.insert(-1, r"\midrule")
-    above = _spanning(groups) if any(groups) else []
+    above = _group_headings(groups) if any(groups) else []
     table = [start, r"\toprule", *above, titles, r"\midrule", *lines, r"\bottomrule", end]
     return "\n".join([r"% Needs \usepackage{booktabs}", *table, ""])
 
 
 def _csv_cell(cell: str | float | None) -> str | float | None:
-    """Round a number. An apostrophe keeps a spreadsheet from running a text as a formula."""
+    """Round a number, or escape text. A leading apostrophe stops text from running as a formula."""
     if not isinstance(cell, str):
         return None if cell is None else round(cell, 4)
     text = "\n".join(map(printable, cell.split("\n")))

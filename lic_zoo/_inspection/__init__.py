@@ -1,1 +1,1 @@
-"""Looking at a model: traces, their sheet, diagrams and MAC counts."""
+"""Inspecting a model: its intermediate tensors and their plots, its diagram and its MAC counts."""

@@ -1,4 +1,4 @@
-"""Parameters and multiply-accumulates."""
+"""Counting a model's parameters and multiply-accumulate operations (MACs)."""
 
 import contextlib
 from collections.abc import Callable
@@ -18,14 +18,15 @@ SIZE = (256, 256)
 
 
 class Cost(NamedTuple):
-    """A part's parameters, and the MACs of its convolutions and matrix products for a picture."""
+    """A part's parameter count, and the MACs of its convolutions and matrix products per image."""
 
     parameters: int
     macs: float
 
 
-def _counted(run: Callable[[], Tensor]) -> tuple[Tensor, float]:
-    # Count plain convolutions, which gradients select, and unfused attention, which it can see.
+def _count_macs(run: Callable[[], Tensor]) -> tuple[Tensor, float]:
+    # The counter only sees standard operators. Enabling gradients turns off our inference kernels,
+    # and the math backend turns off fused attention.
     counter = FlopCounterMode(display=False)
     with torch.enable_grad(), sdpa_kernel(SDPBackend.MATH), counter:
         result = run()
@@ -40,9 +41,11 @@ def _costs(model: Network, size: tuple[int, int]) -> dict[str, Cost]:
     model.eval().requires_grad_(False)  # The counter fails on a parameter that is a layer's input.
     rate = model.rate_settings(None)
     x = model.geometry.pad(rate.new_zeros(1, model.transform.picture_channels, *size))
-    y, analysis = _counted(lambda: model.analyze(x, rate))
-    y_hat, entropy = _counted(lambda: model.quantize(model.to_latents(y, rate), rate, Estimate)[0])
-    _, synthesis = _counted(lambda: model.synthesize(y_hat, rate))
+    y, analysis = _count_macs(lambda: model.analyze(x, rate))
+    y_hat, entropy = _count_macs(
+        lambda: model.quantize(model.to_latents(y, rate), rate, Estimate)[0]
+    )
+    _, synthesis = _count_macs(lambda: model.synthesize(y_hat, rate))
     total = _parameters(model)
     return {
         "analysis": Cost(_parameters(model.transform.analysis), analysis),
@@ -56,9 +59,10 @@ def _costs(model: Network, size: tuple[int, int]) -> dict[str, Cost]:
 
 
 def costs(recipe: Recipe, size: tuple[int, int] = SIZE) -> dict[str, Cost]:
-    """Return the cost of each part and the total, for a picture's height and width."""
+    """Return the cost of each part and the total, for an image of size (height, width)."""
     with torch.random.fork_rng([]):
-        # Shapes alone suffice, at any size, unless a plugin looks at values.
+        # The meta device counts any size without computing. If a plugin needs real values, fall
+        # back to the CPU.
         with contextlib.suppress(Exception):
             with torch.device("meta"):
                 model = construct(Network, recipe, trusted=True)

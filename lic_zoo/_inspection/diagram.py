@@ -1,4 +1,4 @@
-"""A recipe as a diagram in SVG. It is narrow, so that it can be read on a phone."""
+"""Drawing a recipe as an SVG diagram, which is narrow enough to read on a phone."""
 
 import textwrap
 from dataclasses import dataclass, field
@@ -7,33 +7,33 @@ from typing import Any
 
 from lic_zoo._recipe.schema import Node, Recipe, component_class
 from lic_zoo._recipe.summary import changed_options
-from lic_zoo.interfaces import LatentRefiner
+from lic_zoo.interfaces import ImageRefiner, LatentRefiner, TableRefiner
 
 _WIDTH = 440
 _MARGIN = 10
 _INDENT = 12
 _GAP = 26
 _LINE = 17
-_LETTER = 7.3  # A generous mean width of a letter of 13 pixels.
+_LETTER = 7.3  # An upper estimate of the mean character width, in pixels, at font size 13.
 _FILLS = {"transform": "#dbeafe", "entropy": "#dcfce7", "context": "#fef3c7", "coding": "#ede9fe"}
 
 
-def _value(value: Any) -> str:
+def _format_value(value: Any) -> str:
     if isinstance(value, list):
-        return "[" + ", ".join(map(_value, value)) + "]"
+        return "[" + ", ".join(map(_format_value, value)) + "]"
     return (
         "null" if value is None else str(value).lower() if isinstance(value, bool) else str(value)
     )
 
 
-def _described(kind: str, node: Node) -> tuple[str, str]:
+def _name_and_options(kind: str, node: Node) -> tuple[str, str]:
     options = changed_options(kind, node).items()
-    return node["type"], ", ".join(f"{name}={_value(value)}" for name, value in options)
+    return node["type"], ", ".join(f"{name}={_format_value(value)}" for name, value in options)
 
 
 @dataclass
 class _Column:
-    """Boxes from top to bottom."""
+    """Collects SVG shapes, and stacks boxes and arrows from top to bottom."""
 
     top: int = _MARGIN
     inset: int = _MARGIN
@@ -67,44 +67,46 @@ class _Column:
         self.top = end
 
 
-def _refines_latents(node: Node) -> bool:
-    return issubclass(component_class("refiner", node), LatentRefiner)
+def _refiners(recipe: Recipe, base: type) -> list[Node]:
+    return [node for node in recipe.refiners if issubclass(component_class("refiner", node), base)]
 
 
-def _pass_steps(column: _Column, recipe: Recipe) -> None:
+def _draw_pass(column: _Column, recipe: Recipe) -> None:
     entropy = recipe.entropy_model
     if entropy.embedding:
-        column.box("embedding", *_described("embedding", entropy.embedding), "entropy")
-        column.arrow("what is decoded so far")
+        column.box("embedding", *_name_and_options("embedding", entropy.embedding), "entropy")
+        column.arrow("features of the decoded values")
     for number, (label, node) in enumerate(entropy.contexts.items()):
-        name, details = _described("context", node)
+        name, details = _name_and_options("context", node)
         if wrapper := node.get("wrapper") or entropy.wrapper:
             details = "; ".join(filter(None, [details, f"then {wrapper['type']}"]))
         column.top += 4 if number else 0
         column.box(f"context {label}", name, details, "context")
     if entropy.contexts:
-        column.arrow("their features, joined")
+        column.arrow("concatenated features")
     if entropy.parameters:
-        column.box("parameters", *_described("parameters", entropy.parameters), "entropy")
+        column.box("parameters", *_name_and_options("parameters", entropy.parameters), "entropy")
         column.arrow("mean and scale")
     if entropy.skip:
-        column.box("skip", *_described("skip", entropy.skip), "entropy")
+        column.box("skip", *_name_and_options("skip", entropy.skip), "entropy")
         column.arrow("the elements to code")
     if entropy.parameters:
-        column.box("distribution", *_described("distribution", entropy.distribution_node), "coding")
+        column.box(
+            "distribution", *_name_and_options("distribution", entropy.distribution_node), "coding"
+        )
     else:
-        column.box("prior", *_described("prior", entropy.prior_node), "coding")
+        column.box("prior", *_name_and_options("prior", entropy.prior_node), "coding")
     column.top += 4
-    column.box("quantizer", *_described("quantizer", entropy.quantizer_node), "coding")
-    if refits := [node["type"] for node in recipe.refiners if not _refines_latents(node)]:
+    column.box("quantizer", *_name_and_options("quantizer", entropy.quantizer_node), "coding")
+    if refits := [node["type"] for node in _refiners(recipe, TableRefiner)]:
         column.top += 4
         column.box("refiners of the coding tables", "", ", ".join(refits), "coding")
     if entropy.residual:
         column.arrow("decoded values")
-        column.box("residual", *_described("residual", entropy.residual), "entropy")
+        column.box("residual", *_name_and_options("residual", entropy.residual), "entropy")
 
 
-def _loop(column: _Column, recipe: Recipe) -> None:
+def _draw_coding_loop(column: _Column, recipe: Recipe) -> None:
     entropy = recipe.entropy_model
     count = entropy.slices if isinstance(entropy.slices, int) else len(entropy.slices)
     start, frame = column.top, len(column.shapes)
@@ -114,7 +116,7 @@ def _loop(column: _Column, recipe: Recipe) -> None:
     )
     column.top += 30
     column.inset += _INDENT
-    _pass_steps(column, recipe)
+    _draw_pass(column, recipe)
     column.inset -= _INDENT
     column.top += _INDENT
     column.shapes.insert(
@@ -126,20 +128,24 @@ def _loop(column: _Column, recipe: Recipe) -> None:
 
 
 def diagram(recipe: Recipe) -> str:
+    """Return an SVG document that shows the recipe's components in the order of the data flow."""
     column = _Column()
-    column.arrow("picture")
-    column.box("analysis", *_described("transform", recipe.transform), "transform")
+    column.arrow("image")
+    column.box("analysis", *_name_and_options("transform", recipe.transform), "transform")
     column.arrow("latent y")
-    for node in filter(_refines_latents, recipe.refiners):
-        column.box("refiner, in the encoder", *_described("refiner", node), "coding")
-        column.arrow("a better y")
+    for node in _refiners(recipe, LatentRefiner):
+        column.box("latent refiner (encoder only)", *_name_and_options("refiner", node), "coding")
+        column.arrow("refined y")
     if hyperprior := recipe.entropy_model.hyperprior:
-        column.box("hyperprior", *_described("hyperprior", hyperprior), "entropy")
+        column.box("hyperprior", *_name_and_options("hyperprior", hyperprior), "entropy")
         column.arrow("features from the coded z")
-    _loop(column, recipe)
+    _draw_coding_loop(column, recipe)
     column.arrow("decoded latent ŷ")
     column.box("synthesis", recipe.transform["type"], "", "transform")
-    column.arrow("decoded picture")
+    for node in _refiners(recipe, ImageRefiner):
+        column.arrow("image to correct")
+        column.box("image refiner", *_name_and_options("refiner", node), "coding")
+    column.arrow("decoded image")
     height = column.top + _MARGIN
     return "\n".join(
         [

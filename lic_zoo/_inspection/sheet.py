@@ -1,4 +1,4 @@
-"""One sheet that shows what a model does with one picture."""
+"""The figure of `lic-zoo inspect`, which plots a model's `Trace` for one image."""
 
 import math
 from collections.abc import Callable
@@ -23,7 +23,7 @@ Panel = Callable[[Axes], None]
 
 
 class _Maps:
-    """Draws maps of the latent over the picture's own extent."""
+    """Draws maps at the latent's resolution, scaled to the image's pixel coordinates."""
 
     def __init__(self, picture: Picture, stride: int, at: tuple[int, int]) -> None:
         self._size = picture.rgb.shape[:2]
@@ -44,18 +44,21 @@ class _Maps:
             self.mark(axes)
 
 
-def _by_slice(title: str, what: str, found: dict[int, Tensor], axes: Axes) -> None:
-    """Draw a row for each slice, relative to even weights."""
+def _draw_weights_by_slice(title: str, what: str, found: dict[int, Tensor], axes: Axes) -> None:
+    """Draw one row of weights per slice, scaled so that uniform weights are 1."""
     rows = [weights[0].cpu() * weights.shape[1] for weights in found.values()]
     table = torch.nn.utils.rnn.pad_sequence(rows, batch_first=True, padding_value=math.nan)
     shown = axes.imshow(table, aspect="auto", interpolation="nearest", cmap="viridis")
     axes.set(title=title, xlabel=what, ylabel="slice")
     axes.set_yticks(range(len(found)), [str(index) for index in found])
-    axes.figure.colorbar(shown, ax=axes, shrink=0.8, label="times an even share")
+    axes.figure.colorbar(shown, ax=axes, shrink=0.8, label="relative to uniform weights")
 
 
-def _tables(title: str, what: str, found: BySlice) -> list[Panel]:
-    return [partial(_by_slice, f"{label}: {title}", what, each) for label, each in found.items()]
+def _weight_panels(title: str, what: str, found: BySlice) -> list[Panel]:
+    return [
+        partial(_draw_weights_by_slice, f"{label}: {title}", what, each)
+        for label, each in found.items()
+    ]
 
 
 def _panels(trace: Trace, picture: Picture, stride: int, at: tuple[int, int]) -> list[Panel]:
@@ -85,14 +88,14 @@ def _panels(trace: Trace, picture: Picture, stride: int, at: tuple[int, int]) ->
     if skipped.any():
         panels.append(
             partial(
-                maps.draw, f"share skipped, {skipped.mean():.0%} in all", skipped.mean(0), False
+                maps.draw, f"fraction skipped, {skipped.mean():.0%} overall", skipped.mean(0), False
             )
         )
     for label, found in trace.attention.items():
         mean = torch.stack([weights[0] for weights in found.values()]).mean(0)
         panels.append(partial(maps.draw, f"{label}: attention, mean of slices", mean, True))
-    panels += _tables("use of entries", "entry", trace.entries)
-    return panels + _tables("reweighting", "channel", trace.channel_weights)
+    panels += _weight_panels("dictionary attention", "entry", trace.entries)
+    return panels + _weight_panels("reweighting", "channel", trace.channel_weights)
 
 
 def draw_sheet(

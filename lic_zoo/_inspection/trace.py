@@ -1,4 +1,4 @@
-"""Looking inside a model."""
+"""Running a model and recording its intermediate tensors, for `Model.inspect`."""
 
 from dataclasses import dataclass, field
 
@@ -15,27 +15,32 @@ BySlice = dict[str, dict[int, Tensor]]
 
 @dataclass(frozen=True)
 class Trace:
-    """What a model does with a batch. The latent's tensors are (B, C, H, W), with any padding.
+    """The intermediate tensors of a model for one batch, as returned by `Model.inspect`.
 
-    The last three attributes are filled only if a position is given. Each maps a context's label
-    to its slices, and those to a tensor.
+    Tensors of the latent have the shape (B, C, H, W), where H and W are the latent's size for the
+    padded image. `attention`, `entries` and `channel_weights` are empty unless `at` is passed to
+    `Model.inspect`. Index them by a context model's label and then by the slice, as in
+    `trace.attention["local"][0]`.
 
     Attributes:
-        x_hat: The decoded pictures, not clamped.
-        y: The latent.
+        x_hat: The decoded images, not clamped to [0, 1].
+        y: The latent from the analysis transform.
         y_hat: The decoded latent.
-        means: What each symbol is counted from.
-        scales: Each element's scale, or None under a factorised prior.
-        symbols: The quantized offsets from the means. They are whole numbers unless the quantizer
+        means: The predicted mean of each element, which is subtracted before quantization.
+        scales: The predicted scale of each element, or None if y has a factorized prior.
+        symbols: The quantized differences from the means. They are integers unless the quantizer
             uses a trellis.
-        bits: The estimated cost of each element of y.
-        slices: The width of each slice.
-        side_bits: The estimated cost of z for each picture, (B,).
+        bits: The estimated number of bits for each element of y.
+        slices: The number of channels in each slice.
+        side_bits: The estimated number of bits for z in each image, with the shape (B,).
         skipped: True for the elements that are not coded.
-        attention: Where the position attends, (B, H, W), as a mean over the heads. A context that
-            does not serve that position shows the nearest one that it does.
-        entries: The mean use of each of a dictionary's entries, (B, N).
-        channel_weights: The mean weight that reweighting gives each channel, (B, C).
+        attention: The attention weights of the position `at`, averaged over the heads, with the
+            shape (B, H, W). If a context model computes nothing for that position, these are the
+            weights of the nearest position that it does compute.
+        entries: The mean attention weight of each of a dictionary's N entries, with the shape (B,
+            N).
+        channel_weights: The mean weight that the `reweighting` wrapper gives each channel, with the
+            shape (B, C).
     """
 
     x_hat: Tensor
@@ -53,8 +58,11 @@ class Trace:
     channel_weights: BySlice = field(default_factory=dict)
 
 
-def _shown(watch: Watch | None, key: str, own_pass: int) -> BySlice:
-    """Return one kind of finding. Of several passes, that of the position itself wins."""
+def _probe_results(watch: Watch | None, key: str, own_pass: int) -> BySlice:
+    """Return what the probes recorded under `key`, by context label and slice.
+
+    If several passes recorded a value, prefer `own_pass`, the pass that codes the probed position.
+    """
     result: BySlice = {}
     for (label, index, number), probe in (watch.probes if watch else {}).items():
         if key in probe.found and (number == own_pass or index not in result.get(label, {})):
@@ -63,6 +71,7 @@ def _shown(watch: Watch | None, key: str, own_pass: int) -> BySlice:
 
 
 def trace(network: Network, x: Tensor, rate: Tensor, at: tuple[int, int] | None) -> Trace:
+    """Run the network as the encoder would. `at` is the (row, column) of a pixel to probe."""
     model, stride = network.entropy_model, network.transform.stride
     watch = None if at is None else Watch((at[0] // stride, at[1] // stride))
     with coding_mode(network):
@@ -85,7 +94,7 @@ def trace(network: Network, x: Tensor, rate: Tensor, at: tuple[int, int] | None)
             slices=model.layout.slices,
             side_bits=costs["z"].sum((1, 2, 3)) if "z" in costs else y.new_zeros(len(y)),
             skipped=torch.zeros_like(y, dtype=torch.bool) if skipped is None else skipped,
-            attention=_shown(watch, "attention", own_pass),
-            entries=_shown(watch, "entries", own_pass),
-            channel_weights=_shown(watch, "channels", own_pass),
+            attention=_probe_results(watch, "attention", own_pass),
+            entries=_probe_results(watch, "entries", own_pass),
+            channel_weights=_probe_results(watch, "channels", own_pass),
         )

@@ -1,1 +1,1 @@
-"""Recipes: reading, composing and validating them."""
+"""Recipes, which describe a model's components in YAML: reading, merging and validating them."""

@@ -1,4 +1,4 @@
-"""The installed YAML files: recipes, entropy models and schedules."""
+"""Finding the installed YAML files: recipes, entropy models and schedules."""
 
 import functools
 import importlib.util
@@ -18,13 +18,15 @@ _ENCODER_FIELDS = {"extends", "description", "refiners"}
 
 
 class Document(NamedTuple):
+    """An installed YAML file, with its name and the package that provides it."""
+
     name: str
     provider: str
     path: Path
 
 
 def _package_folder(target: str) -> Path:
-    """Locate a package without importing it or its parents, which may import torch or fail."""
+    """Find a package's folder without importing it, since an import may be slow or may fail."""
     top, *inner = target.partition(":")[0].strip().split(".")
     spec = importlib.util.find_spec(top)
     for location in (spec and spec.submodule_search_locations) or []:
@@ -35,6 +37,7 @@ def _package_folder(target: str) -> Path:
 
 @functools.cache
 def _roots() -> tuple[tuple[str, Path], ...]:
+    """Return each package that provides recipes, with its folder. lic_zoo comes first."""
     package = Path(__file__).parents[1]
     in_wheel, in_checkout = package / "recipes", package.parent / "recipes"
     roots = [(CORE, in_wheel if in_wheel.is_dir() else in_checkout)]
@@ -49,7 +52,7 @@ def _roots() -> tuple[tuple[str, Path], ...]:
 
 
 def documents(section: str) -> list[Document]:
-    """Return every installed file of one section."""
+    """Return the installed files of a section: "recipe", "entropy model" or "schedule"."""
     return sorted(
         Document(path.stem.lower(), provider, path)
         for provider, root in _roots()
@@ -59,7 +62,7 @@ def documents(section: str) -> list[Document]:
 
 
 def list_recipes() -> list[str]:
-    """Return the names of the installed recipes."""
+    """Return the sorted names of the installed recipes, including those of plugins."""
     return sorted({document.name for document in documents("recipe")})
 
 
@@ -68,24 +71,28 @@ def is_path(reference: str) -> bool:
 
 
 def locate(section: str, reference: str, folder: Path) -> Path:
-    """Return the file for a name in any letter case, or for a path relative to `folder`."""
+    """Return the file for a case-insensitive name, or for a path relative to `folder`."""
     if is_path(reference):
         return folder / reference
     known = documents(section)
-    offers = [document for document in known if document.name == reference.strip().lower()]
-    if not offers:
+    matches = [document for document in known if document.name == reference.strip().lower()]
+    if not matches:
         hint = suggest(reference, {document.name for document in known})
         raise RecipeError(f"Unknown {section} '{reference}'. {hint}")
-    if len(offers) > 1:
+    if len(matches) > 1:
         raise RecipeError(
-            f"The {section} '{reference}' is provided by both {offers[0].provider} and "
-            f"{offers[1].provider}. Rename one of them, or uninstall it."
+            f"The {section} '{reference}' is provided by both {matches[0].provider} and "
+            f"{matches[1].provider}. Rename one of them, or uninstall it."
         )
-    return offers[0].path
+    return matches[0].path
 
 
 def weights_owner(recipe: str) -> str:
-    """Return the recipe whose weights this one shares, because it changes only the refiners."""
+    """Return the name of the recipe whose pretrained weights `recipe` uses.
+
+    A recipe that extends another and changes only the refiners shares the other's weights. For
+    example, `mlicv2-small+` uses the weights of `mlicv2-small`.
+    """
     paths = {document.name: document.path for document in documents("recipe")}
     name = recipe.strip().lower()
     while name in paths:

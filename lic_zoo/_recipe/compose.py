@@ -1,4 +1,4 @@
-"""`extends`, named entropy models and overrides, folded into one mapping."""
+"""Merging a recipe with the files that it extends, its named entropy model and its overrides."""
 
 import os
 from collections.abc import Iterable, Mapping
@@ -18,25 +18,28 @@ RecipeSource = PathLike | Mapping[str, Any]
 Tree = dict[str, Any]
 
 _COMPONENT_FIELDS = set(KINDS) - {"context", "refiner", "importer"}
-"""The kinds that have a field of their own name in a recipe."""
+"""The kinds of component whose field in a recipe has the same name as the kind."""
 
 
-def _spell_out(value: Any, is_component: bool = False, labelled: bool = False) -> Any:
-    """Copy a tree, writing each component that is a name alone as a mapping of `type`."""
+def _expand_names(value: Any, is_component: bool = False, labelled: bool = False) -> Any:
+    """Copy a tree, and replace each component that is given by name with `{"type": name}`.
+
+    `labelled` means that every value of the mapping is a component, as under `contexts`.
+    """
     if is_component and isinstance(value, str):
         return {"type": value}
     if not isinstance(value, Mapping):
         return value
-    if is_component:  # Only `wrapper` is a component among a component's options.
-        return {k: _spell_out(v, True) if k == "wrapper" else v for k, v in value.items()}
+    if is_component:  # Among a component's options, only `wrapper` is itself a component.
+        return {k: _expand_names(v, True) if k == "wrapper" else v for k, v in value.items()}
     return {
-        key: _spell_out(item, labelled or key in _COMPONENT_FIELDS, key == "contexts")
+        key: _expand_names(item, labelled or key in _COMPONENT_FIELDS, key == "contexts")
         for key, item in value.items()
     }
 
 
 def fold_rate_weight(entropy_model: Any) -> None:
-    """Move an entropy model's `rate_weight` to its quantizer, in place."""
+    """Move the shorthand `rate_weight` of an entropy model into its quantizer, in place."""
     if isinstance(entropy_model, dict) and "rate_weight" in entropy_model:
         quantizer = entropy_model.setdefault("quantizer", {})
         if isinstance(quantizer, dict):
@@ -44,7 +47,10 @@ def fold_rate_weight(entropy_model: Any) -> None:
 
 
 def _check_removals(place: str, base: Any, change: Any) -> None:
-    """Refuse to remove what is not there: a misspelt ablation would measure the whole model."""
+    """Raise if `change` removes an entry that `base` does not have.
+
+    Otherwise an ablation with a misspelt label would silently measure the full model.
+    """
     if isinstance(base, dict) and isinstance(change, dict):
         for label, value in change.items():
             if value is None and label not in base:
@@ -53,19 +59,22 @@ def _check_removals(place: str, base: Any, change: Any) -> None:
 
 
 def _merge(base: Any, change: Any) -> Any:
-    """Lay `change` over `base`. Options do not carry over to a component of another type."""
+    """Merge `change` into `base`. A component whose type changes inherits no options."""
     if not (isinstance(base, dict) and isinstance(change, dict)):
         return change
     if "type" in change and str(change["type"]).lower() != str(base.get("type")).lower():
         return change
     _check_removals("entropy_model.contexts", base.get("contexts"), change.get("contexts"))
     if "checkerboard" in change and "order" in base and "type" not in base:
-        base = base | {"order": None}  # The short form replaces the long one.
+        base = base | {"order": None}  # `checkerboard` replaces an inherited `order`.
     return {**base, **{key: _merge(base.get(key), value) for key, value in change.items()}}
 
 
-def _follow(section: str, reference: Any, where: str, chain: tuple[Path, ...]) -> Tree:
-    """Return the composed file that a name or a path refers to."""
+def _load_composed(section: str, reference: Any, where: str, chain: tuple[Path, ...]) -> Tree:
+    """Read the file for a name or a path, and merge it with the files that it refers to.
+
+    `where` prefixes error messages. `chain` lists the files that led here, to detect cycles.
+    """
     if not isinstance(reference, str):
         raise RecipeError(f"{where}expected a name or a path, but got {reference!r}.")
     try:
@@ -75,30 +84,32 @@ def _follow(section: str, reference: Any, where: str, chain: tuple[Path, ...]) -
     tree = read_yaml(path)
     if any(path.samefile(earlier) for earlier in chain):
         cycle = " -> ".join(file.name for file in (*chain, path))
-        raise RecipeError(f"{where}'extends' goes round in a cycle: {cycle}.")
+        raise RecipeError(f"{where}'extends' forms a cycle: {cycle}.")
     if len(chain) >= MAX_EXTENDS:
-        raise RecipeError(f"{where}more than the limit of {MAX_EXTENDS} files extend each other.")
+        raise RecipeError(
+            f"{where}the chain of 'extends' exceeds the limit of {MAX_EXTENDS} files."
+        )
     composed = _apply(section, {}, tree, (*chain, path))
     if section == "entropy model":
-        composed.pop("description", None)  # It is for `lic-zoo list`, and no part of a recipe.
+        composed.pop("description", None)  # Only `lic-zoo list` uses it.
     return composed
 
 
 def _apply(section: str, base: Tree, change: Mapping[str, Any], chain: tuple[Path, ...]) -> Tree:
-    """Lay one document over `base`, or over the one that it extends."""
+    """Merge one document into `base`, or into the document that it `extends`."""
 
     def where(key: str) -> str:
         line = getattr(change, "lines", {}).get(key)
         return f"{chain[-1]}, line {line}: " if chain and line else f"{key}: "
 
-    own: Tree = _spell_out(change)
+    own: Tree = _expand_names(change)
     fold_rate_weight(own.get("entropy_model") if section == "recipe" else own)
     if "extends" in own:
-        base = _follow(section, own.pop("extends"), where("extends"), chain)
+        base = _load_composed(section, own.pop("extends"), where("extends"), chain)
         base.pop("description", None)
     inner = change.get("entropy_model") if section == "recipe" else None
     if isinstance(inner, str):
-        whole = _follow("entropy model", inner, where("entropy_model"), chain)
+        whole = _load_composed("entropy model", inner, where("entropy_model"), chain)
     elif isinstance(inner, Mapping) and "extends" in inner:
         whole = _apply("entropy model", {}, inner, chain)
     else:
@@ -107,28 +118,31 @@ def _apply(section: str, base: Tree, change: Mapping[str, Any], chain: tuple[Pat
 
 
 def compose(source: RecipeSource, overrides: Iterable[tuple[str, Any]] = ()) -> Tree:
-    """Return a recipe with all that it refers to folded in. Overrides have dotted keys."""
+    """Return a recipe as one mapping, with all references and overrides merged in.
+
+    Each override is a dotted path and a value. The result is not validated yet.
+    """
     if isinstance(source, Mapping):
         check_plain(dict(source), "recipe")
         tree = _apply("recipe", {}, source, ())
     elif isinstance(source, str | os.PathLike):
-        tree = _follow("recipe", os.fspath(source), "", ())
+        tree = _load_composed("recipe", os.fspath(source), "", ())
     else:
         raise RecipeError(f"A recipe is a name, a path or a mapping, not {type(source).__name__}.")
     for key, value in overrides:
         for part in reversed(str(key).split(".")):
             value = {part: value}
         check_plain(value, key)
-        tree = _apply("recipe", tree, _into_refiners(tree, value), ())
+        tree = _apply("recipe", tree, _edit_refiners(tree, value), ())
     return tree
 
 
-def _into_refiners(tree: Tree, change: Tree) -> Tree:
-    """Let `refiners.sga.steps` address the list of refiners by type."""
+def _edit_refiners(tree: Tree, change: Tree) -> Tree:
+    """Turn an override such as `refiners.sga.steps` into a replacement for the list of refiners."""
     edits, listed = change.get("refiners"), tree.get("refiners") or []
     if not isinstance(edits, dict) or not isinstance(listed, list):
         return change
-    nodes = [_spell_out(node, True) for node in listed]
+    nodes = [_expand_names(node, True) for node in listed]
     by_type = {str(node.get("type")).lower(): node for node in nodes if isinstance(node, dict)}
     edits = {str(name).lower(): edit for name, edit in edits.items()}
     _check_removals("refiners", by_type, edits)
@@ -138,7 +152,7 @@ def _into_refiners(tree: Tree, change: Tree) -> Tree:
 
 
 def parse_assignments(assignments: Iterable[str]) -> list[tuple[str, Any]]:
-    """Read `key.path=value` texts, whose values are YAML."""
+    """Parse `key.path=value` arguments into overrides. Each value is read as YAML."""
     overrides = []
     for assignment in assignments:
         key, equals, value = assignment.partition("=")

@@ -1,4 +1,4 @@
-"""Validating mappings with pydantic."""
+"""Validating mappings with pydantic, with error messages that name the field at fault."""
 
 from typing import Any, ClassVar, TypeVar, get_args
 
@@ -9,8 +9,10 @@ from lic_zoo.errors import RecipeError
 
 
 class Fields(BaseModel):
-    folded: ClassVar[tuple[str, ...]] = ()
-    """Fields that a file may have, but that are gone by the time of validation."""
+    """The base of our pydantic models. It rejects unknown fields, infinity and NaN."""
+
+    shorthands: ClassVar[tuple[str, ...]] = ()
+    """Fields that a file may contain but that are expanded before validation, such as `extends`."""
 
     model_config = ConfigDict(
         extra="forbid", allow_inf_nan=False, defer_build=True, protected_namespaces=()
@@ -20,26 +22,30 @@ class Fields(BaseModel):
 _Fields = TypeVar("_Fields", bound=Fields)
 
 
-def _nested(annotation: Any) -> type[Fields] | None:
+def _nested_schema(annotation: Any) -> type[Fields] | None:
     if annotation in Fields.__subclasses__():
         return annotation
-    return next(filter(None, map(_nested, get_args(annotation))), None)
+    return next(filter(None, map(_nested_schema, get_args(annotation))), None)
 
 
 def validate(schema: type[_Fields], data: Any, source: str, place: str = "") -> _Fields:
-    """Return `data` as `schema`, or raise an error that gives the first fault and its place."""
+    """Return `data` as an instance of `schema`, or raise a `RecipeError` for one invalid field.
+
+    The message starts with `source`, and with the field's dotted path under `place`.
+    """
     try:
         return schema.model_validate(data)
     except ValidationError as cause:
         faults = cause.errors()
 
     def keys_of(fault: Any) -> list[str]:
-        # pydantic puts the members of a union, such as `list[float]`, among the keys.
+        # pydantic's path includes the members of a union, such as `list[float]`. Drop those.
         return [
             key for key in map(str, fault["loc"]) if "[" not in key and "constrained" not in key
         ]
 
-    # A misspelt field explains a missing one. In a union, the member that came furthest is meant.
+    # Report an unknown field first, since a misspelling also explains a missing field. For a union,
+    # report the member whose validation got furthest, which is probably the intended one.
     fault = max(
         faults,
         key=lambda f: (f["type"] == "extra_forbidden", len(keys_of(f)), f["type"][-5:] != "_type"),
@@ -50,8 +56,8 @@ def validate(schema: type[_Fields], data: Any, source: str, place: str = "") -> 
         owner: type[Fields] = schema
         for key in keys[:-1]:
             if key in owner.model_fields:
-                owner = _nested(owner.model_fields[key].annotation) or owner
-        hint = suggest(str(fault["loc"][-1]), [*owner.model_fields, *owner.folded])
+                owner = _nested_schema(owner.model_fields[key].annotation) or owner
+        hint = suggest(str(fault["loc"][-1]), [*owner.model_fields, *owner.shorthands])
         raise RecipeError(f"{where} is not a known field. {hint}")
     if fault["type"] == "missing":
         raise RecipeError(f"{where} is missing.")

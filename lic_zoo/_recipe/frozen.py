@@ -1,8 +1,9 @@
-"""The option values that stored checkpoints and identities rely on. No entry may ever change.
+"""The option values that stored checkpoints and model identities rely on. Never change an entry.
 
-A model's identity hashes the options that differ from this table, and a stored recipe that lacks an
-option gets its value from here. A component's own defaults are therefore free to change. A new
-option needs a new entry, with the value that gives the behaviour from before it existed.
+A model's identity hashes only the options that differ from this table, and an option that is
+missing from a stored recipe takes its value from here. The defaults in a component's constructor
+can therefore change without affecting stored files. When you add an option, add it here with the
+value that reproduces the behaviour without the option.
 """
 
 from typing import Any

@@ -1,4 +1,4 @@
-"""Stored weights and today's recipes, whose options and defaults have changed since."""
+"""Adapting recipes to stored weights that were trained with other options or defaults."""
 
 import copy
 from collections.abc import Collection, Iterable, Iterator
@@ -10,9 +10,9 @@ from lic_zoo._recipe.schema import Node, option_defaults
 from lic_zoo._registry import registry
 
 _CHANGED_KINDS = ("context", "wrapper", "parameters", "residual", "skip")
-"""The kinds whose view or whose built-in defaults changed with version 2 of checkpoints."""
+"""The kinds whose `View` or built-in defaults differ between checkpoint versions 1 and 2."""
 
-_PAPERS_ANNEALING = {
+_VERSION_1_PAPER_SGA = {
     "learning_rate": 1e-3,
     "slowdown": 0,
     "side_factor": 1,
@@ -22,7 +22,7 @@ _PAPERS_ANNEALING = {
     "softness": 1,
     "indecision": 0,
 }
-"""What version 1 stored for `mlicv2+`, in place of `schedule: paper`."""
+"""The `sga` options that version 1 checkpoints of `mlicv2+` hold. They mean `schedule: paper`."""
 
 
 def _mapping(value: Any) -> dict[str, Any]:
@@ -30,9 +30,9 @@ def _mapping(value: Any) -> dict[str, Any]:
 
 
 def _nodes(tree: Tree) -> Iterator[tuple[str, str, Node]]:
-    """Yield the place, the `kind:name` and the node of the components that have weights.
+    """Yield the path, the `kind:name` and the node of each component that can have weights.
 
-    The tree has not been validated, so whatever is malformed is passed over.
+    The tree has not been validated, so malformed parts are skipped.
     """
     entropy = _mapping(tree.get("entropy_model"))
     found = [("transform", "transform", tree.get("transform"))]
@@ -46,7 +46,11 @@ def _nodes(tree: Tree) -> Iterator[tuple[str, str, Node]]:
 
 
 def upgraded(stored: Tree, version: int, plugins: Iterable[str]) -> Tree:
-    """Return a checkpoint's recipe with today's fields, such that it computes what it did."""
+    """Return a checkpoint's recipe in the current schema, without changing what it computes.
+
+    `version` is the checkpoint's format version, and `plugins` lists its plugin components as
+    `kind:name`.
+    """
     tree = copy.deepcopy(stored)
     for _, component, node in _nodes(tree):
         node.update(FROZEN.get(component, {}) | node)
@@ -58,26 +62,29 @@ def upgraded(stored: Tree, version: int, plugins: Iterable[str]) -> Tree:
         fold_rate_weight(entropy)
         refiners = tree.get("refiners")
         for node in map(_mapping, refiners if isinstance(refiners, list) else []):
-            inherited = [name for name, v in _PAPERS_ANNEALING.items() if node.get(name) == v]
-            if node.get("type") == "sga" and len(inherited) > len(_PAPERS_ANNEALING) / 2:
+            inherited = [name for name, v in _VERSION_1_PAPER_SGA.items() if node.get(name) == v]
+            if node.get("type") == "sga" and len(inherited) > len(_VERSION_1_PAPER_SGA) / 2:
                 node.update(dict.fromkeys(inherited), schedule="paper")
     return tree
 
 
 def _changed_defaults(component: str) -> list[str]:
-    """Return the options whose default differs from the frozen one."""
+    """Return the names of a component's options whose current default differs from `FROZEN`."""
     if component not in FROZEN:
         return []
-    today = option_defaults(registry.find(*component.split(":")))
-    return [name for name, value in FROZEN[component].items() if today[name] != value]
+    current = option_defaults(registry.find(*component.split(":")))
+    return [name for name, value in FROZEN[component].items() if current[name] != value]
 
 
 def fit_to_stored(tree: Tree, original: Tree, stored: Tree) -> None:
-    """Change a composed recipe, in place, so that it computes what a checkpoint's weights did.
+    """Change a composed recipe in place, so that a checkpoint's weights behave as in training.
 
-    `original` is the checkpoint's recipe as it was written, and `stored` its upgraded form. An
-    option that the recipe leaves unset follows the weights if its default has changed. So does a
-    whole component if the recipe sets an option that did not exist when the weights were trained.
+    `original` is the checkpoint's recipe as it was written, and `stored` is its upgraded form.
+
+    - If `tree` leaves an option unset and the option's default has changed, the option takes the
+      checkpoint's value.
+    - If `tree` changes an option that did not exist when the checkpoint was written, the whole
+      component takes the checkpoint's options.
     """
     written = {(place, component): node for place, component, node in _nodes(original)}
     trained = {(place, component): node for place, component, node in _nodes(stored)}
@@ -96,10 +103,12 @@ def fit_to_stored(tree: Tree, original: Tree, stored: Tree) -> None:
 
 
 def fit_to_tensors(tree: Tree, names: Collection[str]) -> None:
-    """Do the same for weights that come without a recipe of ours.
+    """Change a composed recipe in place, to match a state dict that has no lic_zoo recipe.
 
-    Today's defaults measure the spread, unless the transform's channels are ranked. Weights that
-    lack the measurement therefore need the frozen values of the options that are left unset.
+    `names` are the keys of the state dict. With the current defaults, a model stores each latent
+    channel's typical magnitude under `entropy_model.spread`, unless its transform has ranked
+    channels. Weights without those tensors were trained with the frozen defaults, so unset options
+    take their values from `FROZEN`.
     """
     entropy = _mapping(tree.get("entropy_model"))
     if entropy.get("spread") or any(name.startswith("entropy_model.spread.") for name in names):

@@ -18,17 +18,23 @@ from lic_zoo.errors import ComponentError, RecipeError
 from lic_zoo.options import Positive, Width
 
 Node = dict[str, Any]
-"""A component's `type` and its options. A context's node may hold a `wrapper` node too."""
+"""A component in a recipe: a mapping of `type`, which is its name, and its options.
+
+A context's node may also contain a `wrapper` node.
+"""
 
 BUILT_FROM = "lic_zoo_built_from"
-"""The attribute in which a component keeps its name and options, which saving checks."""
+"""The attribute that records the name and options with which a component was created.
+
+Saving a model compares this record with the recipe.
+"""
 
 Label = Annotated[str, Field(pattern=r"^[A-Za-z][A-Za-z0-9_-]{0,63}$")]
 Proportions = Annotated[list[Positive], Field(min_length=1, max_length=64)]
 
 
 Named = Node | str
-"""A node, or the name alone of a component without options."""
+"""A node, or just the name of a component that is used with its default options."""
 
 
 def as_node(value: Named) -> Node:
@@ -36,63 +42,102 @@ def as_node(value: Named) -> Node:
 
 
 class EntropyRecipe(Fields):
-    folded = ("extends", "rate_weight")
+    """The `entropy_model` section of a recipe."""
 
-    hyperprior: Node | None = Field(None, description="The side latent and its features.")
+    shorthands = ("extends", "rate_weight")
+
+    hyperprior: Node | None = Field(
+        None,
+        description="The hyperprior, which codes the side latent z and computes features from it. "
+        "`null` means that the model has no z.",
+    )
     prior: Named = Field(
-        "factorized", description="The distribution of z, and of y in a model without `parameters`."
+        "factorized",
+        description="The learned distribution of z. In a model without `parameters`, it is also "
+        "the distribution of y.",
     )
     slices: Annotated[Width, Field(le=64)] | Proportions = Field(
-        1, description="A count or a list of proportions. The last slice takes any remainder."
+        1,
+        description="How the channels of y are split into slices, which are coded one after "
+        "another. Give the number of equal slices, or a list of their relative widths. The last "
+        "slice takes any remaining channels.",
     )
-    checkerboard: bool = Field(False, description="Short for `order: checkerboard`.")
+    checkerboard: bool = Field(False, description="`true` is short for `order: checkerboard`.")
     order: Named | None = Field(
-        None, description="The passes over each slice. Without it, `checkerboard` decides."
+        None,
+        description="The coding order, which divides each slice into passes. `null` means "
+        "`checkerboard` if that field is `true`, and otherwise `single`, which is one pass.",
     )
     spread: Literal["ranked", "measured"] | None = Field(
         None,
-        description="Where each channel's usual size, `view.spreads`, comes from. `measured` takes "
-        "it from the first training batches, and fits any transform. `ranked` is a fixed formula "
-        "that fits only a transform with `ranked_channels`, such as `lapped`. By default the "
-        "transform decides.",
+        description="How the typical magnitude of each latent channel, `view.spreads`, is "
+        "obtained. `measured` estimates it from the first training batches, and works with any "
+        "transform. `ranked` is a fixed formula that only suits a transform with "
+        "`ranked_channels`, such as `lapped`. `null` means `ranked` for such a transform, and "
+        "`measured` for others if a component needs it.",
     )
     embedding: Node | None = Field(
-        None, description="What contexts read of a slice. Without it they read its values."
+        None,
+        description="A network that turns each decoded slice into features for the context models. "
+        "With `null`, they read the decoded values directly.",
     )
     contexts: dict[Label, Node] = Field(
-        {}, description="Contexts by label, joined in this order. `null` removes one, or all."
+        {},
+        description="The context models, each under a label of your choice. Their features are "
+        "concatenated in this order. Setting a label to `null` removes an inherited context model, "
+        "and `contexts: null` removes all of them.",
     )
     wrapper: Node | None = Field(
-        None, description="Goes around each context that has no `wrapper` of its own."
+        None,
+        description="A module that processes the output of each context model that has no "
+        "`wrapper` of its own. `null` means none.",
     )
     parameters: Node | None = Field(
-        None, description="Predicts means and scales. Without it, y has a factorised prior."
+        None,
+        description="The entropy parameters network, which predicts the mean and scale of each "
+        "element of y. With `null`, y is coded with the `prior`.",
     )
-    residual: Node | None = Field(None, description="The latent residual prediction.")
-    skip: Node | None = Field(None, description="Chooses the elements that need no coding.")
+    residual: Node | None = Field(
+        None,
+        description="The latent residual prediction, which corrects the decoded values. `null` "
+        "means none.",
+    )
+    skip: Node | None = Field(
+        None,
+        description="The component that chooses which elements of y are skipped instead of coded. "
+        "With `null`, every element is coded.",
+    )
     skipping: Literal["lossy", "lossless"] = Field(
         "lossy",
-        description="Whether every skipped symbol becomes 0, or the file lists those that are not. "
-        "Each then costs about 17 bits, so `lossless` suits a skip component that seldom errs.",
+        description="What happens to a skipped symbol that is not 0. With `lossy`, it is decoded "
+        "as 0. With `lossless`, the file lists it as an exception at a cost of about 17 bits, "
+        "which suits a skip component that is seldom wrong.",
     )
     distribution: Named = Field(
-        "gaussian", description="The distribution that a mean and a scale describe."
+        "gaussian",
+        description="The conditional distribution of each element of y, given its predicted mean "
+        "and scale.",
     )
     quantizer: Named = Field(
         "rounding",
-        description="How offsets from the mean become symbols. The weights do not depend on it. "
-        "`entropy_model.rate_weight` is short for its option of that name.",
+        description="The quantizer, which turns the difference between y and its predicted mean "
+        "into integer symbols. It can be changed without retraining. `entropy_model.rate_weight` "
+        "is short for `entropy_model.quantizer.rate_weight`.",
     )
     drift: Annotated[float, Field(ge=0, le=0.01)] = Field(
         4e-4,
-        description="The drift in ln σ that files are guarded against. Only the encoder uses it.",
+        description="How much the logarithm of a predicted scale, ln σ, may differ between the "
+        "encoder's and the decoder's machine. A larger value makes files more tolerant and "
+        "slightly larger. A difference of up to half this value is always repaired. Only the "
+        "encoder uses this field.",
     )
 
     legacy: list[Annotated[str, Field(max_length=80)]] = Field(
         [],
         max_length=256,
-        description="Plugin components, as `kind:name`, whose weights were trained before version "
-        "0.3. They keep the view and the defaults of that time. Loading a checkpoint sets it.",
+        description="The plugin components, each as `kind:name`, whose weights were trained before "
+        "version 0.3. They receive the `View` and the option defaults that they were trained with. "
+        "Loading an older checkpoint sets this field, so you do not need to.",
     )
 
     @field_validator("contexts", mode="before")
@@ -119,35 +164,51 @@ class EntropyRecipe(Fields):
         return as_node(self.quantizer)
 
     def is_legacy(self, kind: str, node: Node | None) -> bool:
+        """Return True if the component needs the `View` and the defaults of versions before 0.3."""
         return node is not None and f"{kind}:{node['type']}" in self.legacy
 
 
 class Recipe(Fields):
-    folded = ("extends",)
+    """The top level of a recipe."""
 
-    description: str = Field("", description="One line for `lic-zoo list`. It is not inherited.")
-    transform: Node = Field(description="The analysis and synthesis pair.")
+    shorthands = ("extends",)
+
+    description: str = Field(
+        "",
+        description="A one-line description, which `lic-zoo list` shows. It is not inherited "
+        "through `extends`.",
+    )
+    transform: Node = Field(
+        description="The analysis transform (g_a) and the synthesis transform (g_s)."
+    )
     entropy_model: EntropyRecipe = Field(
-        description="The name of an entropy model, or the fields below, with `extends` if you like."
+        description="The name of an entropy model, or a mapping of the entropy model's fields. The "
+        "mapping may start from a named entropy model with `extends`."
     )
     refiners: list[Node] = Field(
         [],
         max_length=16,
-        description="Work for each image, in order.",
+        description="The refiners, in order, each as a name or a mapping. A refiner is an "
+        "optimisation that the encoder runs for each image: of the latent, of the coding tables or "
+        "of the decoded image.",
     )
     lmbda: Positive | tuple[Positive, Positive] | None = Field(
         None,
-        description="The λ of the weights. A pair makes a variable-rate model over that range.",
+        description="The weight λ in the loss, rate + λ × distortion. A pair `[low, high]` makes a "
+        "variable-rate model that covers this range. With `null`, λ comes from the checkpoint, or "
+        "must be given for training.",
     )
     rate_offset: Annotated[float, Field(ge=-20, le=20)] | None = Field(
         None,
-        description="The rate setting that the networks get at the centre of `lmbda`. A warm start "
-        "from a variable-rate model sets it, so that each λ starts where the source is.",
+        description="A constant that is added to the rate setting, ln(λ / the centre of `lmbda`), "
+        "before the networks receive it. A warm start from a variable-rate model sets it, so that "
+        "the new model starts at the source model's rate for the same λ. `null` means 0.",
     )
-    metric: Named = Field("mse", description="The distortion that λ weighs.")
+    metric: Named = Field("mse", description="The distortion metric in the loss.")
     schedule: str = Field(
         "mlic++",
-        description="What `lic-zoo train` follows: a name, or a path from the recipe it is given.",
+        description="The training schedule: a name, or the path of a YAML file. A relative path "
+        "starts from the folder of the recipe that is being trained.",
     )
 
     @field_validator("description", mode="before")
@@ -166,7 +227,9 @@ class Recipe(Fields):
     @classmethod
     def _rising(cls, lmbda: Any) -> Any:
         if isinstance(lmbda, tuple) and not lmbda[0] < lmbda[1] <= lmbda[0] * 1e6:
-            raise ValueError("A range of λ must rise, by a factor of at most a million")
+            raise ValueError(
+                "A range of λ must rise: [low, high], with high at most a million times low"
+            )
         return lmbda
 
     @property
@@ -174,7 +237,7 @@ class Recipe(Fields):
         return as_node(self.metric)
 
     def nodes(self) -> Iterator[tuple[str, str, Node]]:
-        """Yield the place, kind and node of every component."""
+        """Yield the dotted path, the kind and the node of every component."""
         yield "transform", "transform", self.transform
         for kind in ("hyperprior", "embedding", "wrapper", "parameters", "residual", "skip"):
             if (node := getattr(self.entropy_model, kind)) is not None:
@@ -194,7 +257,7 @@ class Recipe(Fields):
 
 @functools.cache
 def options_schema(entry: registry.Entry) -> type[Fields]:
-    """Return the options of a component, read from its constructor."""
+    """Return a pydantic model of a component's options, built from its constructor's signature."""
     cls = registry.load(entry)
     try:
         hints = typing.get_type_hints(cls.__init__, include_extras=True)
@@ -213,12 +276,13 @@ def options_schema(entry: registry.Entry) -> type[Fields]:
 
 
 def option_defaults(entry: registry.Entry) -> dict[str, Any]:
-    """Return each option's default, as a recipe would hold it."""
+    """Return the default of each option, as the JSON value that a resolved recipe would hold."""
     fields = options_schema(entry).model_fields
     return json.loads(json.dumps({name: f.default for name, f in fields.items()}, default=str))
 
 
 def options_of(kind: str, node: Node) -> Node:
+    """Return a node's options, without its `type` and a context's `wrapper`."""
     reserved = ("type", "wrapper") if kind == "context" else ("type",)
     return {key: value for key, value in node.items() if key not in reserved}
 
@@ -232,7 +296,11 @@ _constructing = threading.RLock()
 
 @contextlib.contextmanager
 def _frozen_defaults() -> Iterator[None]:
-    """Give the built-in classes their frozen defaults, for a plugin that builds on one of them."""
+    """Temporarily give the built-in classes the option defaults in `FROZEN`.
+
+    A plugin may subclass or construct a built-in component without passing every option. Weights
+    that were trained that way need the defaults that applied at the time.
+    """
     with contextlib.ExitStack() as stack:
         for component, frozen in FROZEN.items():
             entry = registry.find(*component.split(":"))
@@ -244,12 +312,18 @@ def _frozen_defaults() -> Iterator[None]:
 
 
 def create(kind: str, node: Node, *widths: Any, legacy: bool = False) -> Any:
-    """Return a new component from a node of a resolved recipe."""
+    """Create the component for a node of a resolved recipe.
+
+    `widths` are the constructor's positional arguments, such as the `Layout`. With `legacy`,
+    built-in classes have their frozen defaults while the constructor runs.
+    """
     entry = registry.find(kind, node["type"])
     options = validate(options_schema(entry), options_of(kind, node), str(entry))
     cls = registry.load(entry)
     with contextlib.ExitStack() as stack:
-        if entry.provider != registry.CORE:  # Only a plugin can leave out a built-in's options.
+        # A plugin's constructor may read the built-in defaults, which another thread could be
+        # changing.
+        if entry.provider != registry.CORE:
             stack.enter_context(_constructing)
         if legacy:
             stack.enter_context(_frozen_defaults())
@@ -259,7 +333,7 @@ def create(kind: str, node: Node, *widths: Any, legacy: bool = False) -> Any:
 
 
 def _resolve_node(source: str, place: str, kind: str, node: Any) -> None:
-    """Validate a node, and fill in its defaults in place."""
+    """Validate a node and fill in its defaults, in place."""
     if not isinstance(node, dict) or not isinstance(node.get("type"), str):
         raise RecipeError(f"{source}: {place} needs a 'type', the name of a {kind}.")
     try:
@@ -277,7 +351,7 @@ def _shortest(node: Node) -> Named:
 
 
 def check(tree: Any, source: str) -> Recipe:
-    """Return a composed tree as a recipe, with every option written out."""
+    """Validate a merged mapping, and return it as a `Recipe` with every option filled in."""
     recipe = validate(Recipe, tree, source).model_copy(deep=True)
     entropy = recipe.entropy_model
     entropy.order = entropy.order_node
@@ -287,7 +361,7 @@ def check(tree: Any, source: str) -> Recipe:
     recipe.metric = recipe.metric_node
     for place, kind, node in recipe.nodes():
         _resolve_node(source, place, kind, node)
-    # Each has one spelling, the shortest, since identities depend on the spelling.
+    # Always write these fields in their shortest form, because the model's identity hashes them.
     entropy.checkerboard = entropy.order == {"type": "checkerboard"}
     has_short_form = entropy.checkerboard or entropy.order == {"type": "single"}
     entropy.order = None if has_short_form else _shortest(entropy.order)
@@ -297,16 +371,17 @@ def check(tree: Any, source: str) -> Recipe:
     predicting = entropy.hyperprior or entropy.contexts or entropy.skip
     if predicting and not entropy.parameters:
         raise RecipeError(
-            f"{source}: entropy_model.parameters is missing, and a hyperprior, a context or a "
-            "skip component needs it. Try 'parameters: pointwise'."
+            f"{source}: entropy_model.parameters is missing, but a model with a hyperprior, a "
+            "context model or a skip component needs it. Try 'parameters: pointwise'."
         )
     return recipe
 
 
 def resolve(source: RecipeSource, overrides: Iterable[tuple[str, Any]] = ()) -> Recipe:
-    """Return the complete, valid recipe for a name, a path or a mapping."""
+    """Return the complete, validated recipe for a name, a path or a mapping."""
     return check(compose(source, overrides), source_name(source))
 
 
 def source_name(source: RecipeSource) -> str:
+    """Return the name of a recipe for error messages."""
     return "recipe" if isinstance(source, Mapping) else str(source)

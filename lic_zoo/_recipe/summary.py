@@ -1,4 +1,4 @@
-"""A resolved recipe as short text."""
+"""A short form of a resolved recipe, without its default values."""
 
 from typing import Any
 
@@ -8,12 +8,13 @@ from lic_zoo._registry import registry
 
 
 def changed_options(kind: str, node: Node) -> Node:
+    """Return the options of a node that differ from their defaults."""
     defaults = option_defaults(registry.find(kind, node["type"]))
     return {name: node[name] for name, value in defaults.items() if node[name] != value}
 
 
 def brief(recipe: Recipe) -> dict[str, Any]:
-    """Return the recipe without the fields and options that have their defaults."""
+    """Return the recipe as a mapping, without the fields and options that equal their defaults."""
     recipe = recipe.model_copy(deep=True)
     for _, kind, node in list(recipe.nodes()):
         if len(node) > 1:
@@ -25,15 +26,15 @@ def brief(recipe: Recipe) -> dict[str, Any]:
         for name, field in schema.model_fields.items():
             if fields[name] == field.default:
                 del fields[name]
-    return _names_alone(tree)
+    return _collapse_names(tree)
 
 
-def _names_alone(value: Any) -> Any:
+def _collapse_names(value: Any) -> Any:
     if isinstance(value, dict):
         if value.keys() == {"type"}:
             return value["type"]
-        return {key: _names_alone(item) for key, item in value.items()}
-    return [_names_alone(item) for item in value] if isinstance(value, list) else value
+        return {key: _collapse_names(item) for key, item in value.items()}
+    return [_collapse_names(item) for item in value] if isinstance(value, list) else value
 
 
 def summary(recipe: Recipe) -> str:

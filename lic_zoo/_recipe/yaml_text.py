@@ -1,4 +1,4 @@
-"""YAML as people save it, read into plain data that cannot run code or grow without bound."""
+"""Reading YAML safely: into plain data that cannot run code and is limited in size and depth."""
 
 import re
 from typing import Any
@@ -14,13 +14,13 @@ MAX_VALUES = 4096
 
 
 class Mapping(dict[Any, Any]):
-    """A mapping that knows the line of each of its keys."""
+    """A dict that also records the line number of each key."""
 
     lines: dict[Any, int]
 
 
 class _Loader(yaml.composer.Composer, yaml.CSafeLoader):
-    """libyaml's parser, under the composer that is written in Python and so can limit the depth."""
+    """libyaml's parser with PyYAML's Python composer, which lets us limit the nesting depth."""
 
     depth = 0
     text_keys = False
@@ -69,13 +69,16 @@ _Loader.add_implicit_resolver(
 
 
 class _TextKeyLoader(_Loader):
-    """Keeps a key such as `no`, `1e-3` or `007` as it was typed."""
+    """A loader that keeps keys such as `no`, `1e-3` and `007` as text, exactly as typed."""
 
     text_keys = True
 
 
 def check_plain(data: Any, source: str) -> None:
-    """Refuse data that is too large or too deep once its aliases are followed, or not plain."""
+    """Raise unless `data` has only plain types and is within the limits on size and depth.
+
+    A YAML alias counts once for every use, so nested aliases cannot expand without bound.
+    """
     pending = [(data, 1)]
     for _ in range(MAX_VALUES):
         if not pending:
@@ -111,7 +114,8 @@ def parse_yaml(raw: bytes, source: str, text_keys: bool = False) -> Any:
         tab = b"".join(raw.splitlines()[line - 1 : line]).lstrip(b" ").startswith(b"\t")
         problem = "YAML does not allow a tab here. Use spaces" if tab else cause.problem
         raise RecipeError(f"{source}, line {line}: {problem}.") from None
-    except Exception as cause:  # PyYAML lets many built-in errors out for odd tags and numbers.
+    except Exception as cause:
+        # PyYAML raises various built-in errors for unusual tags and numbers.
         raise RecipeError(f"{source}: not valid YAML: {cause}") from None
     check_plain(data, source)
     return data

@@ -1,1 +1,1 @@
-"""Components by kind and name."""
+"""The registry, which finds built-in and plugin components by kind and name."""

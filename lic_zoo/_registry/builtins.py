@@ -1,4 +1,4 @@
-"""The built-in components by kind and name, with their places in `lic_zoo.components`."""
+"""The built-in components by kind and name, with their import paths in `lic_zoo.components`."""
 
 BUILTINS = {
     "transform": {

@@ -1,4 +1,4 @@
-"""Entry points of installed packages."""
+"""Reading the entry points through which installed packages provide plugins."""
 
 import configparser
 import functools
@@ -15,6 +15,8 @@ _PREFIX = "lic_zoo."
 
 
 class EntryPoint(NamedTuple):
+    """An entry point. `group` omits the `lic_zoo.` prefix, and `provider` is the package."""
+
     group: str
     name: str
     target: str
@@ -22,11 +24,11 @@ class EntryPoint(NamedTuple):
 
 
 def _search_path() -> list[str]:
-    """Return `sys.path` without entries that are not text, which Python's imports ignore too."""
+    """Return the strings in `sys.path`. Python's import system ignores other entries too."""
     return [entry for entry in sys.path if isinstance(entry, str)]
 
 
-def _with_entrypoints() -> Iterator[EntryPoint]:
+def _read_all_packages() -> Iterator[EntryPoint]:
     for config, distribution in entrypoints.iter_files_distros(_search_path()):
         provider = distribution.name if distribution else "an unnamed package"
         for group in config.sections():
@@ -34,8 +36,8 @@ def _with_entrypoints() -> Iterator[EntryPoint]:
                 yield EntryPoint(group, name, target, provider)
 
 
-def _one_by_one() -> Iterator[EntryPoint]:
-    """Read each package by itself. It is slower, but one faulty package hides no other."""
+def _read_each_package() -> Iterator[EntryPoint]:
+    """Read each package separately. This is slower, but a malformed package hides no others."""
     from importlib import metadata
 
     seen = set()
@@ -56,9 +58,9 @@ def _one_by_one() -> Iterator[EntryPoint]:
 def entry_points() -> tuple[EntryPoint, ...]:
     """Return every entry point in a `lic_zoo.*` group, without importing any of them."""
     try:
-        found = list(_with_entrypoints())
-    except (configparser.Error, UnicodeError):  # It stops at the first file that it dislikes.
-        found = list(_one_by_one())
+        found = list(_read_all_packages())
+    except (configparser.Error, UnicodeError):  # `entrypoints` stops at the first malformed file.
+        found = list(_read_each_package())
     return tuple(
         EntryPoint(group.removeprefix(_PREFIX), name.lower(), target, provider)
         for group, name, target, provider in found

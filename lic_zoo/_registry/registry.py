@@ -1,4 +1,4 @@
-"""Components by kind and name, imported on first use."""
+"""Looking up components by kind and name. Each class is imported on first use."""
 
 import functools
 import inspect
@@ -28,13 +28,14 @@ _DERIVED_ARGUMENTS = {
     "residual": 2,
     "skip": 1,
 }
+"""How many leading constructor arguments the model supplies to each kind, such as the `Layout`."""
 
 _Class = TypeVar("_Class", bound=type)
 
 
 @dataclass(frozen=True)
 class Entry:
-    """One offer of a component, as an import path or as the class itself."""
+    """A registered component. `target` is its import path, or the class itself."""
 
     kind: str
     name: str
@@ -47,7 +48,7 @@ class Entry:
 
 @functools.cache
 def entries() -> list[Entry]:
-    """Return the one list of all offers, which `register` appends to."""
+    """Return all registered components. The list is shared, and `register` changes it in place."""
     builtin = [
         Entry(kind, name, CORE, f"{CORE}.components.{path}")
         for kind, paths in BUILTINS.items()
@@ -64,14 +65,23 @@ def _of_kind(kind: str) -> list[Entry]:
 
 
 def list_components(kind: str) -> list[str]:
-    """Return the names of the installed components of one kind, without importing them."""
+    """Return the sorted names of the installed components of one kind, without importing them.
+
+    Args:
+        kind: A kind of component, such as `"context"`. `register` lists them all.
+    """
     return sorted({entry.name for entry in _of_kind(kind)})
 
 
 def get_component(kind: str, name: str) -> Any:
-    """Return the class of an installed component, built in or from a plugin."""
+    """Return the class of a built-in or plugin component.
+
+    Args:
+        kind: A kind of component, such as `"context"`. `register` lists them all.
+        name: The component's name in recipes, such as `"checkerboard"`. Letter case is ignored.
+    """
     if not isinstance(name, str):
-        raise ComponentError(f"A component's name is text, not {name!r:.80}.")
+        raise ComponentError(f"A component's name must be a string, not {name!r:.80}.")
     return load(find(kind, name))
 
 
@@ -83,18 +93,18 @@ def _clash(first: Entry, second: Entry) -> ComponentError:
 
 
 def find(kind: str, name: str) -> Entry:
-    """Return the only offer of a name."""
-    offers = [entry for entry in _of_kind(kind) if entry.name == name.lower()]
-    if not offers:
+    """Return the entry for a name. Raise if no package provides the name, or if several do."""
+    matches = [entry for entry in _of_kind(kind) if entry.name == name.lower()]
+    if not matches:
         raise ComponentError(f"Unknown {kind} '{name}'. {suggest(name, list_components(kind))}")
-    if len(offers) > 1:
-        raise _clash(*offers[:2])
-    return offers[0]
+    if len(matches) > 1:
+        raise _clash(*matches[:2])
+    return matches[0]
 
 
 @functools.cache
 def load(entry: Entry) -> Any:
-    """Import a component's class and check it against the base of its kind."""
+    """Import a component's class, and check its base class and its constructor's signature."""
     from lic_zoo import interfaces
 
     try:
@@ -112,14 +122,15 @@ def load(entry: Entry) -> Any:
         named = option.kind in (option.KEYWORD_ONLY, option.POSITIONAL_OR_KEYWORD)
         if not named or option.annotation is option.empty or option.name in ("type", "wrapper"):
             raise ComponentError(
-                f"The {entry} takes '{option}'. After the derived widths, a constructor may take "
-                "only annotated keyword options, and none called 'type' or 'wrapper'."
+                f"The {entry} takes '{option}'. After the arguments that the model supplies, a "
+                "constructor may take only annotated keyword options, and none of them may be "
+                "called 'type' or 'wrapper'."
             )
     return cls
 
 
 def options(kind: str, cls: Any) -> list[inspect.Parameter]:
-    """Return the constructor's parameters that follow `self` and the derived widths."""
+    """Return the constructor's parameters, without `self` and those that the model supplies."""
     derived = _DERIVED_ARGUMENTS.get(kind, 0)
     return list(inspect.signature(cls.__init__).parameters.values())[1 + derived :]
 
@@ -127,15 +138,18 @@ def options(kind: str, cls: Any) -> list[inspect.Parameter]:
 def register(kind: str, name: str) -> Callable[[_Class], _Class]:
     """Return a class decorator that makes a component available to recipes in this process.
 
+    Registering a name that is already taken raises `ComponentError`. The exception is a class from
+    the same module, which replaces the earlier class, so that a notebook cell can run twice.
+
     Args:
         kind: `transform`, `hyperprior`, `prior`, `order`, `embedding`, `context`, `wrapper`,
             `parameters`, `distribution`, `quantizer`, `residual`, `skip`, `metric`, `refiner` or
             `importer`.
-        name: What recipes call it, in lower case. A name that is taken is an error, unless the
-            same module defines the class again, as a notebook's cell does when it is run twice.
+        name: The name that recipes use: up to 64 lower-case letters, digits and the signs `_+.-`,
+            starting with a letter or a digit.
     """
     if not isinstance(name, str) or not NAME.fullmatch(name):
-        raise ComponentError(f"'{name}' is no valid name: use lower-case letters, digits and _.")
+        raise ComponentError(f"'{name}' is not a valid name: use lower-case letters, digits and _.")
 
     def add(cls: _Class) -> _Class:
         entry = Entry(kind, name, f"{cls.__module__}.{cls.__qualname__}", cls)

@@ -1,4 +1,4 @@
-"""Limits that do not stop a value from learning its way back inside them."""
+"""Clamping with a gradient that can still move a clamped value back into range."""
 
 from typing import Any
 
@@ -22,9 +22,14 @@ class _LowerBound(torch.autograd.Function):
 
 
 def lower_bound(x: Tensor, bound: float | Tensor) -> Tensor:
-    """Return max(x, bound), whose gradient still passes where it would lift x towards the bound."""
+    """Return max(x, bound), with a gradient that lets `x` recover from below the bound.
+
+    `torch.clamp` has no gradient where x < bound. Here the gradient passes at such elements if a
+    descent step would increase x, and is 0 otherwise.
+    """
     return _LowerBound.apply(x, bound) if x.requires_grad else x.clamp_min(bound)
 
 
 def bounded(x: Tensor, low: float, high: float) -> Tensor:
+    """Clamp `x` to [low, high], with the gradient of `lower_bound` at both ends."""
     return -lower_bound(-lower_bound(x, low), -high)

@@ -1,4 +1,4 @@
-"""Devices, and what their hardware can do."""
+"""Choosing a device, and checking what its hardware supports."""
 
 import contextlib
 import os
@@ -8,11 +8,11 @@ import torch
 from lic_zoo.errors import UsageError
 
 ASYNCHRONOUS = {"cuda"}
-"""The devices that keep a copy's source alive until they have read it. MPS does not."""
+"""The device types on which a non-blocking copy keeps its source alive. MPS does not."""
 
 
 def _mps_is_usable() -> bool:
-    """Before PyTorch 2.8, MPS lacks `erfc` and `index_copy`."""
+    """Return True from PyTorch 2.8 on. Earlier versions lack `erfc` and `index_copy` on MPS."""
     return torch.__version__ >= "2.8"
 
 
@@ -23,7 +23,7 @@ def _best_available() -> str:
 
 
 def choose_device(name: str | torch.device | None) -> torch.device:
-    """Return the named device, or else this process's GPU, or else the CPU."""
+    """Test and return the named device. None selects this process's GPU, or else the CPU."""
     try:
         device = torch.device(name or _best_available())
         if device.type == "cuda" and device.index is None:
@@ -38,7 +38,7 @@ def choose_device(name: str | torch.device | None) -> torch.device:
 
 
 def has_bfloat16(device: torch.device) -> bool:
-    """Say whether the hardware computes in bfloat16. Emulating it is slower than float32."""
+    """Return True if the hardware supports bfloat16 natively. Emulation is slower than float32."""
     if device.type == "cuda":
         return torch.cuda.is_bf16_supported(including_emulation=False)
     probes = ("_is_avx512_bf16_supported", "_is_amx_tile_supported")
@@ -46,7 +46,7 @@ def has_bfloat16(device: torch.device) -> bool:
 
 
 def autocast(device: torch.device, enabled: bool) -> contextlib.AbstractContextManager[object]:
-    """Turn bfloat16 on or off. A device without autocast has nothing to turn off."""
+    """Return a context manager that turns bfloat16 autocast on or off, on any device."""
     if enabled:
         return torch.autocast(device.type, torch.bfloat16)
     if torch.amp.is_autocast_available(device.type) and torch.is_autocast_enabled(device.type):
@@ -55,7 +55,7 @@ def autocast(device: torch.device, enabled: bool) -> contextlib.AbstractContextM
 
 
 def to_device(tensor: torch.Tensor, device: torch.device) -> torch.Tensor:
-    """Copy a tensor from the CPU. The host does not wait for the copy where that is safe."""
+    """Copy a CPU tensor to a device, without blocking on devices where that is safe."""
     return tensor.to(device, non_blocking=device.type in ASYNCHRONOUS)
 
 

@@ -13,13 +13,13 @@ from lic_zoo.errors import UsageError
 
 PRINT_DPI = 300
 AS_TEXT: dict[str, Any] = {"parse_math": False, "usetex": False}
-"""The properties of a label that is shown as it is, and never read as a formula."""
+"""Text properties that make Matplotlib draw a label literally, and never as a formula."""
 
 _TRUETYPE: Any = {"pdf.fonttype": 42, "ps.fonttype": 42}
 
 
 class PrintFigure(Figure):
-    """A figure that embeds TrueType fonts, whoever saves it. Publishers reject Type 3 fonts."""
+    """A figure whose `savefig` always embeds TrueType fonts. Publishers reject Type 3 fonts."""
 
     def savefig(self, *arguments: Any, **options: Any) -> None:
         with matplotlib.rc_context(_TRUETYPE):
@@ -27,10 +27,13 @@ class PrintFigure(Figure):
 
 
 def plot_format(path: Path) -> str:
+    """Return the Matplotlib format for a path's suffix, or raise if it is not supported."""
     suffix = path.suffix[1:].lower()
-    # PGF would hand the labels to TeX, which reads them as commands.
+    # PGF is refused, because it passes the labels to TeX, which would run commands in them.
     if suffix == "pgf" or suffix not in FigureCanvasBase.get_supported_filetypes():
-        raise UsageError(f"{path}: its suffix names no format for plots. Try .png, .svg or .pdf.")
+        raise UsageError(
+            f"{path}: the suffix is not a supported plot format. Try .png, .svg or .pdf."
+        )
     return suffix
 
 

@@ -22,18 +22,18 @@ def read_file(path: PathLike, error: type[LicError], limit: int = -1) -> bytes:
 
 
 def read_stream(file: Any, error: type[LicError]) -> bytes:
-    """Return the rest of anything that reads like a binary file."""
+    """Read a binary file object to its end, raising `error` if that fails."""
     try:
         data = file.read()
     except (OSError, ValueError) as cause:
         raise error(f"The file cannot be read: {cause}") from cause
     if not isinstance(data, bytes | bytearray | memoryview):
-        raise error("The file gives text. Open it in binary mode, with 'rb'.")
+        raise error("The file is open in text mode. Open it in binary mode, with 'rb'.")
     return bytes(data)
 
 
 def refuse_existing(path: Path, force: bool) -> None:
-    """Raise unless `path` is free, or may be replaced."""
+    """Raise if `path` is a folder, or if it exists and `force` is False."""
     if os.path.isdir(path):
         raise UsageError(f"{path} is a folder, so no file can be written there.")
     if not force and os.path.lexists(path):
@@ -44,7 +44,8 @@ def _copy_permissions(old: Path, new: Path) -> None:
     with contextlib.suppress(FileNotFoundError):
         status = old.stat()
         if hasattr(os, "chown"):
-            for owner in (status.st_uid, -1):  # Only root may give a file away.
+            # Only root can change the owner, so also try to set the group alone.
+            for owner in (status.st_uid, -1):
                 with contextlib.suppress(OSError):
                     os.chown(new, owner, status.st_gid)
         with contextlib.suppress(PermissionError):  # Some file systems have no modes.
@@ -52,13 +53,13 @@ def _copy_permissions(old: Path, new: Path) -> None:
 
 
 def write_file(path: PathLike, data: bytes) -> None:
-    """Write atomically: after any failure the path holds what it held before."""
+    """Write a file atomically. If writing fails, the file keeps its previous content."""
     if not isinstance(path, str | os.PathLike):
-        raise UsageError(f"A file is named by a path, not by {type(path).__name__}.")
+        raise UsageError(f"A file name must be a string or a path, not {type(path).__name__}.")
     target = Path(path)
     try:
         if target.exists() and not target.is_file():
-            target.write_bytes(data)  # A pipe or a device must not be renamed over.
+            target.write_bytes(data)  # Renaming would replace the pipe or device itself.
             return
         target = target.resolve()
         target.parent.mkdir(parents=True, exist_ok=True)

@@ -1,4 +1,4 @@
-"""Rounding whole numbers up."""
+"""Integer division and rounding, upwards."""
 
 
 def divide_up(value: int, divisor: int) -> int:

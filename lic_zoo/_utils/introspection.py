@@ -1,4 +1,4 @@
-"""Finding out what a class's own code reads."""
+"""Checking which attribute names the methods of a class use."""
 
 import inspect
 from collections.abc import Iterator
@@ -13,7 +13,10 @@ def _names(code: CodeType) -> Iterator[str]:
 
 
 def mentions(cls: type, *attributes: str) -> bool:
-    """Return True if a method of the class, or of a base outside PyTorch, uses such a name."""
+    """Return True if the code of any method of `cls` uses one of these names.
+
+    Inherited methods count too, except for those from PyTorch's classes.
+    """
     bases = (base for base in cls.__mro__ if base.__module__.partition(".")[0] != "torch")
     members = (inspect.unwrap(member) for base in bases for member in vars(base).values())
     methods = (member for member in members if inspect.isfunction(member))

@@ -1,4 +1,4 @@
-"""Limits on pictures and on arguments, checked before any work is done."""
+"""Limits on image sizes and on the quality, which are checked before any work starts."""
 
 import numbers
 
@@ -10,21 +10,22 @@ DEFAULT_QUALITY = 50.0
 
 
 def check_size(width: int, height: int, max_pixels: int, error: type[LicError]) -> None:
+    """Raise `error` if an image is empty or too large."""
     if not isinstance(max_pixels, numbers.Real):
         raise UsageError(f"max_pixels must be a number, but is {max_pixels!r}.")
     if min(width, height) < 1:
-        raise error(f"The picture is empty: it has {width}×{height} pixels.")
+        raise error(f"The image is empty: it has {width}×{height} pixels.")
     if width * height > max_pixels:
         raise error(
-            f"The picture has {width}×{height} pixels, more than the limit of {max_pixels:,}. "
-            "If you trust it, raise max_pixels (--max-pixels)."
+            f"The image has {width}×{height} pixels, more than the limit of {max_pixels:,}. If you "
+            "trust the file, raise max_pixels (--max-pixels)."
         )
     if max(width, height) > MAX_SIDE:
-        raise error(f"The picture has {width}×{height} pixels, but a side is at most {MAX_SIDE:,}.")
+        raise error(f"The image has {width}×{height} pixels, but a side is at most {MAX_SIDE:,}.")
 
 
 def check_quality(quality: object) -> float:
-    """Return a quality to a hundredth, which is what a file can hold."""
+    """Validate a quality, and round it to two decimals, the precision that a file stores."""
     try:
         value = float(None if isinstance(quality, bool) else quality)  # type: ignore[arg-type]
     except (TypeError, ValueError, RuntimeError):

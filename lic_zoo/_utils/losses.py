@@ -11,6 +11,7 @@ _terms: ContextVar[list[Tensor] | None] = ContextVar("terms", default=None)
 
 @contextlib.contextmanager
 def collected_terms() -> Iterator[list[Tensor]]:
+    """Yield a list that receives every term passed to `add_term` inside the block."""
     terms: list[Tensor] = []
     token = _terms.set(terms)
     try:
@@ -20,5 +21,6 @@ def collected_terms() -> Iterator[list[Tensor]]:
 
 
 def add_term(term: Tensor) -> None:
+    """Add the mean of `term` to the active collection. Without a collection, do nothing."""
     if (terms := _terms.get()) is not None:
         terms.append(term.float().mean())

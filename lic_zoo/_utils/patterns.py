@@ -1,4 +1,4 @@
-"""Made-up pictures, for checks that need no file."""
+"""Synthetic images, for checks that must work without image files."""
 
 import torch
 import torch.nn.functional as F
@@ -8,7 +8,7 @@ _SCALES = (2, 8, 32)
 
 
 def pictures(count: int, height: int, width: int, seed: int = 0, channels: int = 3) -> Tensor:
-    """Return random pictures with detail at several scales, on the CPU."""
+    """Return random images with detail at several scales, as (B, C, H, W) in [0, 1] on the CPU."""
     random = torch.Generator("cpu").manual_seed(seed)
     total = torch.zeros(count, channels, height, width, device="cpu")
     for scale in _SCALES:

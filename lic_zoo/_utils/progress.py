@@ -10,14 +10,14 @@ from tqdm import tqdm
 from lic_zoo._utils.text import printable
 
 Progress = Callable[[str, int, int], None]
-"""Is told what is being done, how many units are done, and how many there are."""
+"""A progress callback. It receives the task's name, the units finished and the total units."""
 
 
 _LAYOUT = "{l_bar}{bar}| {elapsed}<{remaining}{postfix}"
 
 
 def say(message: str, file: TextIO | None = None) -> None:
-    """Print above any bars, by default to standard error."""
+    """Print a message above any progress bars, by default to standard error."""
     tqdm.write("\n".join(map(printable, message.split("\n"))), file or sys.stderr)
 
 
@@ -27,12 +27,16 @@ def in_notebook() -> bool:
 
 
 def has_display() -> bool:
+    """Return True if progress bars can be shown: on a terminal or in a notebook."""
     return sys.stderr.isatty() or in_notebook()
 
 
 @contextlib.contextmanager
 def progress_bars() -> Iterator[Callable[..., None]]:
-    """Yield `report(what, done, total, note="")`, which draws bars if anyone can see them."""
+    """Yield `report(what, done, total, note="")`, which draws one progress bar per task.
+
+    Nothing is drawn unless standard error is a terminal or the code runs in a notebook.
+    """
     bars: dict[str, tqdm] = {}
 
     def report(what: str, done: float, total: float, note: str = "") -> None:

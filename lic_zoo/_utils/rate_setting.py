@@ -1,4 +1,4 @@
-"""The number that tells a network which quality it works at."""
+"""Converting a quality from 1 to 100 into the rate setting that the networks receive."""
 
 import math
 
@@ -6,7 +6,10 @@ _LOWEST, _HIGHEST = 1, 100
 
 
 def rate_setting(quality: float | None, span: float | tuple[float, float] | None) -> float:
-    """Return ln(λ / the geometric centre of the range `span`), or 0 at a fixed rate."""
+    """Return ln(λ / c), where c is the geometric centre of the range of λ in `span`.
+
+    Qualities 1 to 100 cover the range evenly in ln λ. The result is 0 for a fixed-rate model.
+    """
     if quality is None or not isinstance(span, tuple):
         return 0.0
     middle = (_LOWEST + _HIGHEST) / 2

@@ -1,22 +1,23 @@
-"""Pieces of messages, and users' text in a form that is safe to show."""
+"""Helpers for error messages, and escaping of users' text for display."""
 
 import difflib
 import re
 from collections.abc import Iterable, Sequence
 
-# Controls, line separators, changes of writing direction, surrogates, and what XML forbids.
+# Control characters, line separators, direction overrides, surrogates and characters that XML
+# forbids.
 _UNPRINTABLE = re.compile(
     r"[\x00-\x1f\x7f-\x9f\u2028-\u202e\u2066-\u2069\ud800-\udfff\ufffe\uffff]"
 )
 
 
 def printable(text: str) -> str:
-    """Return text on one line, with control characters and undecodable bytes as escapes."""
+    """Return the text on one line, with control characters and undecodable bytes escaped."""
     return _UNPRINTABLE.sub(lambda match: ascii(match[0])[1:-1].replace("udc", "x"), text)
 
 
 def suggest(name: str, valid: Iterable[str]) -> str:
-    """Return a sentence that names the nearest valid name, if one is near, and then all of them."""
+    """Return a hint with the closest valid name, if there is one, and a list of all valid names."""
     names = sorted(valid)
     if not names:
         return "There are none to choose from."
@@ -26,6 +27,6 @@ def suggest(name: str, valid: Iterable[str]) -> str:
 
 
 def some(items: Sequence[str], limit: int = 8) -> str:
-    """Join the first few items, and count the rest."""
+    """Join up to `limit` items with commas, and add "and N more" for the rest."""
     rest = f" and {len(items) - limit} more" if len(items) > limit else ""
     return ", ".join(items[:limit]) + rest

@@ -1,4 +1,4 @@
-"""Tables as plain text."""
+"""Formatting plain-text tables."""
 
 from collections.abc import Sequence
 
@@ -6,7 +6,7 @@ from lic_zoo._utils.text import printable
 
 
 def text_table(header: Sequence[str], rows: Sequence[Sequence[str]]) -> str:
-    from tabulate import tabulate  # Most commands print no table.
+    from tabulate import tabulate  # Imported here, because most commands print no table.
 
     cells = [[printable(cell) for cell in row] for row in (header, *rows)]
     return tabulate(cells, tablefmt="plain", disable_numparse=True)

@@ -1,4 +1,4 @@
-"""Cutting large maps into tiles."""
+"""Splitting images and feature maps into tiles."""
 
 from collections.abc import Iterator
 from itertools import pairwise, product
@@ -10,6 +10,8 @@ _Map = TypeVar("_Map")
 
 
 class Box(NamedTuple):
+    """A rectangle in the last two dimensions of a tensor. `bottom` and `right` are exclusive."""
+
     top: int
     bottom: int
     left: int
@@ -27,18 +29,22 @@ class Box(NamedTuple):
         return Box(*(edge * factor for edge in self))
 
     def grown(self, margin: int, size: tuple[int, int]) -> "Box":
+        """Return the box enlarged by `margin` on each side, and clipped to a map of `size`."""
         top, bottom, left, right = self
         bottom, right = min(bottom + margin, size[0]), min(right + margin, size[1])
         return Box(max(top - margin, 0), bottom, max(left - margin, 0), right)
 
     def within(self, outer: "Box") -> "Box":
-        """Return the box as seen from the corner of `outer`."""
+        """Return the box in coordinates relative to the top left corner of `outer`."""
         top, left = self.top - outer.top, self.left - outer.left
         return Box(top, top + self.size[0], left, left + self.size[1])
 
 
 def tiles(size: tuple[int, int], limit: int, multiple: int) -> Iterator[Box]:
-    """Yield by rows the fewest near-equal tiles with sides up to `limit` that keep `multiple`."""
+    """Yield the fewest tiles of nearly equal size that cover a map, row by row.
+
+    Each tile's sides are multiples of `multiple`, and at most max(`limit`, `multiple`).
+    """
 
     def spans(side: int) -> Iterator[tuple[int, int]]:
         units = side // multiple

@@ -72,7 +72,7 @@ def test_unusable_files_are_explained(tmp_path):
 
     fails("Cannot read")
     path.write_bytes(records.find("lite", True).source.read_bytes()[:50_000])
-    fails("cut short")
+    fails("truncated")
     torch.save(tensors, path)
     fails("neither a lic_zoo checkpoint nor")
     save_file(tensors, path, {"lic_zoo": json.dumps({"schema": 3})})

@@ -116,7 +116,7 @@ def test_a_sound_file_that_nothing_imports_stays_in_the_cache(server):
 def test_a_damaged_download_of_named_weights_is_fetched_again(server, model, monkeypatch):
     offer(monkeypatch, server, model, None)
     (server.folder / "model.safetensors").write_text("<html>Please sign in</html>")
-    with pytest.raises(CheckpointError, match="taken out of the cache"):
+    with pytest.raises(CheckpointError, match="removed from the cache"):
         lic_zoo.build_model("mlic", pretrained=True)
     model.save(server.folder / "model.safetensors")
     assert lic_zoo.build_model("mlic", pretrained=True).identity() == model.identity()

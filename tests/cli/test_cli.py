@@ -62,7 +62,7 @@ def test_own_weights(cli):
         ("compress photo.png --max-pixels 10", "--max-pixels"),
         ("compress photo.png --device nowhere", "cannot be used"),
         ("compress photo.png -o notes.txt", "Name another output, or replace it with --force"),
-        ("compress photo.png -o photo.png --force", "misnames"),
+        ("compress photo.png -o photo.png --force", "suffix of another format"),
         ("compress photo.png wanted.lic", "put -o before it"),
         ("compress photo.png --lambda 0.01", "chosen by quality"),
         ("decompress photo.png notes.txt -o a.jpg", "names a folder"),

@@ -137,7 +137,7 @@ def test_the_table_has_sizes_and_times_and_ranges_go_to_their_figures(cli):
         ("tecnick --only AV1", "no curve 'AV1'"),
         ("other.csv --published DCAE", "whole of Kodak"),
         ("kodak --rename DCAE=MLIC++", "Two curves"),
-        ("kodak --range psnr=40:30", "a low and a higher"),
+        ("kodak --range psnr=40:30", "two increasing numbers"),
         ("kodak --range clic/psnr=30:40", "No figure has the axis"),
         ("kodak --size 0", "inches"),
         ("missing.json", "Cannot read missing.json"),
@@ -163,7 +163,7 @@ def test_the_table_compiles_with_any_label(tmp_path):
 
 def test_compare_shows_one_region_at_a_matched_rate(cli):
     models = {"lite": "lite", "fixed": quantizers()}
-    with pytest.warns(LicWarning, match="fixed comes no nearer to 1.2 bpp"):
+    with pytest.warns(LicWarning, match="fixed cannot reach 1.2 bpp"):
         made = lic_zoo.compare("photo.png", models, bpp=1.2, codecs="webp", crop=32, at=(50, 20))
     lite, fixed, webp = made.rows
     assert [lite["bpp"], webp["bpp"]] == pytest.approx([1.2, 1.2], rel=0.03)

@@ -96,7 +96,7 @@ def test_recipes_as_people_save_them(saved, content):
     [
         ("extends: lite\nlmbda: 1\nlmbda: 2", "line 3: 'lmbda' is given twice, first on line 2"),
         ("extends: lite\ntransform:\n\tchannels: 8", "line 3: YAML does not allow a tab"),
-        ("\nextends: recipe.yaml", "line 2: 'extends' goes round in a cycle"),
+        ("\nextends: recipe.yaml", "line 2: 'extends' forms a cycle"),
         ("extends: mlicv3", "line 1: Unknown recipe 'mlicv3'. Did you mean 'mlicv2'?"),
         (
             "extends: lite\ntransfrom: x",

@@ -1,4 +1,4 @@
-"""The curves that an evaluation shows without measuring them: from files, and published."""
+"""The curves that an evaluation shows without measuring them: from files, or published."""
 
 from collections.abc import Collection, Sequence
 from dataclasses import replace
@@ -21,9 +21,10 @@ def file_curves(
     models: Collection[str],
     codecs: Collection[str],
 ) -> list[Curve]:
-    """Return the files' curves, under names that no model or codec of this evaluation has.
+    """Return the files' curves, renamed if a model or codec of this evaluation has their name.
 
-    Saved results must be of one of `images`. Their codecs are left out if they are run again.
+    Saved results must have been measured on one of the sets in `images`. A classical codec in saved
+    results is skipped if this evaluation measures it again.
     """
     curves: list[Curve] = []
     for file in files:
@@ -46,7 +47,7 @@ def file_curves(
 def named_anchor(
     wanted: str, names: Sequence[str], standard: str | None, metrics: Sequence[str]
 ) -> tuple[str, list[Curve]]:
-    """Return the anchor's full name, and its published curve if that is not among the names."""
+    """Return the anchor's full name, and a list with its published curve if that must be added."""
     if name := find_curve(wanted, names):
         return name, []
     if len(added := available([wanted], standard, metrics)) == 1:

@@ -1,4 +1,4 @@
-"""Measuring every setting on every image, past failures and across interruptions."""
+"""Measuring every setting on every image. A run survives failures and resumes if interrupted."""
 
 import os
 from collections.abc import Mapping, Sequence
@@ -21,7 +21,7 @@ from lic_zoo.interfaces import Metric
 
 @dataclass
 class _Task:
-    """One setting on one image. `row` is there once it is measured."""
+    """One setting on one image. `row` is None until the task has been measured."""
 
     setting: Setting
     decoded: Path | None
@@ -35,7 +35,7 @@ def error_text(error: Exception) -> str:
 
 
 def _decoded_names(images: Sequence[ImageFacts]) -> list[Path]:
-    """Return a PNG's name for each image. Images that differ only in their suffix keep it."""
+    """Return a relative PNG path for each image. If two would collide, all keep their suffixes."""
     paths = [Path(os.path.abspath(image.path)) for image in images]
     root = os.path.commonpath([path.parent for path in paths])
     names = [path.relative_to(root) for path in paths]
@@ -45,12 +45,14 @@ def _decoded_names(images: Sequence[ImageFacts]) -> list[Path]:
 
 
 @dataclass
-class Campaign:
-    """The measurements of one evaluation.
+class Runner:
+    """Runs the measurements of one evaluation.
 
     Attributes:
-        as_grey: Whether an image without colour is coded as grey.
-        save_to: A folder for the decoded images.
+        as_grey: If True, an image whose three channels are equal is coded as a grey image.
+        save_to: The folder for the decoded images, if they are to be saved.
+        journal: Stores finished measurements, so that an interrupted run can resume.
+        failures: The measurements that failed, filled in by `run`.
     """
 
     settings: Sequence[Setting]
@@ -80,16 +82,17 @@ class Campaign:
                 self._tasks[image.path].append(_Task(setting, file, key, row))
 
     def new_files(self) -> list[Path]:
-        """Return the decoded images to come, without those of an interrupted run."""
+        """Return the decoded images still to be written, omitting those of an interrupted run."""
         tasks = (task for tasks in self._tasks.values() for task in tasks)
         return [task.decoded for task in tasks if task.decoded and task.row is None]
 
     def run(self, report: Progress) -> list[Row]:
-        """Return a row for each measurement that succeeded. The others go to `failures`."""
+        """Return a row for each successful measurement, and record the others in `failures`."""
         total, done = len(self.images) * len(self.settings), 0
         if len(self.journal):
             say(
-                f"Going on with an interrupted evaluation: {len(self.journal)} of {total} are done."
+                f"Resuming an interrupted evaluation: {len(self.journal)} of {total} measurements "
+                "are done."
             )
         try:
             for path, tasks in self._tasks.items():
@@ -100,7 +103,7 @@ class Campaign:
                         self._measure(task, path, picture)
                     report("Measuring", done := done + 1, total)
         except KeyboardInterrupt:
-            say(f"{len(self.journal)} of {total} measurements are kept. Run it again to go on.")
+            say(f"{len(self.journal)} of {total} measurements are saved. Run it again to resume.")
             raise
         rows = [task.row for tasks in self._tasks.values() for task in tasks if task.row]
         if not rows:
@@ -111,14 +114,16 @@ class Campaign:
         setting = task.setting
         try:
             row, image = measure(setting, picture, self.metrics)
-        except Exception as error:  # A codec may raise anything, and the other results still count.
+        except Exception as error:  # A codec may raise anything. Keep the other results.
             place = {"curve": setting.curve, "setting": setting.name, "image": str(path)}
             self.failures.append(place | {"error": error_text(error)})
             return
         task.row = {"image": str(path), **row}
         if task.decoded:
             task.row["decoded"] = str(task.decoded)
-        if task.key:  # The row goes first: it tells a later run that the image is ours to replace.
+        # Save the row before the image, so that a resumed run knows that it may overwrite the
+        # image.
+        if task.key:
             self.journal.put(task.key, task.row)
         if task.decoded:
             save_image(image, task.decoded)

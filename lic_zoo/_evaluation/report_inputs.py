@@ -1,4 +1,4 @@
-"""Sorting saved results and curve files by their test set."""
+"""Reading the inputs of a report, saved results and curve files, and grouping them by test set."""
 
 import os
 from collections.abc import Mapping, Sequence
@@ -21,14 +21,14 @@ Source = PathLike | Results
 
 @dataclass
 class Benchmark:
-    """One test set, with the curves that were measured on it or read from files."""
+    """One test set, with its curves and the saved results that they came from."""
 
     images: ImageSet
     curves: list[Curve] = field(default_factory=list)
     saved: list[Results] = field(default_factory=list)
 
     def add(self, curves: Sequence[Curve], stem: str) -> None:
-        """Add curves. A name that is taken gets the file's stem, unless the points are the same."""
+        """Add curves. If a name is taken, skip an identical curve, and append `stem` to another."""
         for curve in curves:
             by_name = {other.name: other for other in self.curves}
             if curve.name not in by_name or not _same_points(curve, by_name[curve.name]):
@@ -40,11 +40,11 @@ def _same_points(first: Curve, second: Curve) -> bool:
     return first.points == second.points or bool(rounded[0] and rounded[0] == rounded[1])
 
 
-class Collected:
-    """All that a report reads.
+class ReportInputs:
+    """Everything that a report reads.
 
     Attributes:
-        benchmarks: The test sets, in the order in which they were first named.
+        benchmarks: The test sets, in the order of their first appearance.
         files: The files that were read.
     """
 
@@ -54,7 +54,7 @@ class Collected:
         self.benchmarks: list[Benchmark] = []
         self.files: list[Path] = []
         self._metrics = list(metrics)
-        self._loose: list[tuple[CurveFile, str | None]] = []
+        self._unassigned: list[tuple[CurveFile, str | None]] = []
         for source in sources:
             self._add_source(source)
         for label, path in labelled_paths(curves):
@@ -63,8 +63,10 @@ class Collected:
                 self._add_file(file, label, test_set)
             else:
                 self._add_file(path, label, None)
-        for loose, name in self._loose:
-            self._owner(loose.path, name).add(loose.curves, loose.path.stem)
+        for unassigned, name in self._unassigned:
+            self._benchmark_for_file(unassigned.path, name).add(
+                unassigned.curves, unassigned.path.stem
+            )
 
     def _add_source(self, source: Any) -> None:
         if isinstance(source, Results):
@@ -72,9 +74,12 @@ class Collected:
                 source, [c for c in curves_of(source) if c.origin != "published"], "results"
             )
         elif not isinstance(source, str | os.PathLike):
-            raise UsageError(f"Results are files, Results or test sets' names, not {source!r:.80}.")
+            raise UsageError(
+                "Each result must be a file, a Results object or the name of a test set, not "
+                f"{source!r:.80}."
+            )
         elif (key := str(source).lower()) in STANDARD_SETS and not os.path.isfile(source):
-            self._benchmark(ImageSet(STANDARD_SETS[key], key), key)
+            self._find_or_add(ImageSet(STANDARD_SETS[key], key), key)
         else:
             self._add_file(source, None, None)
 
@@ -84,15 +89,15 @@ class Collected:
         if file.results:
             self._add_results(file.results, file.curves, file.path.stem)
         else:
-            self._loose.append((file, test_set))
+            self._unassigned.append((file, test_set))
 
     def _add_results(self, results: Results, curves: Sequence[Curve], stem: str) -> None:
-        benchmark = self._benchmark(image_set_of(results), stem)
+        benchmark = self._find_or_add(image_set_of(results), stem)
         benchmark.add(curves, stem)
         benchmark.saved.append(results)
         self._metrics += results.metrics
 
-    def _benchmark(self, images: ImageSet, stem: str) -> Benchmark:
+    def _find_or_add(self, images: ImageSet, stem: str) -> Benchmark:
         for benchmark in self.benchmarks:
             if benchmark.images.same_images(images):
                 benchmark.images = (
@@ -109,8 +114,8 @@ class Collected:
         )
         return self.benchmarks[-1]
 
-    def _owner(self, path: Path, wanted: str | None) -> Benchmark:
-        """Return the test set of a file that does not say which images it is for."""
+    def _benchmark_for_file(self, path: Path, wanted: str | None) -> Benchmark:
+        """Return the test set for a curve file that does not record its images."""
         by_name: Mapping[str, Benchmark] = {b.images.name.lower(): b for b in self.benchmarks}
         if wanted is None:
             if len(self.benchmarks) > 1:
@@ -118,11 +123,11 @@ class Collected:
                     f"{path} does not say which test set it is for. Give it as --curve "
                     f"{path}@SET, where SET is one of: {', '.join(by_name)}."
                 )
-            return self.benchmarks[0] if self.benchmarks else self._benchmark(ImageSet(""), "")
+            return self.benchmarks[0] if self.benchmarks else self._find_or_add(ImageSet(""), "")
         if (key := wanted.lower()) in by_name:
             return by_name[key]
         if key in STANDARD_SETS:
-            return self._benchmark(ImageSet(STANDARD_SETS[key], key), key)
+            return self._find_or_add(ImageSet(STANDARD_SETS[key], key), key)
         raise UsageError(
             f"{path}: unknown test set '{wanted}'. {suggest(key, {*by_name, *STANDARD_SETS})}"
         )

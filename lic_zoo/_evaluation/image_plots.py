@@ -1,4 +1,4 @@
-"""Figures of one image: where its bits go, and its decoded versions side by side."""
+"""Figures of a single image: its bit allocation, and its decoded versions side by side."""
 
 from pathlib import Path
 
@@ -20,7 +20,7 @@ _GUTTER = 4
 
 
 def plot_bits(model: Model, picture: Picture, quality: float | None, path: Path) -> None:
-    """Draw the model's estimate of where one picture's bits go, by position and by slice."""
+    """Plot the model's estimated bits for one image, by position and by slice."""
     height, width = picture.rgb.shape[:2]
     stride = model.transform.stride
     slices = model.entropy_model.layout.slices
@@ -47,7 +47,7 @@ def plot_bits(model: Model, picture: Picture, quality: float | None, path: Path)
 
 
 def side_by_side(panels: dict[str, Image.Image], columns: int) -> Image.Image:
-    """Return pictures of one size in rows, each under its caption."""
+    """Arrange images of equal size in a grid, each below its caption."""
     width, height = next(iter(panels.values())).size
     across, down = width + _GUTTER, height + _CAPTION
     size = across * columns - _GUTTER, down * divide_up(len(panels), columns)

@@ -16,7 +16,7 @@ from PIL import Image
 from toy_codec import Quantizer, quantizers
 
 import lic_zoo
-from lic_zoo._evaluation import campaign, image_sets
+from lic_zoo._evaluation import image_sets, runner
 from lic_zoo._evaluation.image_sets import ImageFacts, recognise
 from lic_zoo.errors import LicWarning, UsageError
 from lic_zoo.interfaces import Metric
@@ -35,7 +35,7 @@ def images(tmp_path, monkeypatch):
 @pytest.fixture
 def measured(monkeypatch):
     """List each measurement's setting, and interrupt the fifth."""
-    calls, measure = [], campaign.measure
+    calls, measure = [], runner.measure
 
     def counting(setting, *arguments):
         calls.append(setting.name)
@@ -43,7 +43,7 @@ def measured(monkeypatch):
             raise KeyboardInterrupt
         return measure(setting, *arguments)
 
-    monkeypatch.setattr(campaign, "measure", counting)
+    monkeypatch.setattr(runner, "measure", counting)
     return calls
 
 
@@ -197,7 +197,7 @@ def test_decoded_images_are_saved_apart_and_never_measured(images):
         ({"json": "other.csv/out.json"}, "Cannot write"),
         ({"json": "new/" + 300 * "x"}, "Cannot write"),
         ({"save_images": "other.csv"}, "Cannot write"),
-        ({"save_images": "."}, "holds the originals"),
+        ({"save_images": "."}, "contains the original images"),
     ],
 )
 def test_harmful_outputs_are_refused_before_any_work(images, measured, outputs, message):

@@ -1,4 +1,4 @@
-"""From the models that a user names to the settings that are measured."""
+"""Loading the models that a user names, and making a `Setting` for each of their qualities."""
 
 import copy
 import os
@@ -20,12 +20,16 @@ from lic_zoo.errors import UsageError
 QUALITIES = (15.0, 35.0, 55.0, 75.0)
 
 
-def _is_text(member: object) -> bool:
+def _is_name_or_path(member: object) -> bool:
     return isinstance(member, str | os.PathLike)
 
 
-def labelled(models: Any, weights: PathLike | None) -> dict[str, list[Any]]:
-    """Return the members of each curve. A mapping's list is one curve; a bare list is several."""
+def models_by_label(models: Any, weights: PathLike | None) -> dict[str, list[Any]]:
+    """Return the models of each curve, by the curve's label.
+
+    A list inside a mapping forms one curve. In a plain list, each model is its own curve. None in
+    the result stands for the default model.
+    """
     if models is None:
         return {str(weights or DEFAULT_RECIPE): [None]}
     if isinstance(models, Mapping):
@@ -34,23 +38,23 @@ def labelled(models: Any, weights: PathLike | None) -> dict[str, list[Any]]:
             for label, value in models.items()
         }
     elif isinstance(models, list | tuple):
-        names = (str(m) if _is_text(m) else f"model {n}" for n, m in enumerate(models, 1))
+        names = (str(m) if _is_name_or_path(m) else f"model {n}" for n, m in enumerate(models, 1))
         curves = {name: [member] for name, member in zip(names, models, strict=True)}
     else:
-        curves = {str(models) if _is_text(models) else "model": [models]}
+        curves = {str(models) if _is_name_or_path(models) else "model": [models]}
     if not curves or not all(curves.values()):
         raise UsageError("There is no model to measure: the mapping or one of its lists is empty.")
     return curves
 
 
 def checkpoint_paths(curves: dict[str, list[Any]], weights: PathLike | None) -> list[PathLike]:
-    """Return whatever may name a file of weights, which no output may replace."""
-    return [m for members in (*curves.values(), [weights]) for m in members if _is_text(m)]
+    """Return every argument that may be a checkpoint's path, so that no output overwrites it."""
+    return [m for members in (*curves.values(), [weights]) for m in members if _is_name_or_path(m)]
 
 
 @dataclass
-class Contenders:
-    """Collects settings. `coding` holds the arguments of `Compressor`."""
+class ModelSettings:
+    """Collects the settings of the models. `coding` holds the options of `Compressor`."""
 
     weights: PathLike | None
     changes: Overrides
@@ -60,23 +64,24 @@ class Contenders:
     coding: dict[str, Any]
     settings: list[Setting] = field(default_factory=list)
     first: tuple[Model, float | None] | None = None
-    """The first of our models, and its first quality."""
+    """The first lic_zoo model and its first quality, for the plot of the bit allocation."""
 
     def add(self, curve: str, members: list[Any]) -> None:
         for number, member in enumerate(members, 1):
-            own_name = str(member) if _is_text(member) else f"model {number}"
+            own_name = str(member) if _is_name_or_path(member) else f"model {number}"
             prefix = f"{own_name}, " if len(members) > 1 else ""
             if isinstance(member, str) and member.lower().startswith(compressai_models.PREFIX):
-                for name, model in compressai_models.family(member).items():
-                    self._add_foreign(curve, prefix + name, model)
-            elif member is None or _is_text(member) or isinstance(member, Model):
-                self._add_own(curve, prefix, self._model(member))
-            elif compressai_models.follows_conventions(member):
-                self._add_foreign(curve, f"{prefix}fixed rate", member)
+                for name, model in compressai_models.load_zoo_models(member).items():
+                    self._add_compressai_model(curve, prefix + name, model)
+            elif member is None or _is_name_or_path(member) or isinstance(member, Model):
+                self._add_lic_zoo_model(curve, prefix, self._model(member))
+            elif compressai_models.has_compressai_methods(member):
+                self._add_compressai_model(curve, f"{prefix}fixed rate", member)
             else:
                 raise UsageError(
-                    f"'{curve}' holds a {type(member).__name__}. A model is one of ours, one with "
-                    "CompressAI's compress and decompress, a name or a checkpoint."
+                    f"'{curve}' contains a {type(member).__name__}. A model must be a lic_zoo "
+                    "Model, an object with CompressAI's compress and decompress, a name or a "
+                    "checkpoint."
                 )
 
     def _model(self, member: Any) -> Model:
@@ -89,7 +94,7 @@ class Contenders:
             model = copy.deepcopy(member) if self.device else member
         return model.to(choose_device(self.device)) if self.device else model
 
-    def _add_own(self, curve: str, prefix: str, model: Model) -> None:
+    def _add_lic_zoo_model(self, curve: str, prefix: str, model: Model) -> None:
         qualities: list[float | None] = [None]
         if model.rates.variable:
             qualities = list(dict.fromkeys(map(check_quality, self.qualities or QUALITIES)))
@@ -100,6 +105,6 @@ class Contenders:
                 model_setting(curve, name, model, quality, self.refine, **self.coding)
             )
 
-    def _add_foreign(self, curve: str, name: str, model: Any) -> None:
+    def _add_compressai_model(self, curve: str, name: str, model: Any) -> None:
         device = choose_device(self.device) if self.device else None
         self.settings.append(compressai_models.compressai_setting(curve, name, model, device))
