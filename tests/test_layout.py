@@ -37,11 +37,17 @@ def imports(tree):
     """Yield each name that is imported from lic_zoo, as its parts after the first."""
     for node in ast.walk(tree):
         if isinstance(node, ast.Import | ast.ImportFrom):
+            assert not getattr(node, "level", 0), "These rules cannot follow a relative import."
             prefix = f"{node.module}." if isinstance(node, ast.ImportFrom) else ""
             for alias in node.names:
                 top, *parts = (prefix + alias.name).split(".")
                 if top == "lic_zoo" and parts:
                     yield parts
+
+
+def test_every_form_of_import_is_seen():
+    source = "import os, lic_zoo._cli\ndef f():\n    from lic_zoo._utils import text"
+    assert list(imports(ast.parse(source))) == [["_cli"], ["_utils", "text"]]
 
 
 def test_private_packages_import_only_from_the_rows_below():

@@ -1,4 +1,4 @@
-"""Weights by address, from a server of the test's own."""
+"""Downloading weights, from a web server that the test starts."""
 
 import hashlib
 import socket
@@ -19,31 +19,31 @@ def model(server):
     return model
 
 
-def test_an_address_is_fetched_once_and_then_works_offline(server, model, cli):
-    address = f"{server.url}/model.safetensors"
-    assert lic_zoo.load_model(address).identity() == model.identity()
+def test_a_url_is_fetched_once_and_then_works_offline(server, model, cli):
+    url = f"{server.url}/model.safetensors"
+    assert lic_zoo.load_model(url).identity() == model.identity()
     server.stop()
-    cli("compress", "photo.png", "--weights", address)
-    cli("decompress", "photo.lic", "--model", address, "-o", "back.png")
+    cli("compress", "photo.png", "--weights", url)
+    cli("decompress", "photo.lic", "--model", url, "-o", "back.png")
     assert server.requests == ["/model.safetensors"]
     with pytest.raises(CheckpointError, match=r"Cannot download .*other.*offline"):
         lic_zoo.load_model(f"{server.url}/other.safetensors")
 
 
 def test_a_missing_or_bad_file_is_not_cached(server, model):
-    address = f"{server.url}/late.safetensors"
+    url = f"{server.url}/late.safetensors"
     with pytest.raises(CheckpointError, match="404"):
-        lic_zoo.load_model(address)
+        lic_zoo.load_model(url)
     (server.folder / "late.safetensors").write_text("<html>Please sign in</html>")
     with pytest.raises(CheckpointError, match="not a checkpoint"):
-        lic_zoo.load_model(address)
+        lic_zoo.load_model(url)
     model.save(server.folder / "late.safetensors")
-    assert lic_zoo.load_model(address).identity() == model.identity()
+    assert lic_zoo.load_model(url).identity() == model.identity()
 
 
 def offer(monkeypatch, server, model, sha256):
-    address = f"{server.url}/model.safetensors"
-    record = lic_zoo.Weights("mlic", "v1", address, sha256=sha256, identity=model.identity().hex())
+    url = f"{server.url}/model.safetensors"
+    record = lic_zoo.Weights("mlic", "v1", url, sha256=sha256, identity=model.identity().hex())
     monkeypatch.setattr(records, "records", lambda: (("theirs", record),))
 
 
@@ -66,15 +66,15 @@ def test_a_wrong_hash_is_refused(server, model, monkeypatch, tmp_path):
     assert not [path for path in (tmp_path / "cache").rglob("*") if path.is_file()]
 
 
-def test_a_hub_address_is_cached_and_explained_when_offline(server, model, tmp_path):
+def test_a_hub_url_is_cached_and_explained_when_offline(server, model, tmp_path):
     model.save(server.folder / "owner/repository/resolve/main/in/model.safetensors")
     model.save(server.folder / "datasets/owner/data/resolve/refs/pr/1/model.safetensors")
     (server.folder / "owner/repository/resolve/main/notes.pth").write_text("No weights here.")
     script = """
 import os, huggingface_hub, lic_zoo
-def load(address):
+def load(url):
     try:
-        print(lic_zoo.load_model(address).identity().hex())
+        print(lic_zoo.load_model(url).identity().hex())
     except lic_zoo.LicError as error:
         print(error)
 load("hf://owner/repository/in/model.safetensors")
@@ -100,9 +100,9 @@ load("hf://owner/repository/other.safetensors")
 def test_a_server_that_stalls_is_given_up(server, monkeypatch):
     monkeypatch.setattr(remote, "TIMEOUT", 0.1)
     with socket.create_server(("127.0.0.1", 0)) as silent:
-        address = f"http://127.0.0.1:{silent.getsockname()[1]}/model.safetensors"
+        url = f"http://127.0.0.1:{silent.getsockname()[1]}/model.safetensors"
         with pytest.raises(CheckpointError, match=r"Cannot download .* timed out"):
-            lic_zoo.load_model(address)
+            lic_zoo.load_model(url)
 
 
 def test_a_sound_file_that_nothing_imports_stays_in_the_cache(server):

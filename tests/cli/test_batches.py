@@ -13,7 +13,7 @@ from lic_zoo._codec.codec import Encoder
 
 
 @pytest.fixture
-def pictures(cli):
+def images(cli):
     for name in ("in/a.png", "in/sub/b.png", "in/z.png"):
         Path(name).parent.mkdir(parents=True, exist_ok=True)
         Image.open("photo.png").crop((0, 0, 24 if "z" in name else 32, 32)).save(name)
@@ -31,7 +31,7 @@ def deny(monkeypatch, owner, name, part):
     monkeypatch.setattr(owner, name, guarded)
 
 
-def test_an_unreadable_subfolder_is_named(cli, pictures, monkeypatch):
+def test_an_unreadable_subfolder_is_named(cli, images, monkeypatch):
     deny(monkeypatch, os, "scandir", "sub")
     assert "Cannot read in/sub" in cli("compress", "in", code=1).err
     assert sorted(map(str, Path("in").glob("*.lic"))) == ["in/a.lic", "in/z.lic"]
@@ -39,20 +39,20 @@ def test_an_unreadable_subfolder_is_named(cli, pictures, monkeypatch):
     assert "Permission denied" in cli("compress", "in/sub", code=1).err
 
 
-def test_an_output_folder_that_cannot_be_entered(cli, pictures, monkeypatch):
+def test_an_output_folder_that_cannot_be_entered(cli, images, monkeypatch):
     deny(monkeypatch, os, "stat", "sub/b.lic")
     assert "Cannot write out/sub/b.lic" in cli("compress", "in", "-o", "out", code=1).err
     assert Path("out/z.lic").exists()
 
 
-def test_a_name_that_is_too_long(cli, pictures):
+def test_a_name_that_is_too_long(cli, images):
     shutil.copy("in/a.png", f"in/{'n' * 252}.im")
     assert "1 of 4 files failed" in cli("compress", "in", code=1).err
     assert Path("in/z.lic").exists()
 
 
 @pytest.mark.parametrize("error", [MemoryError(), RuntimeError("can't allocate memory")])
-def test_no_memory_for_one_image(cli, pictures, monkeypatch, error):
+def test_no_memory_for_one_image(cli, images, monkeypatch, error):
     original = Encoder.__call__
 
     def encode(self, picture):

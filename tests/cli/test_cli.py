@@ -8,10 +8,13 @@ from pathlib import Path
 from xml.etree import ElementTree
 
 import pytest
+import typer
 from helpers import RECIPES, lively, narrow, photograph, psnr, run_python
 from PIL import Image
 
 import lic_zoo
+from lic_zoo._cli.main import app
+from lic_zoo._inspection.diagram import diagram
 from lic_zoo._recipe.schema import resolve
 from lic_zoo._utils.files import write_file
 from lic_zoo.errors import UsageError
@@ -43,7 +46,8 @@ def test_own_weights(cli):
     )
     assert not Path("a.png").exists()
     cli("decompress", "photo.lic", "-o", "a.png", "--weights", "own.safetensors")
-    assert Image.open("a.png").size == (128, 96)
+    expected = lic_zoo.decode("photo.lic", model=lic_zoo.load_model("own.safetensors"))
+    assert Image.open("a.png").tobytes() == expected.tobytes()
     assert "stacked_checkerboard" in cli("info", "own.safetensors").out
 
 
@@ -73,6 +77,9 @@ def test_own_weights(cli):
         ("info notes.txt", "not a .lic file"),
         ("show lite --set entropy_model.contexts.stat=null", "none to remove"),
         ("show lite --set transform.width=1", "not a known field"),
+        ("compress photo.png --lambda 1:x", "--lambda takes a number or LOW:HIGH"),
+        ("inspect photo.png --at 1,2,3", "--at takes ROW,COLUMN"),
+        ("compare photo.png --at left", "--at takes LEFT,TOP"),
         ("check window_attention", "ambiguous"),
     ],
 )
@@ -146,7 +153,27 @@ def test_every_recipe_can_be_shown(cli, name):
     Path("narrow.yaml").write_text(json.dumps(narrow(name)))
     assert "# total:" in cli("show", "narrow.yaml", "--diagram", "a.svg").out
     drawn = " ".join(ElementTree.parse("a.svg").getroot().itertext())
-    assert all(node["type"] in drawn for node in resolve(name).entropy_model.contexts.values())
+    recipe = resolve(name)
+    assert f"analysis: {recipe.transform['type']}" in drawn
+    for label, node in recipe.entropy_model.contexts.items():
+        assert f"context {label}: {node['type']}" in drawn
+
+
+def test_the_diagram_puts_each_type_of_refiner_where_it_works():
+    svg = diagram(resolve("lite", [("refiners", ["enhancement", "mixture", "sga"])]))
+    drawn = " ".join(ElementTree.fromstring(svg).itertext())
+    stages = ["analysis:", "sga", "hyperprior:", "mixture", "synthesis:", "enhancement"]
+    assert sorted(stages, key=drawn.index) == stages
+
+
+def test_every_option_has_help_and_states_its_default():
+    commands = typer.main.get_command(app).commands
+    options = [(name, option) for name, command in commands.items() for option in command.params]
+    assert len(options) > 100
+    for name, option in options:
+        assert option.help, (name, option.name)
+        if option.default is None and not option.required:
+            assert "Default: " in option.help, (name, option.name)
 
 
 def test_show_counts_the_work_at_any_size(cli):

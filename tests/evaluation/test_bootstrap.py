@@ -36,6 +36,7 @@ def test_the_width_is_that_of_students_interval():
 def test_evaluate_gives_an_interval_for_several_images_only(folder):
     options = {"codecs": ["jpeg", "webp"], "crop": 64, "qualities": [30, 60]}
     results = lic_zoo.evaluate(folder, **options)
+    assert len(results.bd_rates) == 2
     for result in results.bd_rates:
         low, high = result["interval"]
         assert low < result["percent"] < high

@@ -88,13 +88,16 @@ def test_checkpoints_form_one_curve_and_no_overlap_is_an_error(cli):
 
 def test_bd_rate_on_ms_ssim(cli):
     Image.fromarray(photograph(176, 192)).save("photo.png")
-    assert (
-        "against JPEG, on MS-SSIM"
-        in cli("eval", ".", "--metric", "ms-ssim", "--codecs", "jpeg").out
+    out = cli("eval", ".", "--metric", "ms-ssim", "--codecs", "jpeg", "--json", "r.json").out
+    lite, jpeg = (
+        [(point["bpp"], -10 * np.log10(1 - point["ms_ssim"])) for point in curve["points"]]
+        for curve in json.loads(Path("r.json").read_text())["curves"]
     )
+    assert "against JPEG, on MS-SSIM" in out
+    assert f"{lic_zoo.bd_rate(jpeg, lite).percent:+.2f}%" in out
 
 
-def test_published_curves_are_refused_for_other_pictures(cli):
+def test_published_curves_are_refused_for_other_images(cli):
     assert "Kodak" in cli("eval", ".", "--published", "AV1", code=1).err
 
 
@@ -118,7 +121,7 @@ def test_evaluate_returns_what_the_json_holds(lite, folder, tmp_path):
     assert f"{result['percent']:+.2f}%" in str(results)
 
 
-def test_a_flat_picture_is_left_out_of_the_means_by_name(cli):
+def test_a_flat_image_is_left_out_of_the_means_by_name(cli):
     def curves():
         return [
             (point["bpp"], point["psnr"])

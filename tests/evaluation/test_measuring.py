@@ -86,6 +86,7 @@ def test_the_two_means_of_ms_ssim_differ(images):
     (point,) = results.curves[0]["points"]
     assert point["ms_ssim"] == pytest.approx(plain.mean())
     assert point["ms_ssim_db"] == pytest.approx(-10 * np.log10(1 - plain).mean())
+    assert point["ms_ssim_db"] > -10 * np.log10(1 - point["ms_ssim"]) + 0.01
 
 
 def test_a_grey_image_is_coded_as_grey(images):

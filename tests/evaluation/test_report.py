@@ -103,6 +103,7 @@ def test_report_joins_saved_results_by_their_images_without_torch(saved):
     options += ["--size", "3x2", "--out", "paper"]
     result = run_python("-X", "importtime", "-m", "lic_zoo", "report", *saved, *options)
     assert result.returncode == 0, result.stderr[-500:]
+    assert " matplotlib\n" in result.stderr
     assert " torch\n" not in result.stderr
     with open("paper/bd-rates.csv", encoding="utf-8") as file:
         header, *rows = csv.reader(file)
@@ -148,8 +149,9 @@ def test_the_table_has_sizes_and_times_and_ranges_go_to_their_figures(cli):
 def test_a_report_that_cannot_be_made_writes_nothing(cli, arguments, message):
     for name in ("other.csv", "bd-rates.csv"):
         Path(name).write_text("bpp,psnr\n1,20\n9,45\n")
+    before = {path: path.read_bytes() for path in Path().iterdir()}
     assert message in cli("report", *arguments.split(), code=1).err
-    assert len(list(Path().iterdir())) == 3
+    assert {path: path.read_bytes() for path in Path().iterdir()} == before
 
 
 @pytest.mark.skipif(not shutil.which("pdflatex"), reason="needs LaTeX")
@@ -189,4 +191,5 @@ def test_the_compare_command_writes_a_figure_and_spares_its_input(cli):
     assert "AVIF" in cli("compare", "photo.png", "--bpp", 1.2, "-o", "crops.png").out
     assert Image.open("crops.png").width > 1000
     assert "an input too" in cli("compare", "photo.png", "-o", "photo.png", "--force", code=1).err
+    np.testing.assert_array_equal(Image.open("photo.png"), photograph())
     assert "(0, 0) to (0, 0)" in cli("compare", "photo.png", "--at", "9,9", "--force", code=1).err

@@ -173,7 +173,8 @@ def test_pretrained_with_huge_overrides_is_refused_at_once():
 
 @pytest.mark.parametrize("field", ["description", "refiners"])
 def test_a_field_without_a_value_is_empty(saved, field):
-    assert not getattr(resolve(saved(f"extends: mlic\n{field}:")), field)
+    assert getattr(resolve("mlicv2+"), field)
+    assert not getattr(resolve(saved(f"extends: mlicv2+\n{field}:")), field)
 
 
 def test_checkerboard_is_short_for_an_order():
