@@ -31,7 +31,11 @@ def _weights_rows() -> list[list[str]]:
 
 
 def list_installed() -> None:
-    """List the installed recipes, entropy models, schedules, weights and components."""
+    """List the installed recipes, weights and components.
+
+    The list also has the named entropy models and schedules, and the package that provides each
+    item.
+    """
     from lic_zoo._recipe.catalog import documents
     from lic_zoo._recipe.yaml_text import read_yaml
 
@@ -82,7 +86,11 @@ def show(
     assignments: Assignments = None,
     force: Force = False,
 ) -> None:
-    """Print a recipe with all defaults filled in, and the model's parameter and MAC counts."""
+    """Print a recipe and the size of its model.
+
+    The recipe is printed with all defaults filled in, followed by the parameter and
+    multiply-accumulate counts of each part.
+    """
     height, width = _parse_size(size)
     if diagram is not None:
         if diagram.suffix.lower() != ".svg":

@@ -163,7 +163,10 @@ def decompress(
     max_pixels: MaxPixels = MAX_PIXELS,
     force: Force = False,
 ) -> None:
-    """Decompress .lic files to PNG, or to the format given by the suffix of --out."""
+    """Decompress .lic files, or folders of them, to images.
+
+    The output is PNG, unless the suffix of --out names another image format.
+    """
     jobs = plan_jobs(inputs, out, [".lic"], ".png")
 
     from lic_zoo._bitstream.container import Container

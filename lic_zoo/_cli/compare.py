@@ -54,7 +54,11 @@ def compare(
     device: Device = None,
     force: Force = False,
 ) -> None:
-    """Show the same crop of an image from several models and codecs, at a matched bit rate."""
+    """Show crops from several codecs at the same bit rate.
+
+    The figure shows one region of the original image, and the same region as decoded by each model
+    and classical codec.
+    """
     from lic_zoo._evaluation import crops
 
     set_pillow_pixel_limit()

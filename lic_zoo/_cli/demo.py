@@ -28,7 +28,11 @@ def demo(
     ] = 25,
     force: Force = False,
 ) -> None:
-    """Compress a sample photograph with the shipped models, AVIF, WebP and JPEG at equal size."""
+    """Compare the shipped models with AVIF, WebP and JPEG.
+
+    This compresses a sample photograph to about the same size with each codec, and writes the
+    decoded images side by side.
+    """
     check_quality(quality)
     refuse_existing(out, force)
 

@@ -127,9 +127,9 @@ def evaluate(
     device: Device = None,
     force: Force = False,
 ) -> None:
-    """Compress test images to real files, and report rates, distortions and BD-rates.
+    """Measure rate, distortion and BD-rate on test images.
 
-    If the command is interrupted, run it again to resume.
+    Rates come from the sizes of real files. If the command is interrupted, run it again to resume.
     """
     from lic_zoo._evaluation import api
     from lic_zoo._evaluation.inputs import UNREADABLE

@@ -29,7 +29,10 @@ def export(
         bool, typer.Option("--force", help="Overwrite an earlier export in the folder.")
     ] = False,
 ) -> None:
-    """Write a Python package that decodes a model's .lic files with ONNX Runtime, not PyTorch."""
+    """Export a decoder that runs without PyTorch.
+
+    This writes a Python package that decodes the model's .lic files with ONNX Runtime.
+    """
     if not (find_spec("onnx") and find_spec("onnxruntime")):
         raise UsageError("Exporting needs ONNX and ONNX Runtime: pip install 'lic_zoo[export]'")
 

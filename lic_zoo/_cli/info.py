@@ -108,7 +108,11 @@ def info(
         ),
     ],
 ) -> None:
-    """Describe a .lic file (image size, model and bytes per part) or a checkpoint (its recipe)."""
+    """Describe a .lic file or a checkpoint.
+
+    For a .lic file, this prints the image size, the model and the bytes in each part of the file.
+    For a checkpoint, it prints the identity and the recipe.
+    """
     if _is_checkpoint(file):
         _describe_checkpoint(file)
     else:

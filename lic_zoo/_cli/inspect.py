@@ -50,7 +50,11 @@ def inspect(
     device: Device = None,
     force: Force = False,
 ) -> None:
-    """Plot the bit allocation, predicted scales, skipped elements and attention for an image."""
+    """Plot what a model computes for one image.
+
+    The figure shows the bit allocation, the predicted scales, the skipped elements and the
+    attention weights.
+    """
     out = out or Path(f"{image.stem}.inspect.png")
     refuse_existing(out, force)
 

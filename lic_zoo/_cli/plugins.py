@@ -50,7 +50,10 @@ def new_plugin(
     ] = "context",
     force: Force = False,
 ) -> None:
-    """Create an installable plugin in ./NAME, with a working component, a recipe and a test."""
+    """Create a plugin package from a template.
+
+    This writes an installable package to ./NAME, with a working component, a recipe and a test.
+    """
     from lic_zoo._recipe.catalog import list_recipes
 
     package = name.replace("-", "_")
@@ -94,7 +97,10 @@ def check(
     ],
     assignments: Assignments = None,
 ) -> None:
-    """Test that a recipe or a component meets its contract, and print the result of each rule."""
+    """Test a recipe or a component against its contract.
+
+    This prints the result of each rule, and exits with status 1 if any rule fails.
+    """
     from lic_zoo._checks.subject import RULES, Subject
 
     subject = Subject(name, overrides(assignments))

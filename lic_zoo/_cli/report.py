@@ -104,7 +104,10 @@ def report(
     ] = "3.25",
     force: Force = False,
 ) -> None:
-    """Make figures and a BD-rate table for a paper from saved results, without running a model."""
+    """Make a paper's figures and tables from saved results.
+
+    This draws rate-distortion plots and a table of BD-rates. It does not run any model.
+    """
     from lic_zoo._evaluation import reports
 
     limits = _parse_assignments(ranges, "--range", "AXIS=LOW:HIGH")

@@ -32,7 +32,7 @@ def study(
         bool, typer.Option("--force", help="Train every run again, even if it is up to date.")
     ] = False,
 ) -> None:
-    """Train and measure several variants of a recipe, and compare them by BD-rate.
+    """Train variants of a recipe and compare them by BD-rate.
 
     Running the same study again trains only the variants that have changed.
     """

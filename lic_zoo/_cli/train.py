@@ -165,7 +165,10 @@ def train(
     assignments: Assignments = None,
     force: Force = False,
 ) -> None:
-    """Train or fine-tune a model, and write last.safetensors, best.safetensors and log.jsonl."""
+    """Train or fine-tune a model.
+
+    This writes last.safetensors, best.safetensors and log.jsonl to the output folder.
+    """
     from lic_zoo._training.options import Options
     from lic_zoo._training.processes import init_process_group
     from lic_zoo._training.run import run_training

@@ -83,7 +83,7 @@ class Results:
                 for r in found
                 if r["metric"] == metric
             ]
-            parts.append(f"\n{title}, with PCHIP over the shared range:")
+            parts.append(f"\n{title}, with PCHIP over the shared range (negative is better):")
             parts.append(text_table(["CURVE", "BD-RATE", "95% INTERVAL", "RANGE"], rows))
         parts += [printable(f"{c['name']}: {c['source']}") for c in self.curves if c["source"]]
         return "\n".join(parts)

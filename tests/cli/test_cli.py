@@ -166,6 +166,12 @@ def test_the_diagram_puts_each_type_of_refiner_where_it_works():
     assert sorted(stages, key=drawn.index) == stages
 
 
+def test_the_list_of_commands_shows_each_summary_whole(cli):
+    listed = cli("--help").out.partition("Commands:")[2]
+    assert "new-plugin" in listed
+    assert "..." not in listed
+
+
 def test_every_option_has_help_and_states_its_default():
     commands = typer.main.get_command(app).commands
     options = [(name, option) for name, command in commands.items() for option in command.params]
