@@ -37,7 +37,7 @@ def study(
     Running the same study again trains only the variants that have changed.
     """
     from lic_zoo._evaluation.metrics import checked_metrics
-    from lic_zoo._study import runs, spec, summary, tables
+    from lic_zoo._study import results_table, runs, spec, summary
     from lic_zoo._training.tuning import keep_freed_memory
     from lic_zoo._utils.devices import choose_device
 
@@ -49,11 +49,11 @@ def study(
     if (outcomes := runs.run_study(spec.read_study(file), arguments)) is None:
         return
     lines = summary.summarise(outcomes, metric)
-    print(tables.as_text(lines), end="")
+    print(results_table.as_text(lines), end="")
     if not lines[0].curves and (out / "results.csv").exists():
         print(f"There are no BD-rates, so the earlier tables in {printable(str(out))} are kept.")
         raise typer.Exit(1)
-    tables.write_results(lines, metric, test.resolve().name, out)
+    results_table.write_results(lines, metric, test.resolve().name, out)
     print(f"BD-rates are against '{printable(lines[0].label)}'. A negative value means fewer bits.")
     print(f"The table is in {printable(str(out))}, as results.csv and in other formats.")
     if any(line.error for line in lines):

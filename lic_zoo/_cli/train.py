@@ -185,6 +185,6 @@ def train(
     ending = run_training(subject, data, options, group)
     if group.rank == 0:
         verb = "Stopped. Pass --resume to continue from" if ending.signal else "Finished at"
-        print(f"{verb} step {ending.step}, in {out}. {ending.verdict}".rstrip())
+        print(f"{verb} step {ending.step}, in {out}. {ending.summary}".rstrip())
     if ending.signal:
         raise typer.Exit(128 + ending.signal)

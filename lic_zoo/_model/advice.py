@@ -1,4 +1,4 @@
-"""Refusing a new model that is valid, but cannot learn."""
+"""Rejects a new model whose recipe is valid, but which would not learn."""
 
 from lic_zoo._network.network import Network
 from lic_zoo._recipe.catalog import documents
@@ -21,7 +21,7 @@ def _nearest_learnable(network: Network) -> str:
     for document in documents("entropy model"):
         try:
             other = resolve(network.resolved.model_dump(), [("entropy_model", document.name)])
-        except LicError:  # A broken plugin is no candidate.
+        except LicError:  # The recipe of a broken plugin is not suggested.
             continue
         if _relative(other.entropy_model):
             types = _context_types(other.entropy_model)
@@ -30,12 +30,12 @@ def _nearest_learnable(network: Network) -> str:
 
 
 def refuse_if_unlearnable(network: Network) -> None:
-    """Raise if the head expects channels of one size, and the transform's differ greatly."""
+    """Raise if the head expects channels of similar magnitude, but they differ greatly."""
     if network.transform.ranked_channels and _relative(network.resolved.entropy_model) is False:
         raise RecipeError(
             f"The channels of the transform '{network.resolved.transform['type']}' differ a "
-            "hundredfold in size. This entropy model predicts absolute means and scales, so it "
-            "would need thousands of steps to do better than a factorized prior. Use "
+            "hundredfold in magnitude. This entropy model predicts absolute means and scales, so "
+            "it would need thousands of steps to do better than a factorized prior. Use "
             f"entropy_model={_nearest_learnable(network)}, which learns in minutes, or set "
             "entropy_model.parameters.relative to true."
         )

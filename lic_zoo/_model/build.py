@@ -1,4 +1,4 @@
-"""Making models: from a recipe, from weights, or from both."""
+"""Builds models from a recipe, from stored weights, or from both."""
 
 import logging
 import os
@@ -36,7 +36,7 @@ _logger = logging.getLogger("lic_zoo")
 
 
 def build_untrained(recipe: Recipe) -> Model:
-    """Return a model with starting weights."""
+    """Return a model with newly initialised weights."""
     model = construct(Model, recipe)
     with torch.no_grad():
         for module in model.modules():
@@ -47,7 +47,7 @@ def build_untrained(recipe: Recipe) -> Model:
 
 
 class Start(NamedTuple):
-    """The weights of a warm start. `model` is None if their own recipe cannot be built."""
+    """The weights of a warm start. `model` is None if their stored recipe cannot be built."""
 
     name: str
     tensors: Mapping[str, Tensor]
@@ -60,14 +60,14 @@ def read_start(start: PathLike | Model) -> Start:
     checkpoint = read_checkpoint(start)
     try:
         source = build_from_checkpoint(checkpoint, None, [])
-    except LicError:  # Without its recipe or its plugins, names and shapes are all there is.
+    except LicError:  # Without the recipe or its plugins, only names and shapes can be matched.
         source = None
     name = os.fspath(start) if checkpoint.trusted else checkpoint.name
     return Start(name, dict(checkpoint.tensors), source)
 
 
 def build_warm_started(recipe: Recipe, start: Start) -> tuple[Model, Graft]:
-    """Return a model to train, with whatever it can keep of `start`, and a report of that."""
+    """Return a new model with the matching weights of `start`, and a report of what was loaded."""
     model, source = build_untrained(recipe), start.model
     report = graft(model, start.tensors, source, start.name)
     if not report.loaded:
@@ -78,7 +78,7 @@ def build_warm_started(recipe: Recipe, start: Start) -> tuple[Model, Graft]:
     elif source is not None and source.provenance.new_columns.keys() & report.new_columns.keys():
         loaded &= source.provenance.trained_tensors  # The source is itself an untrained graft.
     if source is not None and model.entropy_model.contexts and not source.entropy_model.contexts:
-        # Only contexts read an embedding, so the source's has never been trained.
+        # Only contexts read an embedding, so the source's embedding has never been trained.
         loaded = frozenset(n for n in loaded if not n.startswith("entropy_model.embedding."))
     model.provenance = Provenance(
         trained_tensors=loaded,
@@ -104,14 +104,14 @@ def build_for_training(recipe: Recipe, start: PathLike | Model | None) -> tuple[
 
 
 def _tree_for(checkpoint: Checkpoint, recipe: RecipeSource | None, overrides: Overrides) -> Tree:
-    """Return the composed recipe to load some weights into: `recipe`, or else their own."""
+    """Return the composed recipe for loading a checkpoint: `recipe`, or else the stored recipe."""
     stored = checkpoint.recipe
     if recipe is None:
         tree = compose(checkpoint.own_recipe(), overrides)
         if checkpoint.quantizer is not None:
             tree = _with_quantizer(checkpoint, tree, overrides)
     else:
-        # λ and the metric describe the weights, whichever recipe they go into.
+        # λ and the metric describe the weights, so they apply to any recipe.
         facts = [(key, stored[key]) for key in ("lmbda", "rate_offset", "metric") if key in stored]
         widths = _imported_widths(stored, recipe, overrides)
         tree = compose(recipe, [*facts, *widths, *overrides])
@@ -123,7 +123,7 @@ def _tree_for(checkpoint: Checkpoint, recipe: RecipeSource | None, overrides: Ov
 
 
 def _with_quantizer(checkpoint: Checkpoint, plain: Tree, overrides: Overrides) -> Tree:
-    """Return the recipe with the record's quantizer, unless the overrides name another."""
+    """Return the recipe with the quantizer from the weights' record, unless it is overridden."""
     chosen = [("entropy_model.quantizer", checkpoint.quantizer), *overrides]
     tree = compose(checkpoint.recipe, chosen)
     named = (tree["entropy_model"] or {}).get("quantizer")
@@ -131,7 +131,9 @@ def _with_quantizer(checkpoint: Checkpoint, plain: Tree, overrides: Overrides) -
 
 
 def _imported_widths(stored: Tree, recipe: RecipeSource, overrides: Overrides) -> Overrides:
-    """Return the widths that an importer read from a file, if the recipe is the one it extends."""
+    """Return the widths that an importer read from a file, if `recipe` is the imported
+    architecture.
+    """
     if not isinstance(stored.get("extends"), str):
         return []
     if not same_network(resolve(stored["extends"]), resolve(recipe, overrides)):
@@ -146,11 +148,11 @@ def names_metric(overrides: Overrides) -> bool:
 def build_from_checkpoint(
     checkpoint: Checkpoint, recipe: RecipeSource | None, overrides: Overrides
 ) -> Model:
-    """Return a model with exactly these weights, built from `recipe` or else from their own."""
+    """Return a model with exactly the checkpoint's weights, from `recipe` or the stored recipe."""
     name = checkpoint.name if recipe is None else source_name(recipe)
     resolved = check(_tree_for(checkpoint, recipe, overrides), name)
     span = checkpoint.recipe.get("lmbda")
-    if checkpoint.spelling is not None:  # An importer's recipe may inherit it.
+    if checkpoint.spelling is not None:  # An importer's recipe may inherit λ through `extends`.
         span = compose(checkpoint.recipe).get("lmbda")
     span = list(span) if isinstance(span, tuple) else span
     given = resolved.model_dump(mode="json")["lmbda"]
@@ -172,9 +174,9 @@ def build_from_checkpoint(
 
 
 def named_weights(recipe: str, version: bool | str) -> Checkpoint:
-    """Return the weights of a recipe's name, even if a file has that name too."""
+    """Return the trained weights of a named recipe, even if a file has the same name."""
     if not records.versions(recipe):
-        resolve(recipe)  # A misspelt name is reported as that, not as a lack of weights.
+        resolve(recipe)  # Reports a misspelt name as unknown, and not as lacking weights.
     record = records.find(recipe, version)
     return read_place(of_record(record, recipe.strip()))
 
@@ -209,17 +211,22 @@ def build_model(
     warm_start: PathLike | Model | None = None,
     **fields: Any,
 ) -> Model:
-    """Build a model. With weights it is in evaluation mode, and otherwise in training mode.
+    """Build a model from a recipe.
+
+    With `pretrained` or `weights`, the model is returned in evaluation mode. Otherwise it is in
+    training mode. At most one of `pretrained`, `weights` and `warm_start` may be given.
 
     Args:
         recipe: The name of an installed recipe, the path of a YAML file, or a mapping.
-        overrides: Changes by dotted path, such as `{"entropy_model.slices": 5}`.
-        pretrained: Load the recipe's trained weights: the newest for True, or a version such as
-            `"v1"` or `"mse-3"`. They bring the recipe that they were trained with.
-        weights: Anything that `load_model` takes. It must fit the recipe exactly.
-        warm_start: The same, or a model, of any recipe. What matches is kept, and a new context,
-            wrapper, residual or distribution's parameter starts without effect. A report goes to
-            the logger `lic_zoo`, and says whether the model still computes the same.
+        overrides: Changes to the recipe by dotted path, such as `{"entropy_model.slices": 5}`.
+        pretrained: Load the recipe's trained weights. True selects the newest version, and a
+            string selects a version such as `"v1"` or `"mse-3"`. The model is built from the recipe
+            that is stored with those weights.
+        weights: Anything that `load_model` accepts. The weights must fit the recipe exactly.
+        warm_start: A model, or anything that `load_model` accepts. It may have a different
+            recipe. Layers with matching names and shapes are loaded. A new context, wrapper,
+            residual or distribution parameter starts without any effect on the output. The logger
+            `lic_zoo` reports what was loaded, and whether the output is unchanged.
         **fields: Changes to top-level fields, such as `transform="token_mixing"` or `lmbda=0.013`.
     """
     changes = as_overrides(overrides, fields)
@@ -240,13 +247,14 @@ def build_model(
 def load_model(
     path: PathLike, overrides: Mapping[str, Any] | None = None, /, **fields: Any
 ) -> Model:
-    """Load trained weights with their own recipe, in evaluation mode.
+    """Load a trained model from a checkpoint, and return it in evaluation mode.
 
-    `path` is a checkpoint of ours, a run's folder, a name such as `lite@v1`, a published MLIC++,
-    DCAE or CompressAI file, a file that a plugin imports, or an address: `https://...` or
-    `hf://OWNER/REPOSITORY/FILE`.
-
-    `overrides` and `fields` are those of `build_model`. Published files do not record their λ:
-    give `lmbda=` to refine latents with them.
+    Args:
+        path: A lic_zoo checkpoint, the folder of a training run, a name such as `lite@v1`, a
+            published MLIC++, DCAE or CompressAI checkpoint, a file that a plugin's importer reads,
+            or a URL of the form `https://...` or `hf://OWNER/REPOSITORY/FILE`.
+        overrides: Changes to the stored recipe by dotted path, as for `build_model`.
+        **fields: Changes to top-level fields. Published checkpoints do not record their λ, so pass
+            `lmbda=` if you want to use latent refinement with them.
     """
     return build_from_checkpoint(read_checkpoint(path), None, as_overrides(overrides, fields))

@@ -1,13 +1,15 @@
-"""Warm starts that keep the trained function.
+"""Warm starts that leave the output of a trained model unchanged.
 
-Layers are matched by name and shape. The layers that read the contexts' features are matched
-column by column instead, so that each column follows its context's label. A new context gets
-columns of zeros: they learn from the first step, and the context behind them from the second.
+Layers are matched by name and shape. The exception is the layers that read the contexts' features,
+which are matched by input channel. An input channel is a column of the weight, and it follows its
+context's label. A new context gets columns of zeros. These columns receive a gradient in the first
+step, and the context's own weights from the second step on.
 """
 
 import copy
 import re
-from collections.abc import Iterable, Mapping
+import textwrap
+from collections.abc import Collection, Mapping
 from dataclasses import dataclass
 
 import torch
@@ -20,19 +22,21 @@ from lic_zoo._network.network import Network
 from lic_zoo.interfaces import Component
 from lic_zoo.layers import zeroed
 
+_REPORT_WIDTH = 88
+_SAME_MODEL = "The output is unchanged: it is the same model."
 _SAME_BITS = 1e-3
-_SAME_SYMBOLS = 1e-3  # Sums in another order may tip a value that lies on a rounding threshold.
+_SAME_SYMBOLS = 1e-3  # A different order of summation can change how a borderline value rounds.
 _SAME_PIXELS = 1e-3  # The mean difference, where 1 is white.
 
 
 @dataclass(frozen=True)
 class Graft:
-    """What a warm start did.
+    """The result of a warm start.
 
     Attributes:
         loaded: The names of the trained tensors that were loaded, wholly or in part.
-        new_columns: By tensor, the input channels that hold zeros for new features.
-        kept: Whether the model computes what its source did.
+        new_columns: For each tensor, the all-zero input channels that read new features.
+        kept: Whether the model computes the same output as its source.
         text: A report for the user.
     """
 
@@ -46,10 +50,35 @@ def _layer(name: str) -> str:
     return name.rpartition(".")[0]
 
 
-def _parts(names: Iterable[str]) -> str:
-    """Name the modules that some tensors belong to, with all the slices or blocks as one."""
-    parts = (re.sub(r"\.\d+(\..*)?$", "", _layer(name) or name) for name in names)
-    return ", ".join(dict.fromkeys(parts)) or "none"
+def _module(name: str) -> str:
+    """Return the name of a tensor's module, without the index of its slice or block."""
+    return re.sub(r"\.\d+(\..*)?$", "", _layer(name) or name)
+
+
+def _report(
+    wanted: Collection[str], stored: Collection[str], loaded: Collection[str], heading: str
+) -> str:
+    """List each module that was not loaded as it is stored, under exactly one label."""
+    new = dict.fromkeys(_module(name) for name in wanted if name not in loaded)
+    unused = dict.fromkeys(_module(name) for name in stored if name not in loaded)
+    partly_loaded = {_module(name) for name in loaded}
+    labels = {
+        module: "Partly new"
+        if module in partly_loaded
+        else "Replaced"
+        if module in unused
+        else "New"
+        for module in new
+    }
+    labels |= {module: "Not used" for module in unused if module not in new}
+    lines = [heading]
+    for label in ("New", "Partly new", "Replaced", "Not used"):
+        if modules := [module for module in labels if labels[module] == label]:
+            text = f"  {label}: {', '.join(modules)}"
+            lines += textwrap.wrap(
+                text, _REPORT_WIDTH, subsequent_indent="    ", break_long_words=False
+            )
+    return "\n".join(lines)
 
 
 def _contexts(network: Network) -> dict[str, tuple[type, tuple[int, ...]]]:
@@ -58,7 +87,7 @@ def _contexts(network: Network) -> dict[str, tuple[type, tuple[int, ...]]]:
 
 
 def _kept_labels(target: Network, source: Network) -> set[str]:
-    """Return the contexts that are still there, as their own class or a relative of it."""
+    """Return the labels that both models have, with related context classes and equal widths."""
     old = _contexts(source)
     return {
         label
@@ -70,7 +99,7 @@ def _kept_labels(target: Network, source: Network) -> set[str]:
 
 
 def _moved(weight: Tensor, old: list[Column], new: list[Column], kept: set[str]) -> Tensor | None:
-    """Return a weight with its columns in their new places, or None if the others do not match."""
+    """Return the weight with its columns rearranged, or None if its other inputs do not match."""
     others = [place for place, column in enumerate(old) if column is None]
     if len(others) != new.count(None):
         return None
@@ -84,7 +113,10 @@ def _moved(weight: Tensor, old: list[Column], new: list[Column], kept: set[str])
 def _realigned(
     target: Network, source: Network, tensors: Mapping[str, Tensor]
 ) -> dict[str, Tensor]:
-    """Return the tensors with the readers' columns moved, less the layers that cannot follow."""
+    """Return the tensors with their context columns rearranged for `target`.
+
+    Layers whose columns cannot be matched are left out.
+    """
     result = dict(tensors)
     wanted = target.state_dict()
     kept = _kept_labels(target, source)
@@ -101,13 +133,13 @@ def _realigned(
                 result = {key: tensor for key, tensor in result.items() if _layer(key) != layer}
     head = "entropy_model.head."
     if _contexts(source) and not any(layer.startswith(head) for layer in old_columns):
-        # The head changes the features before any layer reads them, so no column can be placed.
+        # The head transforms the features before any layer reads them, so no column can be matched.
         result = {name: tensor for name, tensor in result.items() if not name.startswith(head)}
     return result
 
 
 def _added_parts(target: Network, source: Network) -> list[tuple[Component, bool]]:
-    """Return the new parts that act on what was trained, and whether each is a wrapper."""
+    """Return each wrapper or residual added to trained parts, and whether it is a wrapper."""
     new, old = target.entropy_model, source.entropy_model
     old_slots = dict(old.contexts.labelled())
     added: list[tuple[Component, bool]] = []
@@ -121,6 +153,7 @@ def _added_parts(target: Network, source: Network) -> list[tuple[Component, bool
 
 
 def _neutralize(target: Network, part: Component, is_wrapper: bool) -> None:
+    """Make a new wrapper or residual start without effect, if that is possible."""
     if type(part).neutralize is not Component.neutralize:
         part.neutralize()
         return
@@ -131,12 +164,13 @@ def _neutralize(target: Network, part: Component, is_wrapper: bool) -> None:
         part.load_state_dict(before)
 
 
-def _verdict(target: Network, source: Network) -> str:
-    # Without a gain, the source knows only the rate setting 0.
+def _compare_outputs(target: Network, source: Network) -> tuple[bool, str]:
+    """Return whether both models code a test image alike, and a sentence that says so."""
+    # A source without a rate gain supports only the rate setting 0.
     setting = target.rate_settings(None).item() if source.gain else 0.0
     old, new = graft_probes.sample(source, setting), graft_probes.sample(target, setting)
     if old.symbols.shape != new.symbols.shape or old.x_hat.shape != new.x_hat.shape:
-        return "not kept: the latent has another shape."
+        return False, "The output has changed: the latent has a different shape."
     same = (
         abs(new.bits - old.bits) <= _SAME_BITS * old.bits
         and (new.symbols != old.symbols).float().mean() <= _SAME_SYMBOLS
@@ -144,12 +178,13 @@ def _verdict(target: Network, source: Network) -> str:
         <= _SAME_PIXELS * old.x_hat.abs().max().clamp_min(1)
     )
     if same:
-        return "kept: a test picture gets the same symbols and bits."
-    return f"not kept: a test picture takes {new.bits:,.0f} bits in place of {old.bits:,.0f}."
+        return True, "The output is unchanged: a test image gets the same symbols and bits."
+    change = f"{new.bits:,.0f} bits instead of {old.bits:,.0f}"
+    return False, f"The output has changed: a test image takes {change}."
 
 
 def _zero_columns(target: Network, loaded: set[str]) -> dict[str, tuple[int, ...]]:
-    """Return the input channels that the loaded readers of the contexts ignore so far."""
+    """Return the all-zero input channels of the loaded layers that read the contexts' features."""
     found = {}
     for layer, module in graft_probes.layers_of(target).items():
         if layer.startswith(graft_probes.READERS) and (name := f"{layer}.weight") in loaded:
@@ -158,8 +193,8 @@ def _zero_columns(target: Network, loaded: set[str]) -> dict[str, tuple[int, ...
     return {name: columns for name, columns in found.items() if columns}
 
 
-def _traceable(source: Network) -> Network:
-    """Return the source, or a copy in float32. Coding takes no other type."""
+def _in_float32(source: Network) -> Network:
+    """Return the source in float32, which coding requires. Any other type is copied."""
     plain = all(parameter.dtype == torch.float32 for parameter in source.parameters())
     return source if plain else copy.deepcopy(source).float()
 
@@ -183,14 +218,14 @@ def load_matching(target: nn.Module, tensors: Mapping[str, Tensor]) -> set[str]:
 def graft(
     target: Network, tensors: Mapping[str, Tensor], source: Network | None, name: str
 ) -> Graft:
-    """Load into `target` what fits of some tensors. `source` is their model, if there is one."""
+    """Load the matching tensors into `target`. `source` is their model, if it is known."""
     wanted = target.state_dict()
     with torch.random.fork_rng([]):
         if source is None:
             loaded = load_matching(target, tensors)
-            verdict = "not checked, since the source's own model cannot be built."
+            kept, verdict = False, "The output was not compared: the source model cannot be built."
         else:
-            source = _traceable(source)
+            source = _in_float32(source)
             same_contexts = list(_contexts(target).items()) == list(_contexts(source).items())
             same_readers = (
                 same_contexts and target.entropy_model.layout == source.entropy_model.layout
@@ -200,13 +235,7 @@ def graft(
             for part, is_wrapper in _added_parts(target, source):
                 _neutralize(target, part, is_wrapper)
             whole = same_network(target.resolved, source.resolved) and loaded == wanted.keys()
-            verdict = "kept: it is the same model." if whole else _verdict(target, source)
-    text = (
-        f"Warm start from {name}: loaded {len(loaded)} of {len(wanted)} tensors.\n"
-        f"  New, wholly or in part: {_parts(key for key in wanted if key not in tensors)}\n"
-        "  New, because the shapes differ: "
-        f"{_parts(key for key in wanted if key in tensors and key not in loaded)}\n"
-        f"  Not used from the file: {_parts(key for key in tensors if key not in wanted)}\n"
-        f"  The trained function is {verdict}"
-    )
-    return Graft(frozenset(loaded), _zero_columns(target, loaded), verdict.startswith("kept"), text)
+            kept, verdict = (True, _SAME_MODEL) if whole else _compare_outputs(target, source)
+    heading = f"Warm start from {name}: loaded {len(loaded)} of {len(wanted)} tensors."
+    text = f"{_report(wanted, tensors, loaded, heading)}\n  {verdict}"
+    return Graft(frozenset(loaded), _zero_columns(target, loaded), kept, text)

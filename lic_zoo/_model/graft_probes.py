@@ -1,4 +1,4 @@
-"""Watching one walk, to learn how a graft has to treat components that it does not know."""
+"""Runs a model with hooks, to find out how a graft must treat components of unknown design."""
 
 import contextlib
 from collections.abc import Callable, Iterator
@@ -21,12 +21,12 @@ Column = tuple[str, int] | None
 """What an input channel of a layer holds: a context's label and channel, or something else."""
 
 _SIDE = 64
-_MARK = 1 << 22  # Marks count up from here: exact in float32, and unlike any real feature.
+_MARK = 1 << 22  # The first marker value: exact in float32, and larger than any real feature.
 
 
 @dataclass(frozen=True)
 class Sample:
-    """What a network makes of a fixed picture."""
+    """A network's output for a fixed test image."""
 
     x_hat: Tensor
     symbols: Tensor
@@ -64,9 +64,10 @@ def _before_layers(
 
 
 def feature_columns(network: Network) -> dict[str, list[Column]]:
-    """Return, by layer, which of its input channels hold which context's features.
+    """Return, for each layer, which context feature each of its input channels receives.
 
-    Each reader is run once more on features that are marked with their own numbers.
+    Each part in `READERS` is run a second time, on features whose values encode their channel
+    numbers. A layer's inputs then show where each feature went.
     """
     found: dict[str, list[Column]] = {}
 
@@ -102,7 +103,7 @@ def feature_columns(network: Network) -> dict[str, list[Column]]:
 
 
 def last_layers(network: Network, parts: list[nn.Module]) -> list[nn.Module]:
-    """Return the layer that ran last in each call of some parts."""
+    """Return the layer that ran last in each call of the given parts."""
     ran: list[nn.Module] = []
     last: list[nn.Module] = []
 
@@ -119,7 +120,7 @@ def last_layers(network: Network, parts: list[nn.Module]) -> list[nn.Module]:
 
 
 def has_effect(network: Network, part: nn.Module, is_wrapper: bool) -> bool:
-    """Say whether a wrapper changes its features, or a residual adds anything."""
+    """Return True if a wrapper changes its features, or if a residual has a non-zero output."""
     changes = []
 
     def compare(module: nn.Module, inputs: Any, output: Tensor) -> None:

@@ -1,4 +1,4 @@
-"""Warm starts to another λ or metric, from weights that cover a range of rates."""
+"""Warm starts from variable-rate weights to a different λ or metric."""
 
 import math
 
@@ -8,14 +8,15 @@ from lic_zoo._recipe.schema import Recipe, component_class
 
 
 def lmbda_scale(recipe: Recipe) -> float | None:
-    """Return the ratio of a λ for the recipe's metric to the λ for MSE with about the same rate."""
+    """Return the ratio of λ for the recipe's metric to λ for MSE, at a similar bit rate."""
     return component_class("metric", recipe.metric_node).lmbda_scale
 
 
 def with_rate_offset(recipe: Recipe, source: Network) -> Recipe:
-    """Return the recipe with the offset that gives each λ the source's rate setting for that λ.
+    """Return the recipe with a `rate_offset`, so that each λ starts at the source's bit rate for
+    it.
 
-    If the two metrics cannot be compared, the centres of the two ranges are matched.
+    If either metric has no `lmbda_scale`, the centres of the two ranges of λ are matched instead.
     """
     before = source.resolved
     if source.gain is None or before.lmbda is None or recipe.lmbda is None:

@@ -1,4 +1,4 @@
-"""The one model class, composed from a recipe."""
+"""`Model`, the class of every model that a recipe describes."""
 
 from collections.abc import Sequence
 from typing import Any, TypedDict
@@ -46,11 +46,13 @@ class Unpacked(TypedDict):
 
 
 class Model(Network):
-    """An image codec that follows CompressAI's conventions. `build_model` and `load_model` make it.
+    """An image codec with CompressAI's methods. Create it with `build_model` or `load_model`.
 
-    Images are float tensors of shape (B, 3, H, W) from 0 to 1, of any size. A transform may state
-    another number of channels. `quality` runs from 1 to 100, with 50 as the default, and may be
-    one value for each image. A fixed-rate model refuses it.
+    Images are float tensors of shape (B, 3, H, W) with values from 0 to 1, and may have any size. A
+    transform may declare a different number of channels.
+
+    For a variable-rate model, `quality` is a number from 1 to 100, or one such number for each
+    image. The default is 50. A fixed-rate model raises an error if `quality` is given.
     """
 
     def __init__(self, recipe: Recipe) -> None:
@@ -91,12 +93,14 @@ class Model(Network):
             raise ImageError(f"The batch is empty: its shape is {tuple(x.shape)}.")
 
     def forward(self, x: Tensor, quality: Quality = None) -> Output:
-        """Return `x_hat`, which is not clamped, and the `likelihoods` of `y` and of any `z`.
+        """Return `x_hat`, which is not clamped, and the `likelihoods` of `y` and, if present, `z`.
 
-        In training mode the quantizer's relaxation applies, and nothing is skipped. By default the
-        likelihoods are then taken at the latents plus uniform noise. In evaluation mode they are
-        those of the symbols that `compress` writes without latent refinement. If
-        components have added terms to the training loss, their sum is `extra_loss`.
+        In training mode, quantization is replaced by the quantizer's relaxation, and no elements
+        are skipped. By default, the likelihoods are then those of the latents plus uniform noise.
+        In evaluation mode, they are those of the symbols that `compress` writes without latent
+        refinement.
+
+        If components add terms to the training loss, the result also has their sum as `extra_loss`.
         """
         self._check_batch(x)
         dtype = self.any_weight().dtype
@@ -122,17 +126,18 @@ class Model(Network):
     def inspect(
         self, x: Tensor, quality: Quality = None, *, at: tuple[int, int] | None = None
     ) -> Trace:
-        """Return the latents, the predictions and the bits of a batch, as they would be coded.
+        """Return the latents, the predicted distributions and the bits of a batch, as in encoding.
 
-        With `at`, a pixel's row and column, the trace also holds where that position attends, the
-        use of a dictionary's entries, and reweighting's channel weights.
+        `at` is the row and column of a pixel. If it is given, the result also holds the attention
+        maps of that position, the use of dictionary entries, and the channel weights of
+        reweighting.
         """
         self._check_batch(x)
         if at is not None:
             valid = isinstance(at, Sequence) and len(at) == 2
             if not valid or not all(p in range(n) for p, n in zip(at, x.shape[2:], strict=True)):
                 raise UsageError(
-                    f"at is a row and a column inside the picture's {x.shape[2]} rows and "
+                    f"at is a row and a column inside the image's {x.shape[2]} rows and "
                     f"{x.shape[3]} columns, but is {at!r}."
                 )
             at = int(at[0]), int(at[1])
@@ -149,14 +154,17 @@ class Model(Network):
         precision: str = "float32",
         tiles: bool = True,
     ) -> Packed:
-        """Return `strings`, where `strings[0][i]` holds all of image i, and `shape`, (H, W).
+        """Encode a batch, and return a dict with `strings` and `shape`.
 
-        The recipe's refiners run here. `refine`, `precision` and `tiles` are those of `encode`.
-        The enhancement layer is left out, unless `enhance` is True or the recipe lists it.
+        `strings[0][i]` is the whole bitstream of image i, and `shape` is the image size (H, W). The
+        recipe's refiners are applied. The enhancement layer is left out, unless `enhance` is True
+        or the recipe lists it. `refine`, `precision` and `tiles` mean the same as in `encode`.
         """
         self._check_batch(x)
         check_size(x.shape[3], x.shape[2], MAX_SIDE**2, ImageError)
-        if not -1 <= x.min() <= x.max() <= 2:  # An unclamped `x_hat` strays a little.
+        if (
+            not -1 <= x.min() <= x.max() <= 2
+        ):  # An unclamped `x_hat` may lie slightly outside [0, 1].
             raise ImageError("The batch holds values that are not finite, or far outside 0 to 1.")
         compressor = Compressor(self, precision, tiles, enhance=enhance)
         refiners = [create("refiner", node) for node in latent_refiners(self, refine)]
@@ -173,9 +181,9 @@ class Model(Network):
         tiles: bool = True,
         slices: int | None = None,
     ) -> Unpacked:
-        """Return `x_hat`, clamped to the range from 0 to 1, for what `compress` returned.
+        """Decode the result of `compress`, and return a dict with `x_hat`, clamped to [0, 1].
 
-        The options are those of `decode`.
+        `precision`, `tiles` and `slices` mean the same as in `decode`.
         """
         try:
             (payloads,), (height, width) = strings, map(int, shape)
@@ -193,7 +201,7 @@ class Model(Network):
         return {"x_hat": torch.cat(images)}
 
     def aux_loss(self) -> Tensor:
-        """Return the loss that moves the priors' `quantiles`, plus the components' own."""
+        """Return the auxiliary loss of the priors' `quantiles`, plus other components' losses."""
         total = torch.zeros((), device=self.any_weight().device, requires_grad=True)
         for module in self.modules():
             if isinstance(module, Component):
@@ -201,20 +209,21 @@ class Model(Network):
         return total
 
     def update(self, force: bool = False) -> bool:
-        """Do nothing and return False: the coding tables follow the weights by themselves."""
+        """Return False. Unlike in CompressAI, the coding tables are rebuilt automatically."""
         return False
 
     def save(self, path: PathLike, *, half: bool = False) -> None:
         """Write the recipe and the weights to a safetensors file that `load_model` reads.
 
-        `half` stores float16. That rounds the weights, so the saved model has another identity
-        and does not decode what this one wrote.
+        With `half`, large tensors are stored in float16. This rounds the weights, so the saved
+        model has a different identity and cannot decode the files that this model wrote.
         """
         saving.refuse_if_altered(self)
         weights = saving.halved(self.state_dict()) if half else self.state_dict()
         native.write(path, saving.header(self, weights), weights)
 
     def identity(self) -> bytes:
+        """Return the hash of the architecture and weights that a `.lic` file records."""
         return identity(self.resolved, self.state_dict(), self.provenance.plugin_defaults)
 
     def _first_values(self) -> list[float]:

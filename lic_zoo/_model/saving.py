@@ -1,4 +1,4 @@
-"""Writing a model as a checkpoint that will load."""
+"""Builds the header of a checkpoint, and checks that the checkpoint will load again."""
 
 from collections.abc import Mapping
 from typing import Any
@@ -15,10 +15,11 @@ from lic_zoo._utils.text import some
 from lic_zoo.errors import UsageError
 from lic_zoo.interfaces import Component
 
-_SMALL = 1024  # Tensors up to this size stay in float32: they cost little, and may need it.
+_SMALL = 1024  # Tensors up to this size stay in float32: they are cheap, and may need it.
 
 
 def halved(weights: Mapping[str, Tensor]) -> dict[str, Tensor]:
+    """Return the weights with all large tensors in float16."""
     return {
         name: tensor.half() if tensor.is_floating_point() and tensor.numel() > _SMALL else tensor
         for name, tensor in weights.items()
@@ -49,7 +50,7 @@ def _rebuilt(network: Network) -> Network:
 
 
 def _same_component(found: object, expected: Component) -> bool:
-    """A class that was defined again, as in a notebook, is still the same one."""
+    """Compare by class name and options, because a notebook may have defined the class again."""
     wanted = vars(expected).get(BUILT_FROM)
     same_class = type(found).__qualname__ == type(expected).__qualname__
     return same_class and getattr(found, BUILT_FROM, wanted) == wanted

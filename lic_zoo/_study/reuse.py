@@ -1,4 +1,4 @@
-"""Telling whether a stored run is the one that a study asks for now."""
+"""Decides whether a stored run can be reused by a study."""
 
 import json
 from collections.abc import Callable
@@ -27,9 +27,9 @@ def content_digest(path: Path) -> str:
 
 
 def run_key(model: Model, plan: Plan, corpus: Corpus, digest: Callable[[Path], str]) -> str:
-    """Return a digest of all that decides a run's weights, wherever the files lie.
+    """Return a hash of everything that determines a run's weights, independent of file paths.
 
-    That is the recipe, the schedule, the seed, the identity of the warm start, the content of the
+    It covers the recipe, the schedule, the seed, the identity of the warm start, the content of the
     images and the source code of the components.
     """
     classes = {component_class(kind, node) for _, kind, node in model.resolved.nodes()}
@@ -38,9 +38,10 @@ def run_key(model: Model, plan: Plan, corpus: Corpus, digest: Callable[[Path], s
 
 
 def is_same_unkeyed_run(folder: Path, model: Model, plan: Plan, corpus: Corpus) -> bool:
-    """Return True if a run from before runs had keys is certainly the one that is asked for.
+    """Return True if a stored run without a key file is certainly the requested run.
 
-    Such a run records neither a plugin's code nor the weights in a warm start's file.
+    Such a run records neither the code of plugins nor the content of a warm start's file, so it is
+    reused only if it depends on neither.
     """
     try:
         stored = StoredRun.read(folder)
@@ -63,9 +64,10 @@ def _stored_key(folder: Path) -> str | None:
 
 
 def make_current(folder: Path, key: str, adopts: Callable[[], bool]) -> None:
-    """Leave in `folder` the run with this key, or no run. Any other run is moved aside.
+    """Ensure that `folder` holds the run with this key, or no run.
 
-    A run that was moved aside comes back when its key is asked for again.
+    A run with another key is renamed, and is restored when its key is requested again. For a run
+    without a key file, `adopts` is called to decide whether it is the requested run.
     """
     if (found := _stored_key(folder)) == key:
         return

@@ -1,4 +1,4 @@
-"""Training and measuring each run of a study, or finding that it is done."""
+"""Trains and evaluates each run of a study, unless a stored result can be reused."""
 
 import contextlib
 import functools
@@ -33,18 +33,18 @@ from lic_zoo._utils.progress import say
 from lic_zoo.errors import LicError, LicWarning, UsageError
 
 _RESULT = "result.json"
-_MEASURING = 3  # The version of what a result holds. A run with an older one is measured again.
+_RESULT_VERSION = 3  # The version of the result file. A run with an older one is measured again.
 
 Outcome = dict[str, Any]
-"""A run's `points`, `rows`, `parameters`, `macs` for a pixel and `reused`, or else its `error`."""
+"""A run's `points`, `rows`, `parameters`, `macs` per pixel and `reused`, or else its `error`."""
 
 Digest = Callable[[Path], str]
-"""Returns the digest of a file's content, which is read once in a study."""
+"""Returns the hash of a file's content. A study reads each file only once."""
 
 
 @dataclass(frozen=True)
 class Arguments:
-    """The arguments of the command. `training` holds those that go to the trainer as they are."""
+    """The arguments of the command. `training` holds those that are passed on to the trainer."""
 
     data: list[str]
     test: Path
@@ -60,10 +60,10 @@ def _shared_changes(study: Study, job: Job) -> Overrides:
 
 
 def _subject(study: Study, job: Job) -> Subject:
-    """Return what to train. The base decides on fine-tuning, so all variants have one schedule."""
+    """Return what to train. The base recipe decides on fine-tuning, for all variants alike."""
     shared, fine_tunes = _shared_changes(study, job), False
     if job.warm_start is not None:
-        # Weights that fit only the variants are no fault of the base's.
+        # The weights may fit the variants but not the base recipe, which is not an error.
         with torch.random.fork_rng([]), contextlib.suppress(LicError):
             base = Subject(study.base, shared, job.warm_start).model([])
             fine_tunes = base.provenance.keeps_function
@@ -72,7 +72,7 @@ def _subject(study: Study, job: Job) -> Subject:
 
 
 def _train(study: Study, job: Job, arguments: Arguments, digest: Digest) -> bool:
-    """Bring a run to its end, and return True if it was there already."""
+    """Train a run to its end. Return True if it was already finished."""
     options = Options.of(
         {
             "out": arguments.out / job.folder,
@@ -100,8 +100,8 @@ def _train(study: Study, job: Job, arguments: Arguments, digest: Digest) -> bool
     raise_if_stopped(ending, options.out)
     if reused := ending.first_step == ending.step:
         say("Nothing has changed, so the stored run is reused.")
-    elif ending.verdict:
-        say(ending.verdict)
+    elif ending.summary:
+        say(ending.summary)
     return reused
 
 
@@ -110,12 +110,12 @@ def _measure(
 ) -> Outcome:
     model = load_model(folder)
     files = [digest(path) for path in paths]
-    key = [model.identity().hex(), model.recipe, files, study.qualities, _MEASURING]
+    key = [model.identity().hex(), model.recipe, files, study.qualities, _RESULT_VERSION]
     with contextlib.suppress(OSError, ValueError, KeyError, TypeError):
         if (stored := json.loads((folder / _RESULT).read_text(encoding="utf-8")))["key"] == key:
             return stored
     results = evaluate(paths, model, qualities=study.qualities or None, device=arguments.device)
-    if results.failures:  # Its means would be over other images than those of the other runs.
+    if results.failures:  # Its means would cover fewer images than those of the other runs.
         raise UsageError(failed_measurements(results)[0])
     width, height = picture_size(paths[0])
     total = costs(model.resolved, (height, width))["total"]
@@ -127,7 +127,7 @@ def _measure(
         "rows": [row | {"image": numbers[row["image"]]} for row in counted],
         "parameters": total.parameters,
         "macs": total.macs / (height * width),
-        # The first decoding of a process builds tables, which a median ignores.
+        # A process's first decoding also builds the coding tables. The median ignores that.
         "decode_seconds": statistics.median(row["decode_seconds"] for row in results.rows),
     }
     write_file(folder / _RESULT, json.dumps(outcome, indent=1).encode())
@@ -141,14 +141,14 @@ def _attempt(
         reused = _train(study, job, arguments, digest)
         outcome = _measure(study, arguments.out / job.folder, paths, arguments, digest)
         return outcome | {"reused": reused}
-    except Exception as error:  # A new idea may raise anything, and the other variants go on.
+    except Exception as error:  # A user's component may raise anything. Other runs continue.
         message = str(error) if isinstance(error, LicError) else f"{type(error).__name__}: {error}"
         say(f"error: {job}: {message}")
         return {"error": " ".join(message.split())}
 
 
 def _check_points(study: Study) -> None:
-    """Refuse at once a study that could give no BD-rate."""
+    """Raise before any training if the study has too few rate points for a BD-rate."""
     if isinstance(resolve(study.base).lmbda, tuple) and not study.lmbdas:
         if len(set(study.qualities)) == 1:
             raise UsageError("A BD-rate needs at least two qualities.")
@@ -160,7 +160,7 @@ def _check_points(study: Study) -> None:
 
 
 def run_study(study: Study, arguments: Arguments) -> dict[Job, Outcome] | None:
-    """Return each run's outcome. Under torchrun the runs are shared, and rank 0 gets them all."""
+    """Return each run's outcome. Under torchrun, only rank 0 gets them, and the others get None."""
     _check_points(study)
     unreadable: dict[str, str] = {}
     paths = [image.path for image in read_images(arguments.test, unreadable, [])]
@@ -171,7 +171,7 @@ def run_study(study: Study, arguments: Arguments) -> dict[Job, Outcome] | None:
     digest = functools.cache(reuse.content_digest)
     own = {}
     with claimed(arguments.out) if group.rank == 0 else contextlib.nullcontext():
-        group.barrier()  # No process starts before the folder is this study's.
+        group.barrier()  # No process starts before rank 0 has locked the folder.
         for number in range(group.rank, len(jobs), group.size):
             say(f"Run {number + 1} of {len(jobs)}: {jobs[number]}")
             own[jobs[number]] = _attempt(study, jobs[number], paths, arguments, digest)

@@ -1,8 +1,8 @@
-"""A digest of the code that a component runs, so that a study notices when it is edited.
+"""Hashes the source code of a component, so that a study notices when it has been edited.
 
-The digest covers the class and every top-level definition that it refers to, directly or through
-others, in its own package and in any module that is not an installed library. Comments, docstrings
-and the other classes of the same file do not count.
+The hash covers the class and every top-level definition that it refers to, directly or indirectly,
+in its own package and in any module that is not an installed library. It does not cover comments,
+docstrings or unrelated classes in the same file.
 """
 
 import ast
@@ -22,7 +22,7 @@ _EVERYTHING = "*"
 
 
 class _Module(NamedTuple):
-    """`opaque` is the content of a file that has no readable source."""
+    """A parsed module. For a file without Python source, `opaque` holds its bytes."""
 
     package: str
     statements: list[ast.stmt]

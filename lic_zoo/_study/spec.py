@@ -1,4 +1,4 @@
-"""A study's file, and the runs that it asks for."""
+"""The fields of a study's YAML file, and the runs that it describes."""
 
 import os
 import re
@@ -23,27 +23,48 @@ Quality = Annotated[float, Field(ge=1, le=100)]
 
 
 class Study(Fields):
-    base: str = Field(description="The recipe that every variant changes: a name or a path.")
+    base: str = Field(description="The name or path of the recipe that each variant changes.")
     variants: dict[str, dict[str, Any]] = Field(
-        min_length=1, description="Overrides by label. The first is the anchor."
+        min_length=1,
+        description="A mapping from each label to its recipe overrides. The first "
+        "variant is the anchor for the BD-rates.",
     )
     warm_start: str | list[str] | None = Field(
-        None, description="Weights to start from, or a list with one for each of `lmbdas`."
+        None,
+        description="The checkpoint to start from, or a list with one for each of `lmbdas`. "
+        "By default, training starts from random weights.",
     )
-    freeze: list[str] = Field([], description="Parts to freeze, such as `transform`.")
-    steps: Count | None = Field(None, description="The length of each run.")
-    seeds: list[Seed] = Field([0], min_length=1, description="Every variant runs with each.")
-    more_seeds: dict[str, list[Seed]] = Field({}, description="Further seeds for some, by label.")
+    freeze: list[str] = Field([], description="Parts of the model to freeze, such as `transform`.")
+    steps: Count | None = Field(
+        None, description="The number of steps of each run. By default it comes from the schedule."
+    )
+    seeds: list[Seed] = Field(
+        [0], min_length=1, description="Each variant is trained once with each seed."
+    )
+    more_seeds: dict[str, list[Seed]] = Field(
+        {}, description="Additional seeds for individual variants, by label."
+    )
     lmbdas: list[Positive] = Field(
-        [], description="For a fixed-rate recipe: the λ of each point, each with its own run."
+        [],
+        description="For a fixed-rate recipe, the λ of each rate point. Each λ needs its own run.",
     )
     qualities: list[Quality] = Field(
-        [], description="For a variable-rate recipe: the points. By default 15, 35, 55 and 75."
+        [],
+        description="For a variable-rate recipe, the qualities to measure. An empty list "
+        "means 15, 35, 55 and 75.",
     )
-    schedule: str | None = Field(None, description="In place of the recipe's own.")
-    batch_size: BatchSize | None = Field(None, description="In place of the schedule's.")
-    learning_rate: Positive | None = Field(None, description="In place of the schedule's.")
-    crop: Side | None = Field(None, description="In place of the schedule's.")
+    schedule: str | None = Field(
+        None, description="The name or path of a schedule. By default it is the recipe's schedule."
+    )
+    batch_size: BatchSize | None = Field(
+        None, description="The batch size. By default it comes from the schedule."
+    )
+    learning_rate: Positive | None = Field(
+        None, description="The first stage's learning rate. By default it comes from the schedule."
+    )
+    crop: Side | None = Field(
+        None, description="The side of the crops in pixels. By default it comes from the schedule."
+    )
 
     @field_validator("variants", mode="before")
     @classmethod
@@ -60,7 +81,7 @@ class Study(Fields):
 
 @dataclass(frozen=True)
 class Job:
-    """One run."""
+    """One training run of a study."""
 
     label: str
     seed: int
@@ -69,7 +90,7 @@ class Job:
 
     @property
     def folder(self) -> Path:
-        """A label may hold anything, so its folder has the safe part of it, and a hash."""
+        """The folder of the run. It is named with the safe characters of the label, and a hash."""
         safe = re.sub(r"[^a-z0-9+]+", "-", self.label.lower()).strip("-")[:40] or "variant"
         digest = xxhash.xxh32_hexdigest(self.label.encode(errors="replace"))[:6]
         run = (
@@ -84,7 +105,7 @@ class Job:
 
 
 def _beside(file: Path, reference: str) -> str:
-    """Let a path count from the study's file. A name stays as it is."""
+    """Resolve a path relative to the study's file. Names and URLs are returned unchanged."""
     if remote.is_address(reference):
         return reference
     is_local = is_path(reference) or os.path.exists(file.parent / reference)
@@ -95,7 +116,7 @@ def read_study(file: Path) -> Study:
     study = validate(Study, read_yaml(file, text_keys=True), str(file))
     for label in study.more_seeds.keys() - study.variants.keys():
         raise RecipeError(
-            f"{file}: more_seeds: '{label}' is no variant. {suggest(label, study.variants)}"
+            f"{file}: more_seeds: '{label}' is not a variant. {suggest(label, study.variants)}"
         )
     if isinstance(study.warm_start, list) and len(study.warm_start) != len(study.lmbdas):
         raise RecipeError(

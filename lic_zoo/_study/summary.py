@@ -1,4 +1,4 @@
-"""From the outcomes of the runs to one line for each variant."""
+"""Summarises the runs of a study as one table row for each variant."""
 
 import math
 import statistics
@@ -18,26 +18,26 @@ from lic_zoo.errors import LicError
 
 @dataclass
 class Line:
-    """A variant's figures.
+    """The results of one variant.
 
     Attributes:
-        spread: The standard deviation of the BD-rate over the seeds.
+        seed_deviation: The standard deviation of the BD-rate over the seeds.
         interval: The BD-rate's 95% interval over the test images, with the seeds averaged.
-        estimated_bd_rate: The BD-rate from the likelihoods, without headers and guards.
-        within_noise: Whether the images or the seeds could explain the BD-rate, if that is known.
+        estimated_bd_rate: The BD-rate from the likelihoods, without headers and drift guards.
+        within_noise: Whether the choice of images or seeds could explain the BD-rate, if known.
         reused: How many of the variant's `runs` were finished before this command.
     """
 
     label: str
     seeds: int = 0
     bd_rate: float | None = None
-    spread: float | None = None
+    seed_deviation: float | None = None
     parameters: int | None = None
     macs: float | None = None
     decode_seconds: float | None = None
     error: str = ""
     curves: list[Curve] = field(default_factory=list)
-    """One for each seed whose runs all succeeded."""
+    """One curve for each seed whose runs all succeeded."""
     notes: list[str] = field(default_factory=list)
     interval: Interval | None = None
     estimated_bd_rate: float | None = None
@@ -55,7 +55,7 @@ class Line:
 
 
 def _mean_by_image(seeds: list[list[Outcome]], metric: str) -> ByImage | None:
-    """Return each image's figures at each point, averaged over the seeds."""
+    """Return each image's rate and distortion at each rate point, averaged over the seeds."""
     each = []
     for runs in seeds:
         rows = [
@@ -93,7 +93,7 @@ def _line(label: str, outcomes: dict[Job, Outcome], metric: str) -> Line:
 
 def _estimated_bd_rate(anchor: Line, line: Line, metric: str) -> float | None:
     points = [point for each in (anchor, line) for curve in each.curves for point in curve.points]
-    # The estimate is a mean over all the images, which a metric may not have scored.
+    # The estimate is a mean over all the images, but a metric may have left some out.
     if any(not p.get("estimated_bpp") or rate_of(p, metric) != p["bpp"] for p in points):
         return None
 
@@ -108,14 +108,19 @@ def _estimated_bd_rate(anchor: Line, line: Line, metric: str) -> float | None:
 
 
 def _judge_noise(lines: list[Line]) -> None:
-    """Test each BD-rate against its interval, and by a t-test against the variation of the seeds.
+    """Set `within_noise` from each BD-rate's interval, and from a t-test over the seeds.
 
-    The variance between seeds is pooled over the variants, so a second seed of one serves all.
+    The variance between seeds is pooled over the variants, so it is enough if one variant has two
+    seeds.
     """
     from scipy.special import stdtrit
 
     anchor, *others = lines
-    varied = [(line.seeds - 1, line.spread**2) for line in lines if line.spread is not None]
+    varied = [
+        (line.seeds - 1, line.seed_deviation**2)
+        for line in lines
+        if line.seed_deviation is not None
+    ]
     freedom = sum(count for count, _ in varied)
     for line in others:
         if line.bd_rate is None:
@@ -130,7 +135,7 @@ def _judge_noise(lines: list[Line]) -> None:
 
 
 def summarise(outcomes: dict[Job, Outcome], metric: str) -> list[Line]:
-    """Compare each seed's curve with the anchor's mean curve over its own seeds."""
+    """Compute the BD-rate of each seed's curve against the mean curve of the first variant."""
     lines = [_line(label, outcomes, metric) for label in dict.fromkeys(j.label for j in outcomes)]
     anchor = lines[0]
     for line in lines:
@@ -149,7 +154,7 @@ def summarise(outcomes: dict[Job, Outcome], metric: str) -> list[Line]:
             line.error = line.error or str(error)
             continue
         line.bd_rate = 0.0 if line is anchor else statistics.fmean(rates)
-        line.spread = statistics.stdev(rates) if len(rates) > 1 else None
+        line.seed_deviation = statistics.stdev(rates) if len(rates) > 1 else None
         if line is not anchor and anchor.images and line.images:
             line.interval = bd_interval(anchor.images, line.images, metric)
     _judge_noise(lines)

@@ -1,4 +1,4 @@
-"""`train`."""
+"""The public function `train`."""
 
 import signal
 from collections.abc import Callable, Mapping, Sequence
@@ -20,7 +20,7 @@ from lic_zoo._utils.progress import say
 
 
 def raise_if_stopped(ending: Ending, out: PathLike) -> None:
-    """Pass on the signal that ended a run early, now that the run is saved."""
+    """If a signal stopped the run, raise the matching exception. The run is already saved."""
     if ending.signal is None:
         return
     say(f"Stopped at step {ending.step}, and saved in {out}. It can be resumed.")
@@ -57,49 +57,56 @@ def train(
     force: bool = False,
     **fields: Any,
 ) -> Model:
-    """Train a recipe or a copy of a model, and return the model that did best in validation.
+    """Train a recipe or a copy of a model, and return the checkpoint with the best validation loss.
 
-    A model that starts with its whole trained function follows a fine-tuning schedule. Step 0 of a
-    warm start is validated too, so the result is the starting point if training did not help.
-    An interrupted run is saved before the `KeyboardInterrupt` goes on.
+    If a warm start leaves the model computing exactly what the trained weights did, the run follows
+    a fine-tuning schedule. Every warm start is also validated at step 0, so the starting weights
+    are returned if training did not improve on them. After Ctrl-C, the run is saved and then
+    `KeyboardInterrupt` is raised.
 
     Args:
-        model: A recipe as for `build_model`, or a model, which is left as it is.
+        model: A recipe, as for `build_model`, or a model. A model is copied and not changed.
         overrides: Changes to the recipe, by dotted path.
-        data: A folder of pictures, several, or a mapping from each to its share of the crops.
-            The folders without a share, or with None, take the rest. A text file with one path on
-            each line can stand for a folder.
+        data: A folder of images, a list of folders, or a mapping from each folder to its fraction
+            of the training crops. Folders with the fraction None divide the remainder. A text file
+            with one image path per line can be given in place of a folder.
         out: The folder for `best.safetensors`, `last.safetensors` and `log.jsonl`.
-        validation: A folder of pictures to judge the run by. By default a few are held out.
-        steps: Scale the schedule to this many steps.
-        minutes: Scale it to this much time.
-        resume: Go on from `last.safetensors`, if there is one.
-        warm_start: As for `build_model`.
-        freeze: Parts to freeze, such as `"transform"`.
-        batch_size: Crops in one step, over all processes.
-        crop: One side of the crops for every stage.
-        learning_rate: The first stage's learning rate. The schedule's others scale with it.
-        seed: Fixes every random choice.
-        device: By default a GPU if there is one. The model that is returned is on the device of
-            the model that was given, or else on the CPU.
-        amp: Run the network in bfloat16.
-        compile: Pass the transforms through `torch.compile`.
-        workers: Threads that read pictures. By default none on a CPU, and up to 8 for a GPU.
-        save_every: Steps between validations. A run is also saved every five minutes.
-        keep_every: Steps between snapshots, which are kept as `step-N.safetensors`.
-        callback: Is called with each record of the log, as a dict, in the first process.
-        tensorboard: Log for TensorBoard too.
-        force: Replace a run that is in `out`.
-        **fields: Changes to top-level fields, such as `lmbda=0.013`, `metric="ms-ssim"` or
-            `schedule="skip"`.
+        validation: A folder of validation images. By default, a validation folder inside `data`
+            is used, or else a few training images are held out.
+        steps: Scale the schedule to this total number of steps.
+        minutes: Scale the schedule to this training time. It cannot be combined with `steps`.
+        resume: Resume from `last.safetensors` in `out`, if that file exists.
+        warm_start: Weights to start from, as for `build_model`.
+        freeze: Parts of the model to freeze, such as `"transform"`.
+        batch_size: The number of crops in one step, summed over all processes. By default it
+            comes from the schedule.
+        crop: The side of the square crops in pixels, for all stages. By default it comes from the
+            schedule.
+        learning_rate: The learning rate of the first stage. The learning rates of later stages
+            are scaled by the same factor. By default it comes from the schedule.
+        seed: The seed for the initial weights, the crops and the quantization noise.
+        device: The device to train on, by default a GPU if there is one. The returned model is on
+            the same device as `model`, or on the CPU if `model` is a recipe.
+        amp: Run the network in bfloat16 mixed precision.
+        compile: Compile the analysis and synthesis transforms with `torch.compile`.
+        workers: The number of threads that decode images. By default there are none on a CPU, and
+            up to 8 for a GPU, depending on the usable cores.
+        save_every: The number of steps between validations. Each validation saves a checkpoint,
+            and the run is also saved every five minutes.
+        keep_every: The number of steps between snapshots, which are kept as `step-N.safetensors`.
+        callback: A function that receives each log record as a dict. Only rank 0 calls it.
+        tensorboard: Also write a TensorBoard log.
+        force: Replace an existing run in `out`.
+        **fields: Changes to top-level fields of the recipe, such as `lmbda=0.013`,
+            `metric="ms-ssim"` or `schedule="skip"`.
     """
     options = Options.of(locals())
     subject = Subject(model, as_overrides(overrides, fields), warm_start)
     group = init_process_group(choose_device(device))
     ending = run_training(subject, data, options, group)
-    group.barrier()  # The first process has now written the result.
+    group.barrier()  # After this, rank 0 has written the checkpoint.
     raise_if_stopped(ending, out)
-    if ending.verdict:
-        say(ending.verdict)
+    if ending.summary:
+        say(ending.summary)
     best = load_model(options.out)
     return best.to(model.any_weight().device) if isinstance(model, Model) else best

@@ -1,4 +1,4 @@
-"""Showing a run's progress: a bar on a terminal or in a notebook, and else an occasional line."""
+"""Shows the progress of a run: a bar in a terminal or notebook, and otherwise periodic lines."""
 
 import math
 import time
@@ -8,7 +8,7 @@ from typing import Any
 from lic_zoo._utils.progress import has_display, say
 
 _SECONDS_BETWEEN_LINES = 30
-_SMOOTHING = 0.05  # The weight of the newest step in the figures shown.
+_SMOOTHING = 0.05  # The weight of the newest step in the moving averages that are shown.
 
 
 class Display:
@@ -20,7 +20,7 @@ class Display:
         self._printed = time.monotonic()
 
     def __call__(self, share: float, figures: dict[str, Any]) -> None:
-        if figures["stage"] != self._stage:  # Each stage may have another loss.
+        if figures["stage"] != self._stage:  # Each stage may have a different loss function.
             self._stage = figures["stage"]
             self._smooth.clear()
         for name in ("loss", "bpp", "psnr"):

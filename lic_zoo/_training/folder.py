@@ -1,4 +1,4 @@
-"""A run's folder: claiming it, and clearing it for a new run without losing the run's source."""
+"""Locks a run's folder, and clears it for a new run without losing trained weights."""
 
 import contextlib
 import os
@@ -22,12 +22,13 @@ def snapshot_name(step: int) -> str:
 
 
 def source_name(identity: str) -> str:
-    """Return the name that a replaced run's weights get, if the new run starts from them."""
+    """Return the file name for the weights of a replaced run that the new run starts from."""
     return f"source-{identity}.safetensors"
 
 
 @contextlib.contextmanager
 def writing(path: Path) -> Iterator[None]:
+    """Turn an `OSError` into an error message that names `path`."""
     try:
         yield
     except OSError as cause:
@@ -36,7 +37,7 @@ def writing(path: Path) -> Iterator[None]:
 
 @contextlib.contextmanager
 def claimed(out: Path) -> Iterator[None]:
-    """Keep other runs out of a folder. The system releases the lock if this process is killed."""
+    """Lock a folder against other runs. The system releases the lock if this process is killed."""
     lock = filelock.FileLock(out / _LOCK)
     with writing(out):
         out.mkdir(parents=True, exist_ok=True)
@@ -53,7 +54,7 @@ def claimed(out: Path) -> Iterator[None]:
 
 
 def remove_partial_files(out: Path) -> None:
-    """Remove what a process left behind that was killed while it saved."""
+    """Remove the temporary files of a process that was killed while it saved a checkpoint."""
     with writing(out):
         for path in out.glob(".*.partial"):
             path.unlink()
@@ -76,10 +77,10 @@ def _header(path: Path) -> native.Header | None:
 
 
 def clear(out: Path, source: str | None, source_file: Path | None, force: bool) -> None:
-    """Remove an earlier run's files, except weights that would otherwise be lost.
+    """Remove an earlier run's files, but rename the checkpoints that would otherwise be lost.
 
-    Those are the new run's own warm start, which is known by its identity or its file, and without
-    `force`, any checkpoint that has been trained.
+    The new run's warm start is always kept. It is recognised by its identity, `source`, or by its
+    path, `source_file`. Without `force`, every checkpoint from after step 0 is kept too.
     """
     checkpoints = [out / BEST, out / LAST, *sorted(out.glob("step-[0-9]*.safetensors"))]
     for path in filter(Path.is_file, checkpoints):

@@ -1,6 +1,6 @@
-"""Muon: Nesterov momentum with each matrix's update orthogonalised, and scaled to Adam's size.
+"""Muon: Nesterov momentum, with each matrix's update orthogonalised and scaled to Adam's size.
 
-The versions in torch and timm always orthogonalise in bfloat16, which most CPUs only emulate.
+The versions in PyTorch and timm always orthogonalise in bfloat16, which most CPUs only emulate.
 """
 
 from collections.abc import Iterable
@@ -12,7 +12,7 @@ from torch import Tensor
 from lic_zoo._training.processes import Group
 
 _MOMENTUM = 0.93  # A little under the usual 0.95, for runs of a few thousand steps.
-_ADAM_SIZE = 0.2  # The root mean square of Adam's updates, so that both take one learning rate.
+_ADAM_SIZE = 0.2  # The root mean square of Adam's updates, so that one learning rate fits both.
 _ITERATIONS = 4
 _QUINTIC = (3.4445, -4.775, 2.0315)  # Keller Jordan's coefficients, with the steepest slope at 0.
 

@@ -1,4 +1,4 @@
-"""The loss of one batch."""
+"""The training loss and the validation loss."""
 
 from functools import partial
 from typing import Literal
@@ -18,18 +18,18 @@ from lic_zoo.interfaces import Metric
 _VALIDATION_QUALITIES = (15.0, 50.0, 85.0)
 
 Score = dict[str, Tensor]
-"""The `loss` and the `bpp`, and the `psnr` if the pictures were synthesised."""
+"""The `loss` and the `bpp`, and the `psnr` if the images were synthesised."""
 
 
-def _learns(*modules: nn.Module | None) -> bool:
+def _is_trainable(*modules: nn.Module | None) -> bool:
     present = (module for module in modules if module is not None)
     return any(parameter.requires_grad for module in present for parameter in module.parameters())
 
 
 class Objective(nn.Module):
-    """A module, so that DistributedDataParallel can wrap it.
+    """Computes the loss of a batch. It is a module so that DistributedDataParallel can wrap it.
 
-    Only the network runs in mixed precision. Likelihoods and the metric are in float32.
+    Only the network runs in mixed precision. The likelihoods and the distortion are in float32.
     """
 
     def __init__(
@@ -42,39 +42,48 @@ class Objective(nn.Module):
     ) -> None:
         super().__init__()
         self.model = model
-        self._metric = (metric,)  # Hidden from `train()` and from DistributedDataParallel.
+        self._metric = (metric,)  # A tuple hides it from `train()` and DistributedDataParallel.
         self._kind = kind
         self._amp = amp
         estimate = SymbolsEstimate if kind == "symbols" else TrainingEstimate
         self._quantization = partial(estimate, noise_draws=noise_draws)
-        # A mean moves a value and its rounding alike, so the distortion has no gradient for it.
-        self._needs_picture = _learns(model.transform, model.gain, model.entropy_model.residual)
+        # With straight-through rounding, ŷ has no gradient for the predicted means. The distortion
+        # is therefore needed only if one of these parts is trained.
+        self._needs_synthesis = _is_trainable(
+            model.transform, model.gain, model.entropy_model.residual
+        )
 
     def forward(self, x: Tensor, rate: Tensor) -> tuple[Tensor, Score]:
-        """Return what to minimise, which includes the components' own terms, and what to report."""
+        """Return the loss to minimise, with all auxiliary losses, and the metrics to log.
+
+        `rate` holds each image's rate setting.
+        """
         with collected_terms() as terms:
             if self._kind == "skip":
                 score = self._skip_score(x, rate)
             else:
-                score = self._score(x, rate, self._quantization, self._amp, self._needs_picture)
+                score = self._score(x, rate, self._quantization, self._amp, self._needs_synthesis)
         return sum(terms, score["loss"] + self.model.aux_loss()), score
 
     def _weighted(self, loss: Tensor, rate: Tensor) -> Tensor:
-        """The loss grows about as √λ. Without this weight, high rates would drown the low ones."""
+        """Return the batch's mean loss, with each image's loss divided by its relative √λ.
+
+        The loss grows about as √λ, so otherwise the high-rate images would dominate the gradient.
+        """
         return (loss * ((self.model.rates.offset - rate) / 2).exp()).mean()
 
     def _score(
-        self, x: Tensor, rate: Tensor, quantization: Quantization, amp: bool, with_picture: bool
+        self, x: Tensor, rate: Tensor, quantization: Quantization, amp: bool, synthesize: bool
     ) -> Score:
         model = self.model
         skip = not model.training
         with autocast(x.device, amp):
-            if with_picture:
+            if synthesize:
                 x_hat, _, estimate = model.run(x, rate, quantization, skip)
             else:
                 estimate = model.infer(x, rate, quantization, skip).estimate
         bpp = bits(estimate.likelihoods()) / x[0, 0].numel()
-        if not with_picture:
+        if not synthesize:
             return {"loss": self._weighted(bpp, rate), "bpp": bpp.mean()}
         (metric,) = self._metric
         loss = self._weighted(bpp + model.rates.lmbda(rate) * metric(x_hat, x), rate)
@@ -89,11 +98,11 @@ class Objective(nn.Module):
         return {"loss": estimate.skip_loss(), "bpp": bpp}
 
     @torch.no_grad()
-    def validate(self, pictures: list[Tensor]) -> dict[str, float]:
-        """Return the mean score with scalar quantization, over several qualities if possible."""
+    def validate(self, images: list[Tensor]) -> dict[str, float]:
+        """Return the mean metrics with rounding. A variable-rate model runs at three qualities."""
         model = self.model
         qualities = _VALIDATION_QUALITIES if model.rates.variable else None
         rate = model.rate_settings(qualities, len(qualities or [None]))
-        batches = ((x.to(rate.device) / 255).expand(len(rate), -1, -1, -1) for x in pictures)
+        batches = ((x.to(rate.device) / 255).expand(len(rate), -1, -1, -1) for x in images)
         scores = [self._score(x, rate, Estimate, False, True) for x in batches]
         return {name: torch.stack([s[name] for s in scores]).mean().item() for name in scores[0]}

@@ -13,9 +13,9 @@ from lic_zoo._training.schedule import Schedule
 from lic_zoo._training.soap import Soap
 from lic_zoo._utils.devices import has_fused_adam
 
-_AUX_RATE = 1e-3  # CompressAI's rate for the quantiles.
+_AUX_RATE = 1e-3  # CompressAI's learning rate for the quantiles.
 _BETAS = (0.9, 0.999)
-_SHORT_BETAS = (0.9, 0.98)  # Beside Muon or SOAP, whose runs are short.
+_SHORT_BETAS = (0.9, 0.98)  # For schedules that use Muon or SOAP, which are short.
 
 
 def _groups(by_factor: dict[float, list[Tensor]]) -> list[dict[str, Any]]:
@@ -23,7 +23,11 @@ def _groups(by_factor: dict[float, list[Tensor]]) -> list[dict[str, Any]]:
 
 
 class Optimizers:
-    """All the optimisers of one stage, for the parameters that are not frozen."""
+    """The optimisers of one stage, for the parameters that are not frozen.
+
+    Muon or SOAP trains the weight matrices if the schedule selects one of them. Adam trains
+    everything else, including the priors' quantiles, which have a fixed learning rate.
+    """
 
     def __init__(self, model: Model, schedule: Schedule, amp: bool, processes: Group) -> None:
         named = {name: p for name, p in model.named_parameters() if p.requires_grad}
@@ -70,7 +74,7 @@ class Optimizers:
             weight[:, columns] = old.lerp(weight[:, columns], self._graft_speed)
 
     def state(self) -> dict[str, Tensor]:
-        """Return the state by parameter name. Every process must call this."""
+        """Return the optimiser state by parameter name. All processes must call this method."""
         for optimizer in self.all:
             if isinstance(optimizer, Soap):
                 optimizer.collect_state()
@@ -82,6 +86,7 @@ class Optimizers:
         }
 
     def restore(self, tensors: dict[str, Tensor]) -> None:
+        """Load the tensors that `state` returned."""
         owners = {
             self._names[parameter]: (optimizer, parameter)
             for optimizer in self.all
@@ -95,6 +100,6 @@ class Optimizers:
                 restored = value.to(parameter.device if self._fused else "cpu", copy=True)
             elif isinstance(optimizer, Soap):
                 restored = value.to(parameter.device, copy=True)
-            else:  # The parameter's own order in memory, as the first step would have made it.
+            else:  # Fused Adam needs the state in the same memory layout as the parameter.
                 restored = torch.empty_like(parameter).copy_(value)
             optimizer.state[parameter][key] = restored

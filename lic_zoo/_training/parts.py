@@ -1,4 +1,4 @@
-"""Choosing parts of a model by name, for freezing and for the optimisers."""
+"""Selects parts of a model by name, for freezing and for the optimisers."""
 
 from collections.abc import Iterable
 from fnmatch import fnmatchcase
@@ -15,13 +15,14 @@ _ALIASES = {
     "g_a": ("transform.analysis",),
     "g_s": ("transform.synthesis",),
 }
-"""Names that a recipe or a model has for a part, and where its tensors lie."""
+"""Other names for parts of a model, each with the prefixes of its parameter names."""
 
 _OPTIONAL = ("gain", "transform.*.basis", "entropy_model.head.interpolate")
-"""Parts that only some models have, so that one schedule can serve those with and without."""
+"""Parts that a schedule may name even if the model lacks them."""
 
 
 def _spellings(part: str) -> list[str]:
+    """Return the prefixes of parameter names that a part can stand for."""
     for alias, places in _ALIASES.items():
         if part == alias or part.startswith(f"{alias}."):
             return [place + part.removeprefix(alias) for place in places]
@@ -32,7 +33,7 @@ def _spellings(part: str) -> list[str]:
 
 
 def is_within(name: str, part: str) -> bool:
-    """Say whether a parameter belongs to a part, whose name may hold `*`."""
+    """Return True if the parameter `name` belongs to `part`, which may contain the wildcard `*`."""
     tails = ("", ".*", "_.*")  # A context's label has an underscore after it.
     return any(
         fnmatchcase(name, spelling + tail) for spelling in _spellings(part) for tail in tails
@@ -40,6 +41,7 @@ def is_within(name: str, part: str) -> bool:
 
 
 def check_parts(model: nn.Module, parts: Iterable[str], purpose: str) -> None:
+    """Raise if the model lacks one of the parts. `purpose` completes the error message."""
     names = [name for name, _ in model.named_parameters()]
     modules = [f"{name}.weight" for name, _ in model.named_modules()]  # Some have no parameters.
     for part in parts:

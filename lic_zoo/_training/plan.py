@@ -1,4 +1,4 @@
-"""What a run is to do, checked before its first step."""
+"""The plan of a run: its recipe, schedule and length, checked before the first step."""
 
 from collections.abc import Sequence
 from pathlib import Path
@@ -13,7 +13,7 @@ from lic_zoo.errors import UsageError
 
 
 class Plan(Fields):
-    """Everything that decides the final weights. A resumed run must have the same plan."""
+    """Everything that determines the final weights. A resumed run must have the same plan."""
 
     recipe: dict[str, Any]
     schedule: Schedule
@@ -26,7 +26,7 @@ class Plan(Fields):
     """The identity of the weights that `warm_start` names."""
 
     def essentials(self) -> dict[str, Any]:
-        """Return the plan without the names, paths and notes that only served to make it."""
+        """Return the settings that affect the result, without names, paths and descriptions."""
         unused = {
             "recipe": {"description", "schedule"},
             "schedule": {"description", "if_frozen", "if_trained", "graft_factor", "lmbdas"},
@@ -41,7 +41,7 @@ class Plan(Fields):
         return resolve(self.recipe, stage.overrides.items())
 
     def lengths(self) -> list[float]:
-        """Return the length of each stage: in seconds under a time budget, and else in steps."""
+        """Return the length of each stage: in steps, or in seconds under a time budget."""
         stages = self.schedule.stages
         if self.minutes is None:
             return list(scaled_steps(stages, self.steps))
@@ -52,7 +52,7 @@ class Plan(Fields):
 
 
 def frozen(stage: Stage, name: str) -> bool:
-    """Say whether a stage leaves a parameter as it is."""
+    """Return True if the parameter `name` is frozen in this stage."""
     in_skip = is_within(name, "entropy_model.skip")
     return in_skip != (stage.objective == "skip") or any(is_within(name, p) for p in stage.freeze)
 
@@ -73,9 +73,10 @@ def choose_schedule(
     freeze: Sequence[str],
     notes: list[str],
 ) -> Schedule:
-    """Return the recipe's schedule, fitted to what is frozen and to what is trained already.
+    """Return the recipe's schedule, adapted to the parts that are frozen or already trained.
 
-    `named` says that the user chose it, so that no other may stand in for it.
+    If `named` is True, the user chose the schedule explicitly, so its `if_frozen` and `if_trained`
+    alternatives are not used. Each decision is described in `notes`.
     """
     schedule = read_schedule(model.resolved.schedule, folder)
     if not named and schedule.if_frozen and _freezes(model, freeze, "transform"):
@@ -104,7 +105,7 @@ def choose_schedule(
 
 
 def _replaces_contexts(model: Model, stage: Stage) -> bool:
-    """Say whether a stage trains without any of the recipe's own contexts."""
+    """Return True if a stage's overrides remove all of the recipe's contexts."""
     staged = resolve(model.recipe, stage.overrides.items()).entropy_model.contexts
     return not staged.keys() & model.resolved.entropy_model.contexts.keys()
 
@@ -126,19 +127,20 @@ def _check_recipe(model: Model, plan: Plan) -> None:
         )
     if model.transform.picture_channels != 3:
         raise UsageError(
-            f"The trainer reads RGB pictures, but this transform takes "
-            f"{model.transform.picture_channels} channels. Train it in a loop of your own."
+            f"The trainer reads RGB images, but this transform takes "
+            f"{model.transform.picture_channels} channels. Use your own training loop."
         )
 
 
 def checked(plan: Plan, model: Model, processes: int) -> Plan:
-    """Refuse what cannot work, and return the plan without stages that have nothing to train."""
+    """Raise if the plan cannot be run. Return it without the stages that have nothing to train."""
     schedule = plan.schedule
     _check_recipe(model, plan)
     for size in map(schedule.batch_of, schedule.stages):
         if size % processes:
             raise UsageError(
-                f"A batch of {size} cannot be shared by {processes} processes. Change --batch-size."
+                f"A batch of {size} cannot be divided among {processes} processes. "
+                "Change --batch-size."
             )
     if plan.steps is not None and plan.minutes is not None:
         raise UsageError("Give --steps or --minutes, not both.")

@@ -1,4 +1,4 @@
-"""How far a run has come, and how it compares with its start."""
+"""The progress of a run, and its validation losses."""
 
 import math
 from dataclasses import dataclass
@@ -8,11 +8,15 @@ from lic_zoo._checkpoints import native
 
 @dataclass
 class Position:
-    """The state of a run that its checkpoints store.
+    """The progress of a run, which is stored in its checkpoints.
 
     Attributes:
-        done: The steps or seconds that are done within the stage.
-        best: The lowest validation loss so far, which was reached at `best_step`.
+        step: The number of steps taken, over all stages.
+        stage: The index of the current stage.
+        done: The steps taken in the current stage, or its seconds if the run has a time budget.
+        seconds: The total time spent in training steps.
+        best: The lowest validation loss so far.
+        best_step: The step at which `best` was reached.
         start: The validation loss at step 0 of a warm start.
         latest: The most recent validation loss.
         started_with: The version of the checkpoint format when the run began.
@@ -32,8 +36,8 @@ class Position:
     def of(cls, header: native.Header) -> "Position":
         return cls(**{"started_with": header.schema, **header.training["position"]})
 
-    def verdict(self) -> str:
-        """Return a sentence or two on the validation loss, or nothing if there is none."""
+    def summary(self) -> str:
+        """Describe the validation loss, or return an empty string if there is none yet."""
         start, latest, best = self.start, self.latest, self.best
         if latest is None or best is None:
             return ""

@@ -1,4 +1,4 @@
-"""The processes of a run: one, or several under `torchrun`, and the signals that stop them."""
+"""The processes of a run, which may be several under `torchrun`, and the signals that stop them."""
 
 import atexit
 import contextlib
@@ -16,18 +16,20 @@ from torch import Tensor
 
 _Value = TypeVar("_Value")
 
-# The other processes wait while the first validates, and in a study for each other's whole runs.
+# Processes wait while rank 0 validates. In a study, they wait for each other's entire runs.
 _TIMEOUT = timedelta(days=30)
 
 
 @dataclass(frozen=True)
 class Group:
+    """This process's device and rank, and the collective operations of its process group."""
+
     device: torch.device
     rank: int = 0
     size: int = 1
 
     def max_over_processes(self, *values: float) -> list[float]:
-        """Return the largest of each value over the processes, so that all decide alike."""
+        """Return the maximum of each value over all processes."""
         if self.size == 1:
             return list(values)
         shared = torch.tensor(values, device=self.device if dist.get_backend() == "nccl" else "cpu")
@@ -35,7 +37,7 @@ class Group:
         return shared.tolist()
 
     def barrier(self) -> None:
-        """Wait until every process has come this far."""
+        """Wait until every process has reached this point."""
         self.max_over_processes(0)
 
     def own_indexes(self, tensors: list[Tensor]) -> list[int]:
@@ -44,7 +46,7 @@ class Group:
         return by_size[self.rank :: self.size]
 
     def collect(self, value: _Value) -> list[_Value]:
-        """Return every process's value."""
+        """Return the values of all processes, in the order of their ranks."""
         if self.size == 1:
             return [value]
         values = [value] * self.size
@@ -67,7 +69,7 @@ class Group:
 
 
 def init_process_group(device: torch.device) -> Group:
-    """Join the processes that `torchrun` started, unless the caller has done so already."""
+    """Return the group of processes that `torchrun` started, and initialise it if necessary."""
     if int(os.environ.get("WORLD_SIZE", 1)) == 1:
         return Group(device)
     if device.type == "cuda":
@@ -75,7 +77,7 @@ def init_process_group(device: torch.device) -> Group:
     if not dist.is_initialized():
         backend = "nccl" if device.type == "cuda" and dist.is_nccl_available() else "gloo"
         dist.init_process_group(backend, timeout=_TIMEOUT)
-        # A second group on the same rendezvous can hang, so this one lasts for any later run.
+        # Creating a second group on the same rendezvous can hang, so later runs reuse this group.
         atexit.register(_leave)
     return Group(device, dist.get_rank(), dist.get_world_size())
 
@@ -87,7 +89,7 @@ def _leave() -> None:
 
 @contextlib.contextmanager
 def caught_signals() -> Iterator[list[int]]:
-    """Collect Ctrl-C and SIGTERM in a list, so that the step can end and the run can be saved."""
+    """Collect Ctrl-C and SIGTERM in a list, so that the current step can finish and be saved."""
     caught: list[int] = []
     numbers = (
         (signal.SIGINT, signal.SIGTERM)

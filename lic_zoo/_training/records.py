@@ -1,4 +1,4 @@
-"""What a run writes: its log and its checkpoints."""
+"""Writes a run's log and its checkpoints."""
 
 import json
 import math
@@ -19,7 +19,7 @@ from lic_zoo.errors import UsageError
 
 
 def _log_up_to(path: Path, step: int) -> bytes:
-    """Return the log without the steps that are about to be taken again, or any broken line."""
+    """Return the valid lines of the log up to `step`. A resumed run repeats the later steps."""
     kept = []
     for line in path.read_bytes().splitlines() if step and path.exists() else []:
         try:
@@ -31,9 +31,9 @@ def _log_up_to(path: Path, step: int) -> bytes:
 
 
 class Records:
-    """Writes to the run's folder. Only the first process has one.
+    """Writes to the run's folder. Only rank 0 has an instance.
 
-    `facts` go into the header of every checkpoint.
+    `facts` are stored in the header of every checkpoint.
     """
 
     def __init__(self, options: Options, facts: dict[str, Any], step: int) -> None:

@@ -1,4 +1,4 @@
-"""Deciding whether a folder holds the run that was asked for, and where that run stopped."""
+"""Reads a stored run, and checks that it is the run that the user asks to resume."""
 
 import warnings
 from collections.abc import Iterator
@@ -24,12 +24,15 @@ from lic_zoo.errors import CheckpointError, LicWarning, UsageError
 
 @dataclass(frozen=True)
 class StoredRun:
-    """What `last.safetensors` says of its run.
+    """The description of a run that is stored in its `last.safetensors`.
 
     Attributes:
-        plan: The plan, with its recipe in today's form.
-        written: The recipe as it was stored.
-        images: What `Corpus.facts` gave when the file was written. Earlier releases stored less.
+        out: The run's folder.
+        plan: The plan, with its recipe migrated to the current checkpoint format.
+        written: The recipe as it is stored in the file.
+        position: How far the run has come.
+        images: The value of `Corpus.facts` when the file was written. Checkpoint format 1 has
+            fewer entries.
     """
 
     out: Path
@@ -44,7 +47,9 @@ class StoredRun:
             return None
         header = native.read_header(last)
         if header is None or "position" not in header.training:
-            raise CheckpointError(f"{last} is not from the trainer. Use it with --warm-start.")
+            raise CheckpointError(
+                f"{last} has no training state to resume. Use it with --warm-start."
+            )
         plan = validate(Plan, header.training["plan"], str(last))
         written = plan.recipe
         recipe = resolve(upgraded(written, header.schema, header.providers))
@@ -54,13 +59,14 @@ class StoredRun:
 
     @property
     def is_older(self) -> bool:
-        """Whether an earlier release started the run."""
+        """Whether the run was started with an older checkpoint format."""
         return self.position.started_with != native.VERSION
 
     def older_recipe(self, asked: Tree) -> Recipe | None:
-        """Return the recipe of a run that an earlier release started, if it is the one asked for.
+        """Return the stored recipe of an older run if it describes the same model as `asked`.
 
-        The same name or file may resolve differently today, because defaults have changed.
+        Defaults differ between releases, so the same recipe name or file may now resolve to other
+        values. Returns None for a run of the current format, or for a different model.
         """
         if not self.is_older:
             return None
@@ -71,31 +77,36 @@ class StoredRun:
         return own if same_loss and same_network(today, own) else None
 
     def differences(self, plan: Plan) -> dict[str, str]:
-        """Return each setting that differs in another plan, by dotted path, with both values."""
+        """Return the settings that differ in `plan`, by dotted path, with both values."""
         before, now = self.plan.essentials(), plan.essentials()
-        if self.plan.warm_start == plan.warm_start:  # Its weights are no longer needed.
+        if self.plan.warm_start == plan.warm_start:  # The file may have changed since step 0.
             before["source"] = now["source"]
         elif before["source"] != now["source"] or now["source"] is None:
             before["source"], now["source"] = self.plan.warm_start, plan.warm_start
         return dict(_differences(before, now, ""))
 
-    def check(self, plan: Plan, options: Options, pictures: str) -> Plan:
-        """Return the plan to go on with, or refuse another run's arguments."""
+    def check(self, plan: Plan, options: Options, fingerprint: str) -> Plan:
+        """Return the plan to resume with. Raise if `plan` belongs to a different run."""
         changed = self.differences(plan)
-        if self.is_older and changed:  # Today's schedule may differ, but the options must not.
+        if self.is_older and changed:  # A built-in schedule may differ, but the options must not.
             own = self.plan.schedule.adjusted(
                 options.batch_size, options.crop, options.learning_rate
             )
             if not (changed := self.differences(plan.model_copy(update={"schedule": own}))):
-                _warn(f"The run in {self.out} goes on with its own schedule, not today's.")
+                _warn(
+                    f"The run in {self.out} continues with the schedule that it was started with."
+                )
         if changed:
-            causes = [f"{_spoken(path)} ({values})" for path, values in changed.items()]
+            causes = [f"{_setting_name(path)} ({values})" for path, values in changed.items()]
             raise UsageError(
                 f"The run in {self.out} was started with another {some(causes, 3)}. Resume it with "
                 "the same arguments, or start a new run from it with --warm-start."
             )
-        if self.images.get("pictures", pictures) != pictures:
-            _warn(f"The run in {self.out} had other pictures or shares. It goes on with today's.")
+        if self.images.get("pictures", fingerprint) != fingerprint:
+            _warn(
+                f"The training images or their fractions have changed since the run in {self.out} "
+                "was saved. It continues with the current images."
+            )
         return self.plan.model_copy(update={"amp": plan.amp})  # This machine may lack bfloat16.
 
 
@@ -109,7 +120,7 @@ def _differences(before: Any, now: Any, path: str) -> Iterator[tuple[str, str]]:
         yield path, f"{before!s:.60}, and now {now!s:.60}"
 
 
-def _spoken(path: str) -> str:
+def _setting_name(path: str) -> str:
     last = path.rpartition(".")[2]
     is_option = last in ("batch_size", "learning_rate", "crop", "freeze")
     return last.replace("_", " ") if is_option else {"source": "warm start"}.get(path, path)
@@ -120,10 +131,10 @@ def _warn(message: str) -> None:
 
 
 def refuse_other_run(out: Path, resume: bool, force: bool) -> None:
-    """Raise unless a run may start at step 0 in this folder."""
+    """Raise if starting at step 0 would overwrite a run that the user did not ask to replace."""
     for name in (LAST, BEST, LOG):
         if (out / name).exists() and not (resume or force):
             raise UsageError(
-                f"{out} holds a run. Pass --resume to go on, or --force to replace it."
+                f"{out} holds a run. Pass --resume to continue it, or --force to replace it."
             )
         refuse_existing(out / name, force=True)

@@ -1,4 +1,4 @@
-"""From a user's arguments to a finished run."""
+"""Checks the arguments of a training run, prepares its folder and runs the trainer."""
 
 import contextlib
 from dataclasses import dataclass, replace
@@ -24,24 +24,31 @@ from lic_zoo._utils.progress import progress_bars, say
 
 @dataclass(frozen=True)
 class Ending:
-    """Where a call began and ended, any signal that stopped it, and how the validation went."""
+    """The result of one call of the trainer.
+
+    Attributes:
+        first_step: The step at which the call began, which is above 0 for a resumed run.
+        step: The step at which it ended.
+        signal: The number of the signal that stopped the run, or None if the run finished.
+        summary: A sentence on the validation loss, or an empty string.
+    """
 
     first_step: int
     step: int
     signal: int | None
-    verdict: str
+    summary: str
 
 
 def planned(
     subject: Subject, options: Options, stored: StoredRun | None, processes: int, notes: list[str]
 ) -> tuple[Model, Plan]:
-    """Return the model at step 0 and the checked plan. Nothing is written."""
+    """Return the model at step 0 and the checked plan, without writing any file."""
     torch.manual_seed(options.seed)
     start = subject
     if stored and stored.plan.source and subject.warm_start is not None:
         kept = options.out / folder.source_name(stored.plan.source)
         same_start = subject.start_name() == stored.plan.warm_start
-        if same_start and kept.exists():  # The run has replaced the one that it started from.
+        if same_start and kept.exists():  # This run has replaced its own warm start.
             start = replace(subject, warm_start=kept)
     model = (start.resumed(stored) if stored else None) or start.model(notes)
     plan = checked(subject.plan(model, options, notes), model, processes)
@@ -62,7 +69,7 @@ def _prepare(
             f"The device {group.device} has no hardware for bfloat16, so --amp is emulated and "
             "slower than training without it."
         )
-    # A new folder is made only once the arguments have passed their checks.
+    # A missing folder is created only after the arguments have been checked.
     if is_claimed := leads and out.is_dir():
         stack.enter_context(folder.claimed(out))
     stored = StoredRun.read(out) if options.resume else None
@@ -76,12 +83,12 @@ def _prepare(
         plan = stored.check(plan, options, corpus.fingerprint())
     else:
         refuse_other_run(out, options.resume, options.force)
-    group.barrier()  # No process writes before all have looked at the folder.
+    group.barrier()  # All processes have read the folder before rank 0 changes it.
     if leads:
         for note in (*notes, *corpus.notes):
             say(note)
         say(
-            f"{corpus.size} pictures to train on and {len(corpus.held_out)} held out. "
+            f"{corpus.size} training images and {len(corpus.held_out)} validation images. "
             f"Skipped: {corpus.unreadable} unreadable, {corpus.too_small} too small."
         )
         folder.remove_partial_files(out)
@@ -95,7 +102,7 @@ def _prepare(
 
 
 def run_training(subject: Subject, data: Data, options: Options, group: Group) -> Ending:
-    """Train in this process's share of a group. The caller's random state stays as it is."""
+    """Train as one process of `group`, without changing the caller's random state."""
     devices = [group.device] if group.device.type == "cuda" else []
     with (
         torch.random.fork_rng(devices),
@@ -110,5 +117,5 @@ def run_training(subject: Subject, data: Data, options: Options, group: Group) -
                 Display(report) if group.rank == 0 else lambda share, figures: None
             )
     if trainer.broken and group.rank == 0:
-        say(f"Skipped {len(trainer.broken)} more that failed to decode. The log names them.")
-    return Ending(first_step, position.step, stopped, "" if stopped else position.verdict())
+        say(f"Skipped {len(trainer.broken)} more that failed to decode. The log lists them.")
+    return Ending(first_step, position.step, stopped, "" if stopped else position.summary())

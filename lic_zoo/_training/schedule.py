@@ -1,4 +1,4 @@
-"""Training schedules, which are data."""
+"""The fields of a training schedule, which is read from a YAML file."""
 
 from pathlib import Path
 from typing import Annotated, Any, Literal
@@ -17,23 +17,45 @@ BatchSize = Annotated[int, Field(ge=1, le=4096)]
 
 
 class Stage(Fields):
-    name: str = Field(description="Shown in the progress bar and the log.")
-    steps: Count = Field(description="The length, before `--steps` or `--minutes` scales it.")
-    learning_rate: Positive = Field(description="The learning rate at the start.")
-    drops: dict[Count, Positive] = Field({}, description="New rates, by step within the stage.")
-    warmup: Share = Field(0.0, description="The share of the stage in which the rate rises from 0.")
-    decay: Share = Field(0.0, description="The share of the stage in which it falls to 0.")
-    crop: Side = Field(256, description="The side of the crops at the start.")
-    crops: dict[Count, Side] = Field({}, description="New sides, by step within the stage.")
-    batch_size: BatchSize | None = Field(None, description="In place of the schedule's own.")
-    freeze: list[str] = Field([], description="Parts to hold still, such as `transform.analysis`.")
+    name: str = Field(description="The name that is shown in the progress bar and the log.")
+    steps: Count = Field(
+        description="The number of steps. `--steps` or `--minutes` scales all stages alike."
+    )
+    learning_rate: Positive = Field(
+        description="The learning rate at the start, after any warm-up."
+    )
+    drops: dict[Count, Positive] = Field(
+        {}, description="A mapping from a step within the stage to a new learning rate."
+    )
+    warmup: Share = Field(
+        0.0,
+        description="The initial fraction of the stage in which the learning rate rises linearly.",
+    )
+    decay: Share = Field(
+        0.0,
+        description="The final fraction of the stage in which the learning rate falls "
+        "linearly to 0.",
+    )
+    crop: Side = Field(256, description="The side of the square crops at the start, in pixels.")
+    crops: dict[Count, Side] = Field(
+        {}, description="A mapping from a step within the stage to a new crop size."
+    )
+    batch_size: BatchSize | None = Field(
+        None, description="The batch size of this stage. By default it is that of the schedule."
+    )
+    freeze: list[str] = Field(
+        [], description="Parts of the model to freeze, such as `transform.analysis`."
+    )
     overrides: dict[str, Any] = Field(
-        {}, description="Changes to the recipe for this stage, by dotted path. Weights carry over."
+        {},
+        description="Changes to the recipe for this stage, by dotted path. Weights with matching "
+        "names and shapes carry over between stages.",
     )
     objective: Literal["noise", "symbols", "skip"] = Field(
         "noise",
-        description="`noise` takes the rate at the latent plus noise. `symbols` takes it at the "
-        "encoder's own symbols, for a frozen analysis. `skip` trains only the skip component.",
+        description="`noise` estimates the bit rate from the latent plus uniform noise. `symbols` "
+        "estimates it from the quantized symbols, and is meant for a frozen analysis transform. "
+        "`skip` trains only the skip component.",
     )
 
     def _current(self, changes: dict[int, Any], first: Any, fraction: float) -> Any:
@@ -44,7 +66,8 @@ class Stage(Fields):
         return self._current(self.crops, self.crop, fraction)
 
     def rate_at(self, fraction: float) -> float:
-        # It starts from a twentieth, so that the first step does something.
+        """Return the learning rate when this fraction of the stage is done."""
+        # The warm-up starts at 5% of the learning rate, so that the first step has an effect.
         rising = (fraction + self.warmup / 20) / self.warmup if self.warmup else 1
         falling = (1 - fraction) / self.decay if self.decay else 1
         return self._current(self.drops, self.learning_rate, fraction) * min(1, rising, falling)
@@ -52,59 +75,69 @@ class Stage(Fields):
 
 class Augment(Fields):
     rescale: Share = Field(
-        default=0.0, description="The share of crops cut up to twice as large, and shrunk."
+        default=0.0,
+        description="The fraction of crops that are cut up to twice as large and then downscaled.",
     )
     recolour: Share = Field(
         default=0.0,
-        description="The share with a new contrast, brightness, saturation and sometimes hue.",
+        description="The fraction of crops with a random contrast, brightness and saturation. A "
+        "quarter of these also get their colour channels permuted.",
     )
     upright: Share = Field(
         default=0.0,
-        description="The share that stays as it is. The others are flipped and turned at random.",
+        description="The fraction of crops that keep their orientation. The others are flipped "
+        "and rotated at random.",
     )
 
 
 class Schedule(Fields):
-    description: str = Field("", description="One line for `lic-zoo list`.")
+    description: str = Field("", description="The line that `lic-zoo list` shows for the schedule.")
     optimizer: Literal["adam", "muon", "soap"] = Field(
         "adam",
-        description="`muon` and `soap` train the weight matrices, and leave the rest to Adam.",
+        description="`muon` and `soap` train the weight matrices, and leave the other parameters "
+        "to Adam.",
     )
     muon_decay: Share = Field(
         0.0, description="Weight decay for the matrices that Muon or SOAP trains."
     )
     adam: dict[str, Positive] = Field(
-        {}, description="Parts that always use Adam, each with a factor on the learning rate."
+        {}, description="Parts that always use Adam, each with a multiplier for its learning rate."
     )
-    batch_size: BatchSize = Field(16, description="Crops in one step, over all processes.")
-    augment: Augment = Field(Augment(), description="Random changes to the crops.")
+    batch_size: BatchSize = Field(
+        16, description="The number of crops in one step, summed over all processes."
+    )
+    augment: Augment = Field(Augment(), description="Data augmentation of the crops.")
     warm_factor: Positive = Field(
-        1.0, description="A factor on the learning rate for the tensors that start out trained."
+        1.0, description="The learning rate multiplier for tensors that a warm start has loaded."
     )
     new_factor: Positive = Field(
         1.0,
-        description="A factor on the learning rate for new tensors, and for the columns that a "
-        "graft adds to trained layers.",
+        description="The learning rate multiplier for new tensors, and for the input channels "
+        "that a graft adds to trained layers.",
     )
     graft_factor: Positive = Field(
-        1.0, description="A factor on `new_factor` if the new parts start without any effect."
+        1.0,
+        description="A further multiplier on `new_factor` for a graft, whose new parts start "
+        "without any effect on the model.",
     )
     if_trained: str | None = Field(
         None,
-        description="The schedule that stands in for this one if a warm start keeps the whole "
-        "trained function.",
+        description="The fine-tuning schedule. It replaces this schedule if a warm start leaves "
+        "the model computing exactly what the trained weights did.",
     )
     if_frozen: str | None = Field(
-        None, description="The schedule that stands in for this one if the transform is frozen."
+        None, description="The schedule that replaces this schedule if the transform is frozen."
     )
-    clip: Positive = Field(1.0, description="The largest norm of the gradient.")
+    clip: Positive = Field(
+        1.0, description="The maximum norm of the gradient, for gradient clipping."
+    )
     noise_draws: Literal[1, 2, 4, 8] = Field(
         1,
-        description="The rate is averaged over 1, 2, 4 or 8 draws of noise. More make its gradient "
-        "steadier, and the networks still run once.",
+        description="The number of samples of quantization noise over which the bit rate is "
+        "averaged. More samples reduce the gradient's variance, and the networks still run once.",
     )
     lmbdas: dict[str, list[Positive]] = Field(
-        {}, description="The authors' values of λ for each metric."
+        {}, description="The paper's values of λ for each metric, which error messages suggest."
     )
     stages: list[Stage] = Field(min_length=1, description="The stages, in order.")
 
@@ -114,7 +147,10 @@ class Schedule(Fields):
     def adjusted(
         self, batch_size: int | None, crop: int | None, learning_rate: float | None
     ) -> "Schedule":
-        """Return a copy with a user's options. All learning rates scale with the first stage's."""
+        """Return a copy with the user's options applied.
+
+        `learning_rate` replaces that of the first stage, and scales the others by the same factor.
+        """
         schedule = self.model_copy(deep=True)
         schedule.batch_size = batch_size or self.batch_size
         first = self.stages[0].learning_rate
@@ -135,7 +171,7 @@ def read_schedule(reference: str, folder: Path = Path()) -> Schedule:
 
 
 def scaled_steps(stages: list[Stage], total: int | None) -> list[int]:
-    """Share `total` steps among the stages in proportion, with at least one for each."""
+    """Divide `total` steps among the stages in proportion, with at least one step each."""
     lengths = [stage.steps for stage in stages]
     if total is None:
         return lengths

@@ -1,4 +1,4 @@
-"""One stage of a run: its model, its optimisers and its steps."""
+"""One stage of a run: its model, its optimisers and its training step."""
 
 import math
 
@@ -19,6 +19,8 @@ _MOST_SKIPPED_IN_A_ROW = 100
 
 
 class StageRun:
+    """Freezes the parameters that a stage does not train, and takes the steps of that stage."""
+
     def __init__(
         self, model: Model, plan: Plan, stage: Stage, group: Group, compiled: bool
     ) -> None:
@@ -27,10 +29,10 @@ class StageRun:
         self._group = group
         self._compiled = compiled
         self.batch_size = plan.schedule.batch_of(stage)
-        self.places = range(group.rank, self.batch_size, group.size)
-        """This process's places in the batch."""
+        self.batch_indexes = range(group.rank, self.batch_size, group.size)
+        """The indexes of this process's crops within the whole batch."""
         self.skipped = 0
-        """The steps in a row, up to the last, whose gradient was not finite."""
+        """The number of consecutive steps, up to the latest, whose gradient was not finite."""
         for name, parameter in model.named_parameters():
             parameter.requires_grad_(not frozen(stage, name))
         self.optimizers = Optimizers(model, plan.schedule, plan.amp, group)
@@ -46,25 +48,28 @@ class StageRun:
         self._train_mode()
 
     def _train_mode(self) -> None:
-        """Set training mode, except where frozen layers would otherwise update their statistics."""
+        """Set training mode, except in frozen layers, whose running statistics must not change."""
         for module in self.model.train().modules():
             own = list(module.parameters(recurse=False))
             if own and not any(parameter.requires_grad for parameter in own):
                 module.training = False
 
     def _rates(self, random: np.random.Generator) -> Tensor:
-        """Give each place in the batch its own band of qualities."""
-        bands = (np.array(self.places) + random.random(len(self.places))) / self.batch_size
+        """Draw a rate setting for each crop, so that the batch covers the qualities evenly."""
+        bands = (
+            np.array(self.batch_indexes) + random.random(len(self.batch_indexes))
+        ) / self.batch_size
         return self.model.rates.settings((1 + 99 * bands).tolist(), self._group.device)
 
     def step(self, number: int, x: Tensor, learning_rate: float) -> dict[str, float]:
+        """Take one step and return its metrics. A step with a non-finite gradient is skipped."""
         random = np.random.default_rng([self._plan.seed, number, self._group.rank, 1])
         torch.manual_seed(int(random.integers(1 << 62)))
         loss, score = self._shared(x, self._rates(random))
         self.model.zero_grad()
         loss.backward()
         norm = nn.utils.clip_grad_norm_(self.optimizers.clipped, self._plan.schedule.clip)
-        # The gradients are shared, so every process comes to the same decision.
+        # All processes hold the same averaged gradients, so they all skip the same steps.
         self.skipped = 0 if math.isfinite(norm) else self.skipped + 1
         if not self.skipped:
             self.optimizers.step(learning_rate)
@@ -75,12 +80,13 @@ class StageRun:
         score = score | {"gradient_norm": norm.to(loss.device)}
         return dict(zip(score, torch.stack(list(score.values())).tolist(), strict=True))
 
-    def validate(self, pictures: list[Tensor]) -> dict[str, float]:
+    def validate(self, images: list[Tensor]) -> dict[str, float]:
+        """Return the mean metrics of the validation images, in evaluation mode."""
         self.model.eval()
         try:
-            if self._compiled:  # Other sizes and modes would be compiled anew.
+            if self._compiled:  # Each new size or mode would trigger another compilation.
                 with torch.compiler.set_stance("force_eager"):
-                    return self._objective.validate(pictures)
-            return self._objective.validate(pictures)
+                    return self._objective.validate(images)
+            return self._objective.validate(images)
         finally:
             self._train_mode()

@@ -1,4 +1,4 @@
-"""What a run trains, and the plan that follows from it."""
+"""The model that a run trains, and the plan that is derived from it."""
 
 import copy
 import os
@@ -27,15 +27,19 @@ from lic_zoo._training.resuming import StoredRun
 from lic_zoo._utils.files import PathLike
 from lic_zoo.errors import UsageError
 
-_LEAST_USUAL_LMBDA = 2e-4  # For MSE. The papers' lowest is nine times as large.
+_LEAST_USUAL_LMBDA = 2e-4  # For MSE. The papers' lowest λ is nine times as large.
 
 
 @dataclass(frozen=True)
 class Subject:
-    """What to train: a recipe or a model, changes to its recipe, and any weights to start from.
+    """What to train.
 
-    `fine_tunes` chooses between the recipe's schedule and its fine-tuning schedule. By default a
-    model is fine-tuned if it starts with the whole trained function.
+    Attributes:
+        source: A recipe or a model.
+        changes: Overrides for its recipe.
+        warm_start: The weights to start from, if `source` is a recipe.
+        fine_tunes: Whether to use the recipe's fine-tuning schedule. With None, it is used if the
+            model starts out computing exactly what its trained weights did.
     """
 
     source: RecipeSource | Model
@@ -51,7 +55,7 @@ class Subject:
     def _start(self) -> PathLike | Model | None:
         return self.source if isinstance(self.source, Model) else self.warm_start
 
-    def _names(self, field: str) -> bool:
+    def _overrides_field(self, field: str) -> bool:
         return any(key == field for key, _ in self.changes)
 
     def start_name(self) -> str | None:
@@ -65,12 +69,12 @@ class Subject:
         return locate(self._start).path.resolve()
 
     def model(self, notes: list[str]) -> Model:
-        """Return a model of the trainer's own."""
+        """Return a new model for the trainer. A model that the user passed in is not changed."""
         source, recipe = self.source, resolve(self._recipe, self.changes)
         if not isinstance(source, Model):
-            return _started(recipe, self.warm_start, notes)
+            return _build_with_report(recipe, self.warm_start, notes)
         if self.warm_start is not None:
-            raise UsageError("A model brings its own weights. Give warm_start with a recipe.")
+            raise UsageError("warm_start needs a recipe, because a model has its own weights.")
         refuse_if_altered(source)
         same_spread = recipe.entropy_model.spread == source.resolved.entropy_model.spread
         if same_spread and same_network(with_rate_offset(recipe, source), source.resolved):
@@ -80,13 +84,17 @@ class Subject:
             origin = source.provenance.source or source.identity().hex()
             model.provenance = replace(source.provenance, source=origin)
         else:
-            model = _started(recipe, source, notes)
+            model = _build_with_report(recipe, source, notes)
         stored = source.provenance.metric_is_stored and not names_metric(self.changes)
         model.provenance = replace(model.provenance, metric_is_stored=stored)
         return model
 
     def resumed(self, stored: StoredRun) -> Model | None:
-        """Return the model of a run that an earlier release started, with the run's own recipe."""
+        """Return the model for resuming a run of an older checkpoint format, with the stored
+        recipe.
+
+        Returns None if the run has the current format or describes a different model.
+        """
         if (own := stored.older_recipe(compose(self._recipe, self.changes))) is None:
             return None
         model = (
@@ -98,8 +106,8 @@ class Subject:
         return model
 
     def plan(self, model: Model, options: Options, notes: list[str]) -> Plan:
-        named = self._names("schedule")
-        # A schedule's path counts from where it was written.
+        named = self._overrides_field("schedule")
+        # A path in a recipe file is relative to that file, and any other to the working directory.
         in_file = isinstance(self.source, str | os.PathLike) and not named
         folder = Path(str(self.source)).parent if in_file else Path()
         tunes = model.provenance.keeps_function if self.fine_tunes is None else self.fine_tunes
@@ -117,7 +125,7 @@ class Subject:
 
     def refuse_lmbda_of_another_metric(self, recipe: Recipe) -> None:
         """Raise if λ was inherited from a recipe with another metric, whose scale differs."""
-        if self._names("lmbda") or recipe.lmbda is None:
+        if self._overrides_field("lmbda") or recipe.lmbda is None:
             return
         metric, scale = recipe.metric_node["type"], lmbda_scale(recipe)
         changed = False
@@ -134,7 +142,7 @@ class Subject:
             )
 
 
-def _started(recipe: Recipe, start: PathLike | Model | None, notes: list[str]) -> Model:
+def _build_with_report(recipe: Recipe, start: PathLike | Model | None, notes: list[str]) -> Model:
     model, report = build_for_training(recipe, start)
     notes += [report] if report else []
     return model

@@ -1,7 +1,7 @@
 """The training loop.
 
-Every random choice follows from the seed and the step, so a resumed run needs only the weights,
-the optimisers' state and its position.
+Every random choice is derived from the seed and the step number. A run can therefore be resumed
+exactly from its weights, its optimiser state and its `Position`.
 """
 
 import contextlib
@@ -34,10 +34,17 @@ from lic_zoo._utils.devices import to_device
 _SECONDS_BETWEEN_SAVES = 300
 
 Show = Callable[[float, dict[str, Any]], None]
-"""Is told the share of the run that is done, and the last step's figures."""
+"""A progress callback. It receives the fraction of the run that is done, and the step's metrics."""
 
 
 class Trainer:
+    """Runs the stages of a plan, and validates, logs and saves the model along the way.
+
+    A stage with `overrides` trains a model of its own, which is built from the changed recipe.
+    Matching weights are copied from the full model when such a stage starts, and copied back when
+    it ends. In a distributed run, only rank 0 validates and writes files.
+    """
+
     def __init__(
         self,
         model: Model,
@@ -48,21 +55,21 @@ class Trainer:
         options: Options,
         group: Group,
     ) -> None:
-        self._full = model
+        self._full_model = model
         self._plan = plan
         self.position = position
         self._corpus = corpus
         self._options = options
         self._group = group
-        self._held_out = validation
+        self._validation_images = validation
         self.broken: set[str] = set()
-        """Files whose headers were sound, but that failed to decode."""
+        """The image files that have a valid header, but failed to decode."""
         self._saved = time.monotonic()
         self._records: Records | None = None
         self._best_is_unscored = False
 
     def forget_scores(self) -> None:
-        """Note that the stored scores are from other validation images."""
+        """Discard the stored validation losses, because the validation images have changed."""
         position = self.position
         self._best_is_unscored = position.best is not None and (self._options.out / BEST).exists()
         position.best = position.start = position.latest = None
@@ -73,11 +80,11 @@ class Trainer:
 
     @property
     def _fraction(self) -> float:
-        """The share of the current stage that is done."""
+        """The fraction of the current stage that is done."""
         return self.position.done / self._plan.lengths()[self.position.stage]
 
     def run(self, show: Show) -> int | None:
-        """Train to the end, or until a signal comes, which is then returned."""
+        """Train to the end and return None, or save and return the number of a signal to stop."""
         position, corpus, options = self.position, self._corpus, self._options
         with contextlib.ExitStack() as stack:
             if self._group.rank == 0:
@@ -85,7 +92,7 @@ class Trainer:
                 self._records = Records(options, facts, position.step)
                 stack.callback(self._records.close)
             counts = {"unreadable": corpus.unreadable, "too_small": corpus.too_small}
-            self._log("data", training=corpus.size, held_out=len(self._held_out), **counts)
+            self._log("data", training=corpus.size, held_out=len(self._validation_images), **counts)
             signals = stack.enter_context(caught_signals())
             resuming = position.step > 0
             while True:
@@ -94,8 +101,8 @@ class Trainer:
                     return stopped
                 if position.stage + 1 == len(self._plan.schedule.stages):
                     return None
-                if run.model is not self._full:
-                    load_matching(self._full, run.model.state_dict())
+                if run.model is not self._full_model:
+                    load_matching(self._full_model, run.model.state_dict())
                 position.stage += 1
                 position.done = 0
                 resuming = False
@@ -105,24 +112,26 @@ class Trainer:
             self._records.log(event, self.position.step, **values)
 
     def _stage_model(self) -> Model:
+        """Return the model that the current stage trains."""
         if not self._stage.overrides:
-            return self._full
+            return self._full_model
         torch.manual_seed(self._plan.seed)
         model = build_untrained(self._plan.stage_recipe(self._stage))
-        load_matching(model, self._full.state_dict())
-        model.provenance = self._full.provenance
+        load_matching(model, self._full_model.state_dict())
+        model.provenance = self._full_model.provenance
         return model
 
-    def _run_of(self, model: Model) -> StageRun:
+    def _prepare_stage(self, model: Model) -> StageRun:
         return StageRun(model, self._plan, self._stage, self._group, self._options.compile)
 
     def _start_stage(self) -> StageRun:
         position, stages = self.position, self._plan.schedule.stages
         if position.stage and self._stage.overrides != stages[position.stage - 1].overrides:
-            position.best = None  # Earlier scores belong to another model.
-        run = self._run_of(self._stage_model())
-        is_warm = position.step == 0 and bool(self._full.provenance.trained_tensors)
-        # A skip stage's loss is not the codec's, so it may only make things worse.
+            position.best = None  # The earlier losses were measured on a different model.
+        run = self._prepare_stage(self._stage_model())
+        is_warm = position.step == 0 and bool(self._full_model.provenance.trained_tensors)
+        # A skip stage trains the skip predictor by cross-entropy, which can raise the validation
+        # loss. The weights from before such a stage, or from a warm start, may remain the best.
         if is_warm or (self._stage.objective == "skip" and position.best is None):
             self._validate(run)
         return run
@@ -131,31 +140,36 @@ class Trainer:
         model, last = self._stage_model(), self._options.out / LAST
         model.load_state_dict(native.read_tensors(last))
         state = native.read_tensors(last, trainer_state=True)
-        aside = {name: state.pop(name) for name in self._set_aside(model) if name in state}
-        self._full.load_state_dict(aside, strict=False)
-        run = self._run_of(model)
+        aside = {name: state.pop(name) for name in self._tensors_outside(model) if name in state}
+        self._full_model.load_state_dict(aside, strict=False)
+        run = self._prepare_stage(model)
         run.optimizers.restore(state)
         if self._best_is_unscored and self._records:
             self._score_best_again(run)
         return run
 
     def _score_best_again(self, run: StageRun) -> None:
+        """Measure the loss of the best checkpoint on the current validation images."""
         best, latest = self._options.out / BEST, copy.deepcopy(run.model.state_dict())
         if (weights := native.read_tensors(best)).keys() == latest.keys():
             run.model.load_state_dict(weights)
-            self.position.best = run.validate(self._held_out)["loss"]
+            self.position.best = run.validate(self._validation_images)["loss"]
             run.model.load_state_dict(latest)
 
-    def _set_aside(self, model: Model) -> dict[str, Tensor]:
-        """Return what earlier stages have trained that this stage's model does not hold."""
+    def _tensors_outside(self, model: Model) -> dict[str, Tensor]:
+        """Return the tensors of the full model that `model`, the current stage's model, lacks.
+
+        Earlier stages may have trained them, so they are saved with the optimiser state.
+        """
         if self.position.stage == 0:
             return {}
-        held = matching(self._full.state_dict(), model)
-        return {name: t for name, t in self._full.state_dict().items() if name not in held}
+        held = matching(self._full_model.state_dict(), model)
+        return {name: t for name, t in self._full_model.state_dict().items() if name not in held}
 
     def _take_steps(self, run: StageRun, signals: list[int], show: Show) -> int | None:
+        """Train to the end of the stage. Return the number of a signal that stopped it earlier."""
         position, lengths = self.position, self._plan.lengths()
-        with contextlib.closing(self._batches(run.places)) as supply:
+        with contextlib.closing(self._batches(run.batch_indexes)) as supply:
             while self._fraction < 1:
                 began = time.monotonic()
                 x = next(supply)
@@ -187,12 +201,13 @@ class Trainer:
         details = {"stage": self._stage.name, "learning_rate": learning_rate, "crop": x.shape[2]}
         return details | {"psnr": None} | run.step(self.position.step, x, learning_rate)
 
-    def _batches(self, places: range) -> Generator[Tensor, None, None]:
+    def _batches(self, indexes: range) -> Generator[Tensor, None, None]:
+        """Yield this process's part of each batch on the device, at the current crop size."""
         plan, device = self._plan, self._group.device
         workers = self._options.workers_for(device)
         while True:
             crop = self._stage.crop_at(self._fraction)
-            crops = Crops(self._corpus, crop, plan.schedule.augment, plan.seed, places)
+            crops = Crops(self._corpus, crop, plan.schedule.augment, plan.seed, indexes)
             with contextlib.closing(batches(crops, self.position.step, workers)) as loader:
                 while self._stage.crop_at(self._fraction) == crop:
                     x, broken = next(loader)
@@ -202,10 +217,11 @@ class Trainer:
                     yield to_device(x.pin_memory() if device.type == "cuda" else x, device) / 255
 
     def _validate(self, run: StageRun) -> None:
+        """Log the validation loss, and save the best checkpoint if the loss has improved."""
         if self._records is None:
             return
         position = self.position
-        scores = run.validate(self._held_out)
+        scores = run.validate(self._validation_images)
         self._log("validation", **scores)
         position.latest = scores["loss"]
         if position.step == 0:
@@ -222,5 +238,7 @@ class Trainer:
     def _save(self, run: StageRun) -> None:
         state = run.optimizers.state()
         if self._records:
-            self._records.save(LAST, run.model, self.position, state | self._set_aside(run.model))
+            self._records.save(
+                LAST, run.model, self.position, state | self._tensors_outside(run.model)
+            )
         self._saved = time.monotonic()

@@ -1,4 +1,4 @@
-"""Settings of the process that make training on a CPU quicker."""
+"""Process-wide settings that speed up training on a CPU."""
 
 import contextlib
 import ctypes
@@ -13,7 +13,7 @@ _TRIM_THRESHOLD, _TOP_PAD, _MMAP_THRESHOLD = -1, -2, -3
 
 
 def keep_freed_memory() -> None:
-    """Stop glibc from handing the activations back to the system at every step."""
+    """Stop glibc from returning the memory of the activations to the system after every step."""
     if sys.platform == "linux" and hasattr(libc := ctypes.CDLL(None), "mallopt"):
         libc.mallopt(_TRIM_THRESHOLD, 2**31 - 1)
         libc.mallopt(_TOP_PAD, 1 << 28)
@@ -22,9 +22,9 @@ def keep_freed_memory() -> None:
 
 @contextlib.contextmanager
 def without_denormals() -> Iterator[None]:
-    """Far tails give denormal gradients, which CPUs handle slowly."""
+    """Flush denormal floats to zero. Distribution tails produce them, and they slow a CPU."""
     were_kept = sys.float_info.min / 2 > 0
-    if were_kept:  # NumPy warns if it first looks at a type while they are off.
+    if were_kept:  # NumPy warns if it first inspects a type while denormals are flushed.
         np.finfo(np.float32), np.finfo(np.float64)
     torch.set_flush_denormal(True)
     try:

@@ -1,5 +1,7 @@
 """Warm starts that keep the trained function."""
 
+import re
+
 import pytest
 import torch
 from helpers import as_batch, built_in, lively, narrow, photograph
@@ -16,7 +18,7 @@ SMALL = {
     "channel": {"hidden": [8]},
     "recurrent": {"channels": 8},
 }
-KEPT = "The trained function is kept"
+KEPT = "The output is unchanged"
 
 
 def assert_same_coding(first, second):
@@ -109,9 +111,9 @@ class OwnResidual(Residual):
 @pytest.mark.parametrize(
     ("kind", "cls", "verdict"),
     [
-        ("wrapper", OwnWrapper, "kept"),
-        ("residual", OwnResidual, "kept"),
-        ("wrapper", ReplacingWrapper, "not kept"),
+        ("wrapper", OwnWrapper, "is unchanged"),
+        ("residual", OwnResidual, "is unchanged"),
+        ("wrapper", ReplacingWrapper, "has changed"),
     ],
 )
 def test_the_report_tells_whether_a_plugins_part_could_start_at_zero(
@@ -119,9 +121,9 @@ def test_the_report_tells_whether_a_plugins_part_could_start_at_zero(
 ):
     lic_zoo.register(kind, "own")(cls)
     model = lic_zoo.build_model("lite", {f"entropy_model.{kind}": "own"}, warm_start=lite)
-    assert f"The trained function is {verdict}" in caplog.text
+    assert f"The output {verdict}" in caplog.text
     (part,) = (module for module in model.modules() if isinstance(module, cls))
-    assert part.layers[0].weight.any() == (verdict == "not kept")
+    assert part.layers[0].weight.any() == (verdict == "has changed")
 
 
 def columns(model, label):
@@ -136,7 +138,7 @@ def test_columns_follow_their_context_when_another_as_wide_takes_a_place(caplog)
     source = lively(narrow("mlic++"))
     changes = {"entropy_model.contexts.local": None, "entropy_model.contexts.new": "checkerboard"}
     model = lic_zoo.build_model(source.recipe, changes, warm_start=source)
-    assert "not kept" in caplog.text
+    assert "has changed" in caplog.text
     for label in ("intra", "inter", "channel"):
         assert torch.equal(columns(model, label), columns(source, label))
     assert not columns(model, "new").any()
@@ -181,3 +183,12 @@ def test_the_source_is_left_alone_and_shares_no_memory(lite):
 def test_weights_of_which_nothing_fits_are_an_error(lite):
     with pytest.raises(CheckpointError, match="No tensor"):
         lic_zoo.build_model(narrow("bmshj2018-factorized"), warm_start=lite)
+
+
+def test_the_report_lists_each_module_once_in_short_lines(caplog):
+    lic_zoo.build_model("lite", entropy_model="mlicv2-small", warm_start="lite")
+    (report,) = caplog.messages
+    modules = re.findall(r"entropy_model\.[\w.]+", report)
+    assert len(modules) == len(set(modules)) > 10
+    assert re.search(r"Replaced:[^:]*entropy_model.head.interpolate", report)
+    assert max(map(len, report.splitlines())) <= 100

@@ -150,7 +150,7 @@ def test_mlicv2_warm_starts_from_mlicpp_and_has_the_papers_size(state, tmp_path,
     (tmp_path / "mlicpp.pth").unlink()
     assert torch.equal(model.g_a[2].conv2.weight, state["g_a.analysis_transform.2.conv2.weight"])
     assert "entropy_model.contexts.guided_" in caplog.text
-    assert "Not used from the file: transform.analysis" in caplog.text
+    assert "transform.analysis" in caplog.text
     assert math.isclose(sum(p.numel() for p in model.parameters()), 84.3e6, rel_tol=0.02)
 
 
@@ -162,7 +162,7 @@ def test_a_graft_of_the_dictionary_keeps_the_published_function(published, caplo
     changes = {"entropy_model.contexts.grafted": dictionary}
     recipe, start = ("dcae", model) if name == "dcae" else ("mlic++", path)
     grafted = lic_zoo.build_model(recipe, changes, warm_start=start)
-    assert "The trained function is kept" in caplog.text
+    assert "The output is unchanged" in caplog.text
     before, after = (m.inspect(as_batch(photograph(64, 128))) for m in (model, grafted))
     assert torch.equal(after.symbols, before.symbols)
     assert after.bits.sum().item() == pytest.approx(before.bits.sum().item(), rel=1e-3)

@@ -81,7 +81,7 @@ def study(cli, folder, monkeypatch):
         return {"points": points, "rows": [], "parameters": 1, "macs": 1, "decode_seconds": 1}
 
     monkeypatch.setattr(runs, "_measure", measured)
-    monkeypatch.setattr("lic_zoo._study.tables.save_figure", lambda *_: None)
+    monkeypatch.setattr("lic_zoo._study.results_table.save_figure", lambda *_: None)
     shutil.copytree(folder, "work/data")
     Path("work/base.yaml").write_text(json.dumps(narrow("lite")))
     lively(narrow("lite")).save("work/start.safetensors")

@@ -9,7 +9,7 @@ from PIL import Image
 from runs import TORCHRUN, terminate_at
 
 import lic_zoo
-from lic_zoo._study import summary, tables
+from lic_zoo._study import results_table, summary
 from lic_zoo._study.spec import Job, jobs_of, read_study
 from lic_zoo._training import trainer
 
@@ -91,7 +91,7 @@ def test_the_spread_is_over_seeds_against_the_anchors_mean():
 
     factors = {("a", 0): 0.99, ("a", 1): 1.01, ("b", 0): 0.88, ("b", 1): 0.92}
     outcomes = {Job(*key, None, None): outcome(factor) for key, factor in factors.items()}
-    figures = [(line.bd_rate, line.spread) for line in summary.summarise(outcomes, "psnr")]
+    figures = [(line.bd_rate, line.seed_deviation) for line in summary.summarise(outcomes, "psnr")]
     assert figures == [pytest.approx((0, 2**0.5)), pytest.approx((-10, 8**0.5))]
 
 
@@ -132,7 +132,7 @@ def test_labels_stay_text_in_every_format(tmp_path):
     labels = ["=1+1", "a|b *c* <i>", r"50% & $x_1$ \input{x}", '_two\nlines, "quoted"']
     curve = summary.Curve("", [{"bpp": 1, "psnr": 30, "ms_ssim": None}])
     lines = [summary.Line(label, 1, -1.5, curves=[curve]) for label in labels]
-    tables.write_results(lines, "psnr", "$", tmp_path)
+    results_table.write_results(lines, "psnr", "$", tmp_path)
     with open(tmp_path / "results.csv", newline="", encoding="utf-8") as file:
         rows = list(csv.reader(file))[1:]
     assert [row[:2] for row in rows] == [[text, "-1.5"] for text in ["'=1+1", *labels[1:]]]
@@ -152,7 +152,7 @@ def test_labels_get_folders_of_their_own_inside_the_output():
     ("change", "message"),
     [
         (("seeds: [0]", "sedes: [0]"), "Did you mean 'seeds'"),
-        (("{no: [1]}", "{on: [1]}"), "'on' is no variant"),
+        (("{no: [1]}", "{on: [1]}"), "'on' is not a variant"),
         (("base: lite", "base: mlic"), "at least two values under lmbdas"),
         (("[30, 60]", "[30]"), "at least two qualities"),
     ],

@@ -63,9 +63,9 @@ def test_a_resumed_run_warns_of_other_pictures(train, monkeypatch):
     terminate_at(2, monkeypatch)
     train("lite", "--steps 6 --crop 32", code=143)
     shutil.copytree("run", "other")
-    assert "other pictures" not in train("lite", "--steps 6 --crop 32 --resume").err
+    assert "have changed since" not in train("lite", "--steps 6 --crop 32 --resume").err
     Path("data/1.jpg").unlink()
-    assert "other pictures" in train("lite", "--steps 6 --crop 32 --resume", out="other").err
+    assert "have changed since" in train("lite", "--steps 6 --crop 32 --resume", out="other").err
 
 
 def test_no_file_stays_mapped_after_a_resume(train, monkeypatch):

@@ -1,4 +1,4 @@
-"""A study's table and figure, in the formats of a report."""
+"""Writes a study's results table and figure."""
 
 from pathlib import Path
 
@@ -31,7 +31,7 @@ def _cells(line: Line, minus: str = "-") -> list[str]:
         line.label,
         "failed" if not line.curves else _shown(line.bd_rate, "{:+.2f}%").replace("-", minus),
         span(line.interval).replace("-", minus),
-        _shown(line.spread, "±{:.2f}"),
+        _shown(line.seed_deviation, "±{:.2f}"),
         str(line.seeds),
         _ANSWERS[line.within_noise] or "-",
         _shown(line.estimated_bd_rate, "{:+.2f}%").replace("-", minus),
@@ -44,7 +44,7 @@ def _cells(line: Line, minus: str = "-") -> list[str]:
 def _figures(line: Line) -> list[str | float | None]:
     costs = line.parameters, line.macs and line.macs / 1e3, line.decode_seconds
     noise = *(line.interval or (None, None)), _ANSWERS[line.within_noise]
-    first = line.label, line.bd_rate, line.spread, line.seeds
+    first = line.label, line.bd_rate, line.seed_deviation, line.seeds
     return [*first, *costs, line.error, *noise, line.estimated_bd_rate, line.reused]
 
 
