@@ -1,15 +1,19 @@
 """The coding loop, which training, encoding, decoding and latent refinement all share.
 
-`walk` visits the side latent z, and then each pass of each slice of the latent y. The terms are
-defined in `lic_zoo.interfaces`. For each pass it does three things:
+The latent y is split along its channels into *slices*. Each slice is coded in one or more *passes*,
+such as the two halves of a checkerboard. The part of the current slice that is already decoded is
+called `anchors`, whatever the order. `lic_zoo.interfaces` defines the other terms.
+
+`walk` codes the side latent z, and then visits each pass of each slice. In each pass:
 
 1. `predict` computes the means and scales from what has been decoded so far.
 2. A `Step` returns the symbols. The encoder's step quantizes y, the decoder's step reads the
    bitstream, and the training step uses a differentiable relaxation. Nothing else differs.
 3. `absorb` reconstructs that part of ŷ from the symbols, and returns the next `State`.
 
-A serial (autoregressive) order divides its single pass into wavefronts. The three steps then run
-once for each wavefront, except in training, which predicts all the wavefronts in parallel.
+A serial (autoregressive) order divides its single pass into *wavefronts*, diagonal lines of
+positions that do not depend on each other. All three stages then run once for each wavefront,
+except in training, which predicts all the wavefronts in parallel.
 
 `predict` and `absorb` do not modify the state that they receive, with one exception. When gradients
 are disabled, `absorb` writes each wavefront into `State.decoded` in place, because copying that
@@ -146,9 +150,19 @@ def predict(
     extra = model.extra(view, features, scale) if model.extra else ()
     if model.skip is not None and skip:
         keep = full_precision(model.skip(view, scale))
-    where = channels, view.mask, view.positions
     return Prediction(
-        "y", *where, mean, scale, extra, keep, current.elements, view, features, current.wavefront
+        latent="y",
+        channels=channels,
+        mask=view.mask,
+        positions=view.positions,
+        mean=mean,
+        scale=scale,
+        extra=extra,
+        keep=keep,
+        elements=current.elements,
+        view=view,
+        features=features,
+        wavefront=current.wavefront,
     )
 
 
@@ -170,7 +184,7 @@ def _context_features(
             mask=current.mask_any,
             known=current.known_any,
         )
-    # A context may skip the positions outside this pass if no later module reads them.
+    # A context need not compute the positions outside this pass if no later module reads them.
     pointwise = not any(part and part.reads_neighbours for part in (model.head, model.residual))
     parts = []
     for label, slot in model.contexts.labelled():
@@ -185,9 +199,9 @@ def _context_features(
     if parts:
         return parts[0] if len(parts) == 1 else join(*parts)
     no_features = raw.hyper[:, :0]
-    return (
-        no_features if current.wavefront is None else take(no_features, current.wavefront.positions)
-    )
+    if current.wavefront is None:
+        return no_features
+    return take(no_features, current.wavefront.positions)
 
 
 def _run_context(slot: Slot, state: State, current: Pass, view: View) -> Tensor:
@@ -200,12 +214,14 @@ def _run_context(slot: Slot, state: State, current: Pass, view: View) -> Tensor:
     if isinstance(slot.context, SerialContext):
         if wavefront is None:
             assert current.relaxed_slice is not None
+            # In training, the context reads the whole relaxed slice, and must mask it itself.
             return slot(replace(view, anchors=current.relaxed_slice, sparse=False))
         decoded = view.anchors if state.decoded is None else state.decoded
         return slot.context.forward_at(serial_view(view, wavefront, decoded))
     if wavefront is None:
         return slot(view)
-    return take(view.scratch[slot] if state.wavefronts else slot(view), wavefront.positions)
+    is_first_wavefront = not state.wavefronts
+    return take(slot(view) if is_first_wavefront else view.scratch[slot], wavefront.positions)
 
 
 def absorb(
@@ -245,7 +261,7 @@ def absorb(
     ends_slice = current.pass_index + 1 == model.layout.passes
     is_last = ends_slice and view.index + 1 == len(model.layout.slices)
     embedded = view.anchors
-    if model.embedding is not None and not is_last:
+    if model.embedding is not None and not is_last:  # No context runs after the very last pass.
         embedded = model.embedding(view)
         embedded = embedded * current.decoded_any.to(embedded.dtype)
     state = replace(

@@ -1,10 +1,13 @@
 """The base class of each kind of component. The docstring of a base class is its contract.
 
+A *component* is a replaceable part of a model, and its *kind* is the job that it does, such as
+transform or context model. A *recipe* is the YAML file or mapping that lists a model's components.
+
 To write a component, subclass the base class of its kind and implement the abstract methods. The
 library passes the constructor's positional arguments, such as channel counts, which it derives from
 the rest of the model. The keyword arguments are the component's *options*: they need type
-annotations, and users set them in a *recipe*, the YAML file or mapping that lists a model's
-components. A component must not keep any data about an image on `self` between calls.
+annotations, and users set them in the recipe. A component must not keep any data about an image on
+`self` between calls.
 
 The latent y is split along its channels into *slices*, which are coded one after another. Each
 slice is coded in one or more *passes*, such as the two halves of a checkerboard. An *element* is

@@ -18,10 +18,10 @@ class Parameters(Component):
 
     Attributes:
         reads_neighbours: Set it to False if the output at a position depends only on the inputs at
-            that position, as with 1×1 convolutions. Contexts may then skip the positions that the
-            pass does not code. A serial order requires False, because it calls `forward` with only
-            the N positions of one wavefront: `features` and the maps in the view then have H = N
-            and W = 1. Default: `True`.
+            that position, as with 1×1 convolutions. Contexts then need to compute their features
+            only at the positions that the pass codes. A serial order requires False, because it
+            calls `forward` with only the N positions of one wavefront: `features` and the tensors
+            in the view then have H = N and W = 1. Default: `True`.
     """
 
     reads_neighbours: bool = True
@@ -50,8 +50,8 @@ class Residual(Component):
 
     Attributes:
         reads_neighbours: Set it to False if the component reads `features` only at the positions
-            that the pass codes. If the `Parameters` component does so too, contexts may skip all
-            other positions. Default: `True`.
+            that the pass codes. If the `Parameters` component also sets it to False, contexts need
+            to compute their features only at those positions. Default: `True`.
     """
 
     reads_neighbours: bool = True

@@ -108,7 +108,7 @@ class View:
             in quantization steps, (B, Cⱼ, 1, 1). Use it to normalize a network's inputs and
             outputs. The recipe's field `entropy_model.spread` chooses how it is estimated.
         sparse: True if the context's features will be read only at `positions`, so that the context
-            may skip the computation for all other positions.
+            does not need to compute them at any other position.
         probe: A `Probe` while `Model.inspect` runs, and None otherwise.
         mean: The means that were predicted for this pass, (B, Cᵢ, H, W), valid where `mask` is 1.
             It is set for a `Skip`, a `Quantizer`, a `Residual` and an `Embedding`, and is None for

@@ -9,7 +9,7 @@ from helpers import narrow
 from torch import nn
 
 import lic_zoo
-from lic_zoo import components, layers, testing
+from lic_zoo import components, interfaces, layers, testing
 from lic_zoo._registry.builtins import BUILTINS
 from lic_zoo._utils.patterns import pictures
 from lic_zoo.errors import ComponentError
@@ -27,6 +27,16 @@ def test_a_built_in_is_public_and_documented(kind, name):
     text = " ".join(inspect.getdoc(cls).split())
     assert "Shapes:" in text or kind == "importer"
     assert re.search(r'from ".+", by .+: <https://', text, re.IGNORECASE) or name in WITHOUT_A_PAPER
+
+
+@pytest.mark.parametrize("name", [*(kind.title() for kind in BUILTINS), "Layout", "Latents"])
+def test_a_contract_gives_the_default_of_each_attribute(name):
+    cls = getattr(interfaces, name)
+    entries = re.findall(r"(?m)^    (\w+): (.*(?:\n        .*)*)", inspect.getdoc(cls))
+    documented = {key: " ".join(text.split()) for key, text in entries}
+    assert documented.keys() == inspect.get_annotations(cls).keys()
+    for key in documented.keys() & vars(cls).keys():
+        assert documented[key].endswith(f"Default: `{getattr(cls, key)!r}`."), key
 
 
 def test_an_unknown_name_gets_the_nearest():

@@ -23,13 +23,13 @@ def payload_of(data):
 
 @pytest.mark.parametrize("name", SHIPPED)
 def test_the_trellis_saves_bits_and_keeps_the_identity(name):
-    picture = photograph(256, 256)
+    image = photograph(256, 256)
 
     def point(quantizer, quality):
         model = lic_zoo.load_model(name, {"entropy_model.quantizer": quantizer})
-        data = lic_zoo.encode(picture, model=model, quality=quality)
+        data = lic_zoo.encode(image, model=model, quality=quality)
         assert (payload_of(data).trellis is not None) == (quantizer == "trellis")
-        return psnr(lic_zoo.decode(data), picture), np.log(len(data))
+        return psnr(lic_zoo.decode(data), image), np.log(len(data))
 
     quality, size = point("trellis", 70)
     anchor = np.array([point("rounding", each) for each in (66, 76)])
@@ -72,10 +72,10 @@ def test_with_refinement_each_tile_keeps_the_better_quantizer(monkeypatch):
     start = "lic_zoo._bitstream.coders.StreamEncoder.start_tile"
     honest = lic_zoo._bitstream.coders.StreamEncoder.start_tile
     monkeypatch.setattr(start, lambda self, t: used.append(t is not None) or honest(self, t))
-    picture = photograph(64, 256)
-    data = lic_zoo.encode(picture, model=model, quality=60)
+    image = photograph(64, 256)
+    data = lic_zoo.encode(image, model=model, quality=60)
     assert used == [False, True]
-    assert psnr(lic_zoo.decode(data), picture) > 30
+    assert psnr(lic_zoo.decode(data), image) > 30
 
 
 def test_damaged_trellis_data_is_refused():

@@ -16,18 +16,18 @@ from lic_zoo.interfaces import LatentRefiner, Latents
 TABLE_REFINERS = ["mixture", "center_bin", "zero_mean"]
 
 
-def cost(data, picture, lmbda):
-    error = np.mean((np.asarray(lic_zoo.decode(data), float) - picture) ** 2)
-    return len(data) * 8 / (picture.size / 3) + lmbda * error
+def cost(data, image, lmbda):
+    error = np.mean((np.asarray(lic_zoo.decode(data), float) - image) ** 2)
+    return len(data) * 8 / (image.size / 3) + lmbda * error
 
 
 def test_annealing_pays_repeats_and_leaves_the_weights_alone(lite):
-    picture, identity = photograph(), lite.identity()
-    plain, refined = (lic_zoo.encode(picture, model=lite, refine=steps) for steps in (0, 100))
-    assert cost(refined, picture, 0.0115) < 0.99 * cost(plain, picture, 0.0115)
+    image, identity = photograph(), lite.identity()
+    plain, refined = (lic_zoo.encode(image, model=lite, refine=steps) for steps in (0, 100))
+    assert cost(refined, image, 0.0115) < 0.99 * cost(plain, image, 0.0115)
     torch.manual_seed(123)
     with torch.inference_mode():
-        assert lic_zoo.encode(picture, model=lite, refine=100) == refined
+        assert lic_zoo.encode(image, model=lite, refine=100) == refined
     assert lite.identity() == identity
     assert all(parameter.grad is None for parameter in lite.parameters())
 
@@ -73,11 +73,11 @@ def test_refinement_needs_lambda():
     st.lists(st.sampled_from(TABLE_REFINERS), min_size=1, max_size=3),
 )
 def test_table_refiners_never_cost_bytes_or_change_pixels(lite, quality, side, refiners):
-    picture, files = photograph(side, 128), []
+    image, files = photograph(side, 128), []
     before = lite.resolved.refiners
     try:
         for lite.resolved.refiners in ([], [{"type": name} for name in refiners]):
-            files.append(lic_zoo.encode(picture, model=lite, quality=quality))
+            files.append(lic_zoo.encode(image, model=lite, quality=quality))
     finally:
         lite.resolved.refiners = before
     assert len(files[1]) <= len(files[0])
@@ -87,9 +87,9 @@ def test_table_refiners_never_cost_bytes_or_change_pixels(lite, quality, side, r
 @pytest.mark.parametrize("name", TABLE_REFINERS)
 def test_each_table_refiner_closes_part_of_a_wide_gap(name):
     plain, refined = (lively(narrow("hyperprior"), refiners=refiners) for refiners in ([], [name]))
-    picture = photograph(512, 512)
-    files = [lic_zoo.encode(picture, model=model) for model in (plain, refined)]
-    gap = lic_zoo.amortization_gap(picture, model=plain)["z" if name == "mixture" else "y"]
+    image = photograph(512, 512)
+    files = [lic_zoo.encode(image, model=model) for model in (plain, refined)]
+    gap = lic_zoo.amortization_gap(image, model=plain)["z" if name == "mixture" else "y"]
     assert 0 < 8 * (len(files[0]) - len(files[1])) < gap.learned_bits - gap.ideal_bits
     assert lic_zoo.decode(files[1], model=plain) == lic_zoo.decode(files[0], model=plain)
 
@@ -108,10 +108,10 @@ def test_a_table_that_fits_is_kept_and_bad_sections_are_refused(name):
 
 
 def test_the_gap_accounts_for_the_file():
-    model, picture = lic_zoo.build_model("lite", pretrained=True, refiners=[]), photograph(256, 256)
-    gaps = lic_zoo.amortization_gap(picture, quality=70)
+    model, image = lic_zoo.build_model("lite", pretrained=True, refiners=[]), photograph(256, 256)
+    gaps = lic_zoo.amortization_gap(image, quality=70)
     assert all(0 < gap.ideal_bits < gap.learned_bits for gap in gaps.values())
-    size = len(lic_zoo.encode(picture, model=model, quality=70))
+    size = len(lic_zoo.encode(image, model=model, quality=70))
     assert 26 < size - sum(gap.learned_bits for gap in gaps.values()) / 8 < 100
 
 
@@ -150,13 +150,11 @@ def test_the_papers_schedule_changes_smoothly_with_the_steps():
 
 def test_compress_refines_as_encode_does():
     model = lic_zoo.build_model("lite", pretrained=True, refiners=[{"type": "sga", "steps": 10}])
-    picture = photograph(64, 64)
-    strings = {
-        n: model.compress(as_batch(picture), refine=n)["strings"][0][0] for n in (None, 0, 14)
-    }
+    image = photograph(64, 64)
+    strings = {n: model.compress(as_batch(image), refine=n)["strings"][0][0] for n in (None, 0, 14)}
     assert len(set(strings.values())) == 3
     for steps, payload in strings.items():
-        assert payload in lic_zoo.encode(picture, model=model, refine=steps)
+        assert payload in lic_zoo.encode(image, model=model, refine=steps)
 
 
 def test_refinement_follows_the_recipes_metric():

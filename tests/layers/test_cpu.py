@@ -113,5 +113,6 @@ def test_the_cpu_paths_give_the_values_and_gradients_of_the_plain_ones(layer, mo
         monkeypatch.setenv("LIC_ZOO_PLAIN", switch)
         out = layer(x.requires_grad_())
         results.append([out, *torch.autograd.grad(out, [x, *layer.parameters()], pull)])
+    assert not all(map(torch.equal, *results)), "the custom kernels were not used"
     for fast, plain in zip(*results, strict=True):
         assert (fast - plain).abs().max() < 1e-4 * plain.abs().max()

@@ -1,4 +1,4 @@
-"""Our own layers against those that they stand in for."""
+"""lic_zoo's layers, compared with the PyTorch and CompressAI layers that they replace."""
 
 import pytest
 import torch
@@ -37,8 +37,10 @@ def test_a_large_depthwise_kernel_has_the_gradients_of_torchs(kernel, shape):
     layer, x, pull = layers.depthwise(3, kernel), torch.randn(shape), torch.randn(shape)
     inputs = [x.requires_grad_(), layer.weight, layer.bias]
     plain = F.conv2d(*inputs, padding=kernel // 2, groups=3)
+    fast = layer(x)
+    assert fast.grad_fn.name() != plain.grad_fn.name(), "the custom kernel was not used"
     torch.testing.assert_close(
-        torch.autograd.grad(layer(x), inputs, pull), torch.autograd.grad(plain, inputs, pull)
+        torch.autograd.grad(fast, inputs, pull), torch.autograd.grad(plain, inputs, pull)
     )
 
 

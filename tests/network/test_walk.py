@@ -37,7 +37,7 @@ ORDERS = [*PARALLEL, pytest.param("wavefront", marks=pytest.mark.slow)]
 
 
 def _looks_ahead(model):
-    """Say whether changing the elements that are not yet decoded changes any prediction."""
+    """Return True if changing the elements that are not yet decoded changes any prediction."""
     y, rate = 4 * torch.randn(1, 24, 8, 8), torch.zeros(1)
     z = model.to_latents(y, rate).z
 
@@ -117,7 +117,7 @@ def combined(order, quantizer, distribution):
     ("order", "quantizer", "distribution"),
     [*COMBINATIONS, *(pytest.param(*each, marks=pytest.mark.slow) for each in SERIAL)],
 )
-def test_real_bytes_give_the_picture_of_forward(order, quantizer, distribution, monkeypatch):
+def test_real_bytes_give_the_image_of_forward(order, quantizer, distribution, monkeypatch):
     model = combined(order, quantizer, distribution)
     assert not _looks_ahead(model)
     for shape in ((1, 1, 1), (1, 17, 95), (2, 65, 63)):
@@ -145,13 +145,13 @@ def test_real_bytes_give_the_picture_of_forward(order, quantizer, distribution, 
 
 @pytest.mark.parametrize("order", ORDERS)
 def test_refinement_previews_and_traces_work_under_every_order(order):
-    model, picture = combined(order, "rounding", "logistic"), photograph(49, 67)
-    plain, refined = (lic_zoo.encode(picture, model=model, refine=steps) for steps in (0, 4))
+    model, image = combined(order, "rounding", "logistic"), photograph(49, 67)
+    plain, refined = (lic_zoo.encode(image, model=model, refine=steps) for steps in (0, 4))
     assert plain != refined
     whole = lic_zoo.decode(refined, model=model)
     assert lic_zoo.decode(refined, model=model, slices=3) == whole
     assert lic_zoo.decode(refined, model=model, slices=1) != whole
-    trace = model.inspect(as_batch(picture), at=(20, 20))
+    trace = model.inspect(as_batch(image), at=(20, 20))
     torch.testing.assert_close(trace.y_hat, trace.means + trace.symbols)
 
 
@@ -224,9 +224,13 @@ def test_the_quadtree_codes_one_corner_of_each_block_in_each_pass():
 @torch.no_grad()
 def test_work_is_saved_only_at_positions_that_nothing_reads():
     model, x = lively(narrow("mlic++")), pictures(1, 128, 128)
+    context, was_sparse = model.entropy_model.contexts["local_"].context, []
+    context.register_forward_pre_hook(lambda _, inputs: was_sparse.append(inputs[0].sparse))
     sparse = model(x)["likelihoods"]["y"]
     model.entropy_model.head.reads_neighbours = True
     torch.testing.assert_close(model(x)["likelihoods"]["y"], sparse, atol=1e-4, rtol=0)
+    slices = len(model.entropy_model.layout.slices)
+    assert was_sparse == [True] * slices + [False] * slices
 
 
 def test_four_steps_code_one_group_at_every_position_in_every_pass():
