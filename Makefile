@@ -1,6 +1,6 @@
 PYTHON ?= python3
 DEVICE ?= cuda
-PARTS ?= ratios shipped
+PARTS ?= coding startup serial training loader large
 BIN := .venv/bin
 READY := .venv/ready
 PARALLEL := -n auto --maxprocesses 4 --dist worksteal
@@ -34,7 +34,8 @@ newest:
 	tests/installed/other_python.sh 3.13
 
 bench: $(READY)
-	for part in $(PARTS); do PYTHONPATH=tests $(BIN)/python -m benchmarks $$part || exit; done
+	$(BIN)/pytest tests/benchmarks/bench_*.py -k "$(PARTS:%=test_% or) nothing_else" \
+		--benchmark-autosave --benchmark-save-data --benchmark-quiet
 
 gpu: $(READY)
 	PYTHONPATH=tests $(BIN)/python -m devices.check --device $(DEVICE) --out build/gpu

@@ -1,96 +1,108 @@
-"""The work that is timed, and timing it in turn."""
+"""The models and the jobs that the benchmarks and the device check share."""
 
 import copy
-import statistics
-import time
+import json
+from pathlib import Path
 
+import numpy as np
 import torch
 from conformance.make_checkpoint import state_dict
-from helpers import as_batch, lively, photograph
+from helpers import SHIPPED, lively, photograph, run_python
+from PIL import Image
 
 import lic_zoo
 from lic_zoo._checkpoints import foreign
 from lic_zoo._checkpoints.loading import Checkpoint
-from lic_zoo._model.build import trained
-from lic_zoo._network.metrics import bits, mse
-from lic_zoo._utils.devices import autocast
-from lic_zoo._utils.text_table import text_table
+from lic_zoo._model.build import build_from_checkpoint
+from lic_zoo._recipe.schema import resolve
+from lic_zoo._training.data import Corpus, parse_sources
+from lic_zoo._training.schedule import read_schedule
 
-ROUNDS = 5
-PICTURE = as_batch(photograph(512, 768)).contiguous()  # As large as one of Kodak's.
-CROPS = torch.cat([PICTURE[..., :256, :256], PICTURE[..., 256:, 256:512]])
+_SYNTHETIC = {"mlic++": "mlicpp-2024", "dcae": "dcae"}
 
-_STAND_INS = {"mlic++": "mlicpp-2024", "dcae": "dcae"}
-
-
-def subject(name):
-    """Return a model with trained weights, or else stand-in ones, or else lively random ones."""
-    if name in _STAND_INS:
-        imported = foreign.convert(state_dict(_STAND_INS[name]))
-        return trained(Checkpoint(name, {}, imported.tensors), name, [])
-    return lic_zoo.load_model(name) if "@" in name else lively(name)
+# A child's ru_maxrss starts from its parent's peak, so the child reads its own figure from /proc.
+_RUN_AND_PRINT_PEAK = """
+import atexit, re, runpy, sys
+atexit.register(lambda: print(re.search(r"VmHWM:\\s*(\\d+)", open("/proc/self/status").read())[1]))
+runpy.run_module(sys.argv.pop(1), run_name="__main__")
+"""
 
 
-def coding(name, model, **options):
-    packed = model.compress(PICTURE)
-    return {
-        f"{name} encode": lambda: model.compress(PICTURE, **options),
-        f"{name} decode": lambda: model.decompress(**packed, **options),
-    }
+def is_shipped(name):
+    return name in SHIPPED or f"{name}@v1" in SHIPPED
 
 
-def step(model, compiled=False, amp=False):
-    """Return a function that runs the forward and the backward pass of training."""
-    model = copy.deepcopy(model).train()  # A step moves a measured spread, which coding reads.
-    if compiled:
-        model.g_a.compile()
-        model.g_s.compile()
-
-    def run():
-        with autocast(CROPS.device, amp):
-            output = model(CROPS)
-        loss = bits(output["likelihoods"]) / 256**2 + 0.013 * 255**2 * mse(output["x_hat"], CROPS)
-        loss.mean().backward()
-        model.zero_grad()
-
-    return run
+def model_with_weights(name):
+    """Return a model with trained weights, or else synthetic ones, or else random ones."""
+    if name in _SYNTHETIC:
+        tensors = foreign.convert(state_dict(_SYNTHETIC[name])).tensors
+        return build_from_checkpoint(Checkpoint(name, {}, tensors), name, [])
+    return lic_zoo.load_model(name) if is_shipped(name) else lively(name)
 
 
-def elic():
-    """Return the yardstick: CompressAI's ELIC with random weights."""
+def compressai_elic():
     from compressai.models import Elic2022Official
 
     torch.manual_seed(0)
     model = Elic2022Official().eval()
     model.update(force=True)
-    packed = torch.no_grad()(model.compress)(PICTURE)
-    return {
-        "ELIC encode": torch.no_grad()(lambda: model.compress(PICTURE)),
-        "ELIC decode": torch.no_grad()(
-            lambda: model.decompress(packed["strings"], packed["shape"])
-        ),
-    }
+    return model
 
 
-def in_turn(jobs, rounds=ROUNDS, clock=time.perf_counter):
-    """Return each job's seconds in each round, so that a change in the load hits all alike."""
-    times = {name: [] for name in jobs}
-    for _ in range(rounds):
-        for name, job in jobs.items():
-            began = clock()
-            job()
-            times[name].append(clock() - began)
-    return times
+def coding_jobs(model, x, **options):
+    """Return functions that encode and decode `x` with a model of ours or of CompressAI."""
+    encode = torch.no_grad()(lambda: model.compress(x, **options))
+    packed = encode()
+    decode = torch.no_grad()(
+        lambda: model.decompress(packed["strings"], packed["shape"], **options)
+    )
+    return {"encoding": encode, "decoding": decode}
 
 
-def spread(values):
-    return f"{statistics.median(values):.2f} ({min(values):.2f} to {max(values):.2f})"
+def backward_job(model, x, amp=False, compiled=False):
+    """Return a function that runs the forward and the backward pass of training."""
+    model = copy.deepcopy(model).train()  # Training updates running statistics, which coding reads.
+    if compiled:
+        model.g_a.compile()
+        model.g_s.compile()
+
+    def run():
+        with torch.autocast("cpu", torch.bfloat16, amp):
+            output = model(x)
+        nats = -sum(likelihood.log().sum() for likelihood in output["likelihoods"].values())
+        (nats / x[0, 0].numel() + 1000 * (output["x_hat"] - x).square().mean()).backward()
+        model.zero_grad()
+
+    return run
 
 
-def ratio(times, above, below):
-    """Return the median and the range of a ratio that is taken within each round."""
-    return spread([a / b for a, b in zip(times[above], times[below], strict=True)])
+def write_main_stage(recipe, folder):
+    """Write a schedule that has only the longest stage of a recipe's own, and return its path."""
+    schedule = read_schedule(resolve(recipe).schedule)
+    schedule.stages = [max(schedule.stages, key=lambda stage: stage.steps)]
+    schedule.if_trained = schedule.if_frozen = None
+    (path := Path(folder, "schedule.yaml")).write_text(json.dumps(schedule.model_dump(mode="json")))
+    return str(path)
 
 
-def show(header, rows):
-    print(text_table(header, rows), end="\n\n", flush=True)
+def linked_copies(pixels, count, folder):
+    """Fill a new folder with `count` hard links to one PNG file."""
+    folder.mkdir()
+    Image.fromarray(pixels).save(folder / "0.png")
+    for number in range(1, count):
+        (folder / f"{number}.png").hardlink_to(folder / "0.png")
+    return folder
+
+
+def large_png_corpus(folder):
+    """Return a corpus of DIV2K's dimensions. Added noise makes it as slow to decode as a photo."""
+    pixels = photograph(1356, 2040)
+    pixels ^= np.random.default_rng(0).integers(4, size=pixels.shape, dtype=np.uint8)
+    return Corpus.scan(parse_sources(linked_copies(pixels, 800, folder)), None, [256])
+
+
+def peak_megabytes(module, *arguments, **env):
+    """Run a module in a new process, and return its peak memory. This needs Linux."""
+    result = run_python("-c", _RUN_AND_PRINT_PEAK, module, *arguments, env=env)
+    assert result.returncode == 0, result.stderr
+    return round(int(result.stdout.split()[-1]) * 1024 / 1e6)

@@ -9,7 +9,7 @@ import sys
 from pathlib import Path
 
 import torch
-from benchmarks.common import subject
+from benchmarks.common import model_with_weights
 from devices.subjects import each, training_folder
 from helpers import SHIPPED, as_batch, largest_difference, narrow, photograph
 from runs import TORCHRUN
@@ -132,7 +132,7 @@ def files(device, out):
     picture = photograph(64, 96) if short else photograph(256, 384)
 
     def cross(name):
-        here = subject(name)
+        here = model_with_weights(name)
         there = copy.deepcopy(here).to(device)
         drift, guard = _drift(there, here, as_batch(picture)), here.resolved.entropy_model.drift
         figures = {"drift": drift, "guard": guard}

@@ -6,9 +6,9 @@ import statistics
 import time
 
 import torch
-from benchmarks.common import PICTURE, subject
+from benchmarks.common import model_with_weights
 from devices.subjects import each, training_folder
-from helpers import SHIPPED, narrow
+from helpers import SHIPPED, as_batch, narrow, photograph
 
 import lic_zoo
 from lic_zoo._recipe.schema import resolve
@@ -77,11 +77,11 @@ def _elic():
 def times(device, out):
     """Code one image of 768×512, beside CompressAI's ELIC where that is installed."""
     short = device.type == "cpu"
-    x = (PICTURE[..., :64, :64] if short else PICTURE).to(device)
+    x = as_batch(photograph(64, 64) if short else photograph(512, 768)).to(device)
 
     @torch.no_grad()
     def code(name):
-        model = (_elic() if name == "CompressAI's ELIC" else subject(name)).to(device)
+        model = (_elic() if name == "CompressAI's ELIC" else model_with_weights(name)).to(device)
         packed = model.compress(x)
         return {
             "encode_seconds": _median_seconds(lambda: model.compress(x), device),

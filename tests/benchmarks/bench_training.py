@@ -1,0 +1,83 @@
+"""The time of training steps and of the data loader."""
+
+import itertools
+import statistics
+
+import numpy as np
+import pytest
+from benchmarks.common import (
+    backward_job,
+    compressai_elic,
+    large_png_corpus,
+    linked_copies,
+    write_main_stage,
+)
+from helpers import needs_compressai, photograph
+from torch.utils._python_dispatch import TorchDispatchMode
+
+import lic_zoo
+from lic_zoo._images.reading import plain_picture
+from lic_zoo._training.crops import Crops, batches
+from lic_zoo._training.schedule import Augment
+
+_ON_LITE = {"warm_start": "lite", "freeze": "transform"}
+_RUNS = {
+    "graft": ("lite", {"entropy_model.contexts.extra": "checkerboard"}, _ON_LITE),
+    "swap": ("lite", {"entropy_model": "mlicv2-small"}, _ON_LITE),
+    "full": ("mlicv2-small", {}, {}),
+}
+
+
+class OperationCounter(TorchDispatchMode):
+    count = 0
+
+    def __torch_dispatch__(self, operation, types, arguments=(), options=None):
+        self.count += 1
+        return operation(*arguments, **(options or {}))
+
+
+@pytest.mark.parametrize("run", _RUNS)
+def test_training(measure, row, tiny, tmp_path, run):
+    recipe, overrides, options = _RUNS[run]
+    if run == "full":
+        options = {"schedule": write_main_stage(recipe, tmp_path), "batch_size": 2}
+    data = linked_copies(photograph(512, 512), 4, tmp_path / "data")
+
+    def train(**more):
+        more = options | more | {"data": data, "out": tmp_path / "run", "force": True}
+        lic_zoo.train(recipe, overrides, device="cpu", **more)
+
+    row["Run"] = run
+    measure(lambda: train(steps=1 if tiny else 30, crop=64 if tiny else 256), rounds=1)
+    totals = []
+    with OperationCounter() as counter:
+        train(
+            steps=2 if tiny else 6,
+            crop=64,
+            callback=lambda record: record["event"] == "step" and totals.append(counter.count),
+        )
+    row["Operations in a step"] = f"{statistics.median(np.diff(totals)):,.0f}"
+
+
+@needs_compressai
+@pytest.mark.parametrize("name", ["lite", "mlicv2-small", "mlic++", "mlicv2", "dcae"])
+def test_backward(measure, row, build, crops, name):
+    row["Forward and backward"] = f"`{name}`"
+    baseline = backward_job(compressai_elic(), crops)
+    measure(backward_job(build(name), crops), baseline, "Relative to ELIC")
+
+
+def test_loader(measure, row, benchmark, tiny, tmp_path):
+    """One thread cuts crops from large PNG files. The baseline decodes a file for each crop."""
+    corpus = large_png_corpus(folder := tmp_path / "data")
+    source = Crops(corpus, 256, Augment(), 0, range(1))
+    loader, count = batches(source, 0, 0), 1 if tiny else 32
+    list(itertools.islice(loader, count))  # In its first 17 steps the loader decodes for each crop.
+    row["Files"] = "2040×1356 PNG"
+    measure(
+        lambda: list(itertools.islice(loader, count)),
+        lambda: [plain_picture(folder / "0.png", 256) for _ in range(count)],
+        "Relative to one decode for each crop",
+    )
+    if benchmark.enabled:
+        row["Crops per second"] = f"{count / benchmark.stats['median']:.0f}"
