@@ -1,16 +1,15 @@
-"""The parts of the device check that test whether things work. On a CPU each is cut short."""
+"""The parts of the device check that test whether things work. On a CPU each part is shortened."""
 
 import copy
 import json
-import math
 import os
 import subprocess
 import sys
 from pathlib import Path
 
 import torch
-from benchmarks.common import model_with_weights
-from devices.subjects import each, training_folder
+from benchmarks.common import model_with_weights, write_main_stage
+from devices.subjects import FAMILIES, each, training_folder
 from helpers import SHIPPED, as_batch, largest_difference, narrow, photograph
 from runs import TORCHRUN
 
@@ -19,19 +18,26 @@ from lic_zoo._compression.mode import coding_mode
 from lic_zoo._network.walk import walk
 from lic_zoo.interfaces import MIN_SCALE
 
-LEAST_MARGIN = 4
+MIN_MARGIN = 4
 """A model's drift guard must cover this many times the drift that is measured."""
 
-_ONE_NCCL_PROCESS = """
-import torch, lic_zoo
-torch.distributed.init_process_group("nccl")
+_DISTRIBUTED_STEP = """
+import sys, torch, lic_zoo
+device = sys.argv[1]
+torch.distributed.init_process_group("nccl" if device == "cuda" else "gloo")
 model = torch.nn.parallel.DistributedDataParallel(
-    lic_zoo.load_model("lite").cuda().train(), find_unused_parameters=True
+    lic_zoo.load_model("lite").to(device).train(), find_unused_parameters=True
 )
-output = model(torch.rand(2, 3, 64, 64, device="cuda"))
+output = model(torch.rand(2, 3, 64, 64, device=device))
 (output["x_hat"].mean() - output["likelihoods"]["y"].log().mean()).backward()
 assert all(p.grad.isfinite().all() for p in model.parameters() if p.grad is not None)
 torch.distributed.destroy_process_group()
+"""
+
+_COMMAND_OVER_GLOO = """
+import runpy, torch
+torch.distributed.init_process_group("gloo")
+runpy.run_module("lic_zoo", run_name="__main__")
 """
 
 
@@ -54,59 +60,63 @@ def training(device, out):
     _device_tests(device, "training")
 
 
-def _short_runs(device, names, **options):
-    def run(name):
-        losses = []
+def _short_runs(device, families, **options):
+    def run(family):
+        records = []
         with training_folder(64) as (scratch, images):
             lic_zoo.train(
-                narrow(name, lmbda=0.01),
+                FAMILIES[family],
+                schedule=write_main_stage(FAMILIES[family], scratch),
                 **{"data": images, "out": scratch / "run", "device": device, **options},
-                **{"steps": 5, "crop": 64, "batch_size": 2},
-                callback=lambda record: losses.append(record.get("loss", 0.0)),
+                **{"steps": 3, "crop": 64, "batch_size": 2, "callback": records.append},
             )
-        assert all(loss is not None and math.isfinite(loss) for loss in losses), losses
+        # A step whose gradient is not finite is logged as "skipped", so it would be missing here.
+        losses = [record["loss"] for record in records if record["event"] == "step"]
+        assert len(losses) == 3 and None not in losses, records
         return {"last_loss": losses[-1]}
 
-    return each(names, run)
+    return each(families, run)
 
 
 def amp(device, out):
-    names = "lite", "mlicv2-small", "mlic+", "mlicv2", "dcae", "mbt2018-mean"
-    return _short_runs(device, names[:1] if device.type == "cpu" else names, amp=True)
+    return _short_runs(device, ["lite"] if device.type == "cpu" else FAMILIES, amp=True)
 
 
-def compiled(device, out):
-    if device.type == "cpu":  # Generating code for a CPU takes minutes, so it only traces there.
+def compiled(family, device, out):
+    if device.type == "cpu":  # Generating CPU code takes minutes, so the model is only traced.
         torch.compiler.set_stance(force_backend="eager")
-    return _short_runs(device, ["mbt2018-mean" if device.type == "cpu" else "lite"], compile=True)
+    return _short_runs(device, [family], compile=True)
 
 
 def distributed(device, out):
-    processes = min(torch.cuda.device_count(), 2) if device.type == "cuda" else 2
-    launch = [word.replace("node=2", f"node={processes}") for word in TORCHRUN]
-    with training_folder(64) as (scratch, images):
-        if processes == 1:  # NCCL refuses two processes on one GPU, and one trains without it.
-            (script := scratch / "one.py").write_text(_ONE_NCCL_PROCESS)
-            _python(*launch, script)
-        else:
-            (recipe := scratch / "recipe.yaml").write_text(json.dumps(narrow("lite")))
-            options = "--steps", 3, "--crop", 64, "--batch-size", 2, "--device", device.type
-            _python(
-                *launch,
-                "-m",
-                "lic_zoo",
-                "train",
-                recipe,
-                "--data",
-                images,
-                "--out",
-                scratch / "run",
-                *options,
-            )
-    yield "torchrun", {"processes": processes}
+    """Train in two processes under `torchrun`.
+
+    NCCL refuses two processes on one GPU. With fewer than two GPUs, the two processes therefore
+    communicate through gloo, and NCCL is checked by a single process.
+    """
+
+    def launch(case):
+        with training_folder(64) as (scratch, images):
+            recipe, script = scratch / "recipe.yaml", scratch / "script.py"
+            recipe.write_text(json.dumps(narrow("lite")))
+            train = ["train", recipe, "--data", images, "--out", scratch / "run"]
+            train += ["--steps", 3, "--crop", 64, "--batch-size", 2, "--device"]
+            if case == "two GPUs":
+                _python(*TORCHRUN, "-m", "lic_zoo", *train, "cuda")
+            elif case == "two processes on one device":
+                script.write_text(_COMMAND_OVER_GLOO)
+                _python(*TORCHRUN, script, *train, device)
+            else:
+                script.write_text(_DISTRIBUTED_STEP)
+                _python(*TORCHRUN, "--nproc-per-node=1", script, device.type)
+        return {}
+
+    if device.type == "cuda" and torch.cuda.device_count() > 1:
+        return each(["two GPUs"], launch)
+    return each(["one process", "two processes on one device"], launch)
 
 
-def _drift(encoder, decoder, x):
+def measure_drift(encoder, decoder, x):
     """Return the largest difference in ln σ when the decoder is given the encoder's symbols."""
     with coding_mode(encoder):
         rate = encoder.rate_settings(None)
@@ -129,23 +139,23 @@ def _drift(encoder, decoder, x):
 def files(device, out):
     """Write files on the device and decode them on the CPU, and the reverse."""
     short = device.type == "cpu"
-    picture = photograph(64, 96) if short else photograph(256, 384)
+    image = photograph(64, 96) if short else photograph(256, 384)
 
-    def cross(name):
-        here = model_with_weights(name)
-        there = copy.deepcopy(here).to(device)
-        drift, guard = _drift(there, here, as_batch(picture)), here.resolved.entropy_model.drift
-        figures = {"drift": drift, "guard": guard}
-        if drift * LEAST_MARGIN > guard:
-            return figures | {"error": f"The guard covers under {LEAST_MARGIN} times the drift."}
+    def exchange(name):
+        on_cpu = model_with_weights(name)
+        on_device = copy.deepcopy(on_cpu).to(device)
+        drift = measure_drift(on_device, on_cpu, as_batch(image))
+        figures = {"drift": drift, "guard": on_cpu.resolved.entropy_model.drift}
+        if drift * MIN_MARGIN > figures["guard"]:
+            figures["error"] = f"The guard covers less than {MIN_MARGIN} times the drift."
         differences = []
-        for writer in (here, there):
-            data = lic_zoo.encode(picture, model=writer)
-            decoded = [lic_zoo.decode(data, model=reader) for reader in (here, there)]
+        for encoder in (on_cpu, on_device):
+            data = lic_zoo.encode(image, model=encoder)
+            decoded = [lic_zoo.decode(data, model=decoder) for decoder in (on_cpu, on_device)]
             differences.append(int(largest_difference(*decoded)))
-        if name in SHIPPED:  # These can be pinned, since their weights ship.
+        if name in SHIPPED:  # The device's file can be pinned, because these weights are shipped.
             (out / f"{device.type}-{name.replace('@', '-')}.lic").write_bytes(data)
         figures["largest_pixel_difference"] = max(differences)
         return figures | ({"error": "The pixels differ."} if max(differences) > 1 else {})
 
-    return each(SHIPPED if short else [*SHIPPED, "mlic++", "dcae", "mlicv2"], cross)
+    return each([*SHIPPED, "mbt2018", *([] if short else ["mlic++", "dcae", "mlicv2"])], exchange)

@@ -1,7 +1,8 @@
-"""A device called `guest`, which computes on the CPU but is as strict as a GPU.
+"""A simulated device called `guest`, which computes on the CPU but is as strict as a GPU.
 
-It refuses operations that mix devices, as CUDA does, and float64, as MPS does. It also notes each
-operation that would make the host wait. Importing this changes torch for the whole process.
+It refuses operations that mix devices, as CUDA does, and float64, as MPS does. `WAITS` records each
+operation that would make the host wait for a GPU. Importing this module changes PyTorch for the
+whole process.
 """
 
 import contextlib
@@ -28,7 +29,7 @@ _READ_VALUES = (aten.nonzero, aten._local_scalar_dense, aten.masked_select, aten
 
 
 class Remote(torch.Tensor):
-    """A tensor on the guest. Its values lie in `host`."""
+    """A tensor on the simulated device. The CPU tensor `host` stores its values."""
 
     __torch_function__ = torch._C._disabled_torch_function_impl
 
@@ -53,11 +54,11 @@ class Remote(torch.Tensor):
         return _dispatch(operation, arguments, options or {})
 
 
-def _refuse_strays(operation, tensors):
-    strays = [t for t in tensors if t.ndim and not isinstance(t, Remote)]
+def _refuse_mixed_devices(operation, tensors):
+    on_cpu = [t for t in tensors if t.ndim and not isinstance(t, Remote)]
     if operation.overloadpacket in _TAKE_HOST_INDEXES and isinstance(tensors[0], Remote):
-        strays = [t for t in strays if t.is_floating_point()]
-    if strays and operation.overloadpacket not in _TRANSFERS:
+        on_cpu = [t for t in on_cpu if t.is_floating_point()]
+    if on_cpu and operation.overloadpacket not in _TRANSFERS:
         raise RuntimeError(f"{operation} got tensors on the guest and on the CPU.")
 
 
@@ -82,14 +83,14 @@ def _on_the_host(operation, arguments, options):
 
 def _dispatch(operation, arguments, options):
     tensors = [t for t in pytree.tree_leaves((arguments, options)) if isinstance(t, torch.Tensor)]
-    starts_there = any(isinstance(t, Remote) for t in tensors)
+    starts_on_guest = any(isinstance(t, Remote) for t in tensors)
     target = options.get("device")
-    ends_there = starts_there if target is None else target.type == DEVICE.type
-    if not starts_there and not ends_there:
+    ends_on_guest = starts_on_guest if target is None else target.type == DEVICE.type
+    if not starts_on_guest and not ends_on_guest:
         return operation(*arguments, **options)
-    if starts_there:
-        _refuse_strays(operation, tensors)
-    is_transfer = operation is aten._to_copy.default and starts_there != ends_there
+    if starts_on_guest:
+        _refuse_mixed_devices(operation, tensors)
+    is_transfer = operation is aten._to_copy.default and starts_on_guest != ends_on_guest
     if _waits(operation, arguments, options, is_transfer):
         WAITS.append(str(operation))
     written = {id(getattr(t, "host", t)): t for t in tensors if operation._schema.is_mutable}
@@ -97,7 +98,7 @@ def _dispatch(operation, arguments, options):
     def placed(result):
         if id(result) in written:
             return written[id(result)]
-        return Remote(result) if ends_there else result
+        return Remote(result) if ends_on_guest else result
 
     return pytree.tree_map_only(torch.Tensor, placed, _on_the_host(operation, arguments, options))
 
@@ -108,7 +109,7 @@ class _Factories(TorchDispatchMode):
 
 
 class _FromLists(TorchFunctionMode):
-    """Tensors from Python's numbers are made beneath the dispatcher, so they are moved here."""
+    """Move tensors that are built from Python lists, which bypass the dispatcher."""
 
     def __torch_function__(self, function, types, arguments=(), options=None):
         options = options or {}

@@ -1,57 +1,102 @@
-"""The parts of the device check that measure speed. On a CPU each is cut short."""
+"""The parts of the device check that measure speed. On a CPU each part is shortened."""
 
 import importlib.util
-import json
+import itertools
 import statistics
+import tempfile
 import time
+from pathlib import Path
 
 import torch
-from benchmarks.common import model_with_weights
+from benchmarks.common import (
+    coding_jobs,
+    compressai_elic,
+    large_png_corpus,
+    model_with_weights,
+    write_main_stage,
+)
 from devices.subjects import each, training_folder
 from helpers import SHIPPED, as_batch, narrow, photograph
+from torch import profiler
 
 import lic_zoo
 from lic_zoo._recipe.schema import resolve
-from lic_zoo._training.schedule import read_schedule
+from lic_zoo._training.crops import Crops, batches
+from lic_zoo._training.options import Options
+from lic_zoo._training.schedule import Augment, read_schedule
 
-_WARM_UP = 3
+_WARM_UP_STEPS = 3
 _CROP = 256
+_ELIC = "CompressAI's ELIC"
+
+
+def _loader_figures(device):
+    """Return how many crops the default workers cut from large PNG files in a second."""
+    batch, steps = (1, 2) if device.type == "cpu" else (8, 48)
+    workers = Options(out=Path()).workers_for(device)
+    with tempfile.TemporaryDirectory() as folder:
+        crops = Crops(large_png_corpus(Path(folder, "data")), _CROP, Augment(), 0, range(batch))
+        loader = batches(crops, 0, workers)
+        list(itertools.islice(loader, steps))  # The first steps decode an image for every crop.
+        began = time.perf_counter()
+        list(itertools.islice(loader, 2 * steps))
+        seconds = time.perf_counter() - began
+        loader.close()
+    return {"workers": workers, "images_per_second": round(2 * steps * batch / seconds, 1)}
+
+
+def _training_figures(name, device):
+    """Time some steps, and then profile one more to find how long the device was busy in it."""
+    short, is_cuda = device.type == "cpu", device.type == "cuda"
+    crop, batch = (64, 2) if short else (_CROP, read_schedule(resolve(name).schedule).batch_size)
+    timed_until, steps = _WARM_UP_STEPS + (2 if short else 10), []
+    kind = "CUDA" if is_cuda else "CPU"
+    profile = profiler.profile(activities=[getattr(profiler.ProfilerActivity, kind)])
+
+    def on_record(record):
+        if record["event"] in ("step", "skipped"):
+            steps.append(record)
+            if record["step"] == timed_until:
+                profile.start()
+            elif record["step"] > timed_until:
+                profile.stop()
+
+    if is_cuda:
+        torch.cuda.reset_peak_memory_stats(device)
+    with training_folder(crop) as (scratch, images):
+        lic_zoo.train(
+            narrow(name) if short else name,
+            **{"data": images, "out": scratch / "run", "device": device, "callback": on_record},
+            **{"steps": timed_until + 1, "crop": crop, "batch_size": batch, "learning_rate": 1e-5},
+            **{"lmbda": resolve(name).lmbda or 0.013, "schedule": write_main_stage(name, scratch)},
+        )
+    timed = steps[_WARM_UP_STEPS:timed_until]
+    seconds = statistics.mean(batch / record["images_per_second"] for record in timed)
+    busy_microseconds = sum(
+        event.self_device_time_total if is_cuda else event.self_cpu_time_total
+        for event in profile.events()
+        if event.device_type.name == kind and not event.is_user_annotation
+    )
+    waited = statistics.mean(record["wait_seconds"] for record in timed)
+    return {
+        "batch_size": batch,
+        "crop": crop,
+        "images_per_second": round(batch / seconds, 1),
+        "share_idle": round(max(1 - busy_microseconds / 1e6 / seconds, 0), 3),
+        "share_waiting_for_data": round(waited / seconds, 3),
+        "peak_gigabytes": round(torch.cuda.max_memory_allocated(device) / 1e9, 1)
+        if is_cuda
+        else None,
+    }
 
 
 def throughput(device, out):
     """Train each recipe for a few steps, with the optimiser and the batch size of its schedule."""
-    short = device.type == "cpu"
-
-    def train(name):
-        schedule = read_schedule(resolve(name).schedule, out)
-        crop, batch = (64, 2) if short else (_CROP, schedule.batch_size)
-        stage = {"name": "only", "steps": 5 if short else 15, "learning_rate": 1e-5, "crop": crop}
-        one_stage = schedule.model_dump(mode="json") | {"stages": [stage], "batch_size": batch}
-        records = []
-        if device.type == "cuda":
-            torch.cuda.reset_peak_memory_stats(device)
-        with training_folder(crop) as (scratch, images):
-            (path := scratch / "schedule.yaml").write_text(json.dumps(one_stage))
-            lic_zoo.train(
-                narrow(name) if short else name,
-                **{"data": images, "out": scratch / "run", "device": device},
-                **{"lmbda": resolve(name).lmbda or 0.013, "schedule": str(path)},
-                callback=records.append,
-            )
-        steps = [record for record in records if record["event"] == "step"][_WARM_UP:]
-        seconds = sum(batch / record["images_per_second"] for record in steps)
-        figures = {
-            "batch_size": batch,
-            "crop": crop,
-            "images_per_second": round(batch * len(steps) / seconds, 1),
-            "share_waiting_for_data": round(sum(r["wait_seconds"] for r in steps) / seconds, 3),
-        }
-        if device.type == "cuda":
-            figures["peak_gigabytes"] = round(torch.cuda.max_memory_allocated(device) / 1e9, 1)
-        return figures
-
-    names = "lite", "mlicv2-small", "mbt2018-mean", "mlic++", "mlicv2", "dcae"
-    return each(names[:1] if short else names, train)
+    names = "mlic++", "mlicv2", "dcae", "mbt2018-mean", "mlicv2-small", "lite"
+    yield from each(
+        names[-1:] if device.type == "cpu" else names, lambda n: _training_figures(n, device)
+    )
+    yield from each(["loader, from 2040x1356 PNG files"], lambda _: _loader_figures(device))
 
 
 def _median_seconds(job, device):
@@ -66,31 +111,15 @@ def _median_seconds(job, device):
     return round(statistics.median(seconds), 3)
 
 
-def _elic():
-    from compressai.models import Elic2022Official
-
-    model = Elic2022Official().eval()
-    model.update(force=True)
-    return model
-
-
 def times(device, out):
-    """Code one image of 768×512, beside CompressAI's ELIC where that is installed."""
+    """Encode and decode an image of 768×512, also with CompressAI's ELIC if that is installed."""
     short = device.type == "cpu"
     x = as_batch(photograph(64, 64) if short else photograph(512, 768)).to(device)
 
-    @torch.no_grad()
     def code(name):
-        model = (_elic() if name == "CompressAI's ELIC" else model_with_weights(name)).to(device)
-        packed = model.compress(x)
-        return {
-            "encode_seconds": _median_seconds(lambda: model.compress(x), device),
-            "decode_seconds": _median_seconds(
-                lambda: model.decompress(packed["strings"], packed["shape"]), device
-            ),
-        }
+        model = (compressai_elic() if name == _ELIC else model_with_weights(name)).to(device)
+        jobs = coding_jobs(model, x)
+        return {f"{work}_seconds": _median_seconds(job, device) for work, job in jobs.items()}
 
-    if short:
-        return each(SHIPPED[:1], code)
-    yardstick = ["CompressAI's ELIC"] if importlib.util.find_spec("compressai") else []
-    return each([*SHIPPED, *yardstick, "mlic++", "dcae", "mlicv2"], code)
+    elic = [_ELIC] if importlib.util.find_spec("compressai") else []
+    return each(SHIPPED[:1] if short else [*SHIPPED, *elic, "mlic++", "dcae", "mlicv2"], code)

@@ -1,6 +1,6 @@
 """Everything that a user does with a model, on the device that LIC_ZOO_TEST_DEVICE names.
 
-test_devices.py runs this in a process of its own for each device.
+test_devices.py and `make gpu` run this file in a new process for each device.
 """
 
 import contextlib
@@ -9,7 +9,8 @@ import os
 
 import pytest
 import torch
-from helpers import as_batch, largest_difference, lively, narrow, photograph
+from devices.subjects import FAMILIES
+from helpers import as_batch, largest_difference, lively, photograph
 from runs import log, terminate_at, weights
 
 import lic_zoo
@@ -19,43 +20,30 @@ DEVICE = os.environ["LIC_ZOO_TEST_DEVICE"]
 if DEVICE == "guest":
     import guest
 
-NEW_KINDS = {"extends": "mlicv2-small", "order": "quadtree", "distribution": "generalized_gaussian"}
-FAMILIES = {
-    "lite": narrow("lite"),
-    "mlic+": narrow("mlic+", **{"entropy_model.contexts.more": "stacked_checkerboard"}),
-    "mlicv2": narrow("mlicv2"),
-    "dcae": narrow("dcae"),
-    "compressai": narrow("mbt2018-mean"),
-    "serial": narrow("mbt2018"),
-    "small": narrow("lite", entropy_model=NEW_KINDS, schedule="entropy"),
-    "trellis": narrow("lite", entropy_model={"extends": "four-step-small", "quantizer": "trellis"}),
-}
-for recipe in FAMILIES.values():
-    recipe["lmbda"] = [0.005, 0.02]
-    if recipe["entropy_model"].get("slices"):
-        recipe["entropy_model"]["slices"] = 2
 each_family = pytest.mark.parametrize("family", FAMILIES)
 
 
-def using_it():
+def device_enabled():
     return guest.present() if DEVICE == "guest" else contextlib.nullcontext()
 
 
 @each_family
 def test_coding_refining_inspecting_and_evaluating(family, folder):
-    here, picture = lively(FAMILIES[family]), photograph(40, 56)
-    from_the_cpu = lic_zoo.encode(picture, model=here)
-    with using_it():
-        there = copy.deepcopy(here).to(DEVICE)
-        from_the_device = lic_zoo.encode(picture, model=there, refine=1)
-        decoded = lic_zoo.decode(from_the_cpu, model=there)
-        trace = there.inspect(as_batch(picture), at=(20, 20))
+    on_cpu, image = lively(FAMILIES[family]), photograph(40, 56)
+    from_the_cpu = lic_zoo.encode(image, model=on_cpu)
+    with device_enabled():
+        on_device = copy.deepcopy(on_cpu).to(DEVICE)
+        from_the_device = lic_zoo.encode(image, model=on_device, refine=1)
+        decoded = lic_zoo.decode(from_the_cpu, model=on_device)
+        trace = on_device.inspect(as_batch(image), at=(20, 20))
         assert trace.bits.device.type == DEVICE
         total = trace.bits.sum().item()
-        (row,) = lic_zoo.evaluate(folder / "0.png", here, qualities=50, crop=40, device=DEVICE).rows
-    assert largest_difference(decoded, lic_zoo.decode(from_the_cpu, model=here)) <= 1
-    assert lic_zoo.decode(from_the_device, model=here).size == (56, 40)
-    assert total == pytest.approx(here.inspect(as_batch(picture)).bits.sum().item(), rel=0.01)
+        (row,) = lic_zoo.evaluate(
+            folder / "0.png", on_cpu, qualities=50, crop=40, device=DEVICE
+        ).rows
+    assert largest_difference(decoded, lic_zoo.decode(from_the_cpu, model=on_cpu)) <= 1
+    assert lic_zoo.decode(from_the_device, model=on_cpu).size == (56, 40)
+    assert total == pytest.approx(on_cpu.inspect(as_batch(image)).bits.sum().item(), rel=0.01)
     assert row["bytes"] > 0
 
 
@@ -64,7 +52,7 @@ def test_training_and_resuming(family, folder, tmp_path, monkeypatch):
     steps = 4 if family == "mlicv2" else 2
     options = {"steps": steps, "crop": 32, "batch_size": 1, "workers": 0, "resume": True}
     terminate_at(steps // 2, monkeypatch)
-    with using_it():
+    with device_enabled():
         with pytest.raises(SystemExit):
             lic_zoo.train(FAMILIES[family], data=folder, out=tmp_path, device=DEVICE, **options)
         lic_zoo.train(FAMILIES[family], data=folder, out=tmp_path, device=DEVICE, **options)
@@ -74,14 +62,14 @@ def test_training_and_resuming(family, folder, tmp_path, monkeypatch):
 
 @each_family
 def test_a_default_device_gets_every_tensor(family):
-    with using_it(), torch.device(DEVICE):
+    with device_enabled(), torch.device(DEVICE):
         model = lic_zoo.build_model(FAMILIES[family])
     assert {tensor.device.type for tensor in model.state_dict().values()} == {DEVICE}
 
 
-@pytest.mark.skipif(DEVICE != "guest", reason="only the guest counts")
+@pytest.mark.skipif(DEVICE != "guest", reason="only the simulated device records synchronisations")
 @each_family
-def test_the_host_never_waits_inside_the_walk(family, monkeypatch):
+def test_the_host_never_waits_for_the_device_inside_the_coding_loop(family, monkeypatch):
     walk, waits = network.walk, []
 
     def counted(*arguments):
@@ -92,7 +80,7 @@ def test_the_host_never_waits_inside_the_walk(family, monkeypatch):
 
     model = lic_zoo.build_model(FAMILIES[family])
     monkeypatch.setattr(network, "walk", counted)
-    with using_it():
+    with device_enabled():
         x = as_batch(photograph(64, 64)).to(DEVICE)
         model.to(DEVICE)(x)
         x.nonzero()
@@ -100,9 +88,9 @@ def test_the_host_never_waits_inside_the_walk(family, monkeypatch):
     assert waits == [[]]
 
 
-@pytest.mark.skipif(DEVICE != "guest", reason="it tests the guest itself")
+@pytest.mark.skipif(DEVICE != "guest", reason="it tests the simulated device")
 def test_the_guest_is_strict():
-    with using_it():
+    with device_enabled():
         x = torch.ones(2, device=DEVICE)
         with pytest.raises(RuntimeError, match="on the guest and on the CPU"):
             x + torch.ones(2)

@@ -1,10 +1,15 @@
+"""Devices other than the CPU. CI also runs the whole device check, as `make gpu DEVICE=cpu`."""
+
 import json
+import sys
 from pathlib import Path
 from unittest import mock
 
 import pytest
 import torch
 import torch.nn.functional as F
+from devices import check, checks
+from devices.subjects import FAMILIES
 from helpers import as_batch, lively, narrow, photograph, run_python
 from torch.utils import backend_registration
 
@@ -84,12 +89,24 @@ def test_foreign_codecs_run_with_deterministic_convolutions(folder):
     assert not torch.backends.cudnn.deterministic
 
 
-@pytest.mark.slow
-def test_the_device_check_runs_on_the_cpu(tmp_path):
-    tests = Path(__file__).parents[1]
-    command = "-m", "devices.check", "--device", "cpu", "--out", tmp_path
-    result = run_python(*command, cwd=tests)
-    assert result.returncode == 0, result.stdout + result.stderr
+def test_the_device_check_goes_on_after_a_failure_or_a_hang(tmp_path, monkeypatch):
+    scripts = {"hangs": "import time; time.sleep(600)", "fails": "1 / 0", "works": ""}
+    monkeypatch.setattr(
+        check, "part_command", lambda name, *_: [sys.executable, "-c", scripts[name]]
+    )
+    monkeypatch.setattr(check, "PHASES", [(["hangs"], 0), (["fails", "works"], 100)])
+    assert not check.run_all(torch.device("cpu"), tmp_path)
     parts = json.loads((tmp_path / "results.json").read_text())["parts"]
-    assert parts["files"]["figures"]["mlicv2-small@v1"]["largest_pixel_difference"] == 0
-    assert parts["throughput"]["figures"]["lite"]["images_per_second"] > 0
+    statuses = {name: outcome["status"] for name, outcome in parts.items()}
+    assert statuses == {"hangs": "timed out", "fails": "failed", "works": "passed"}
+    assert "ZeroDivisionError" in (tmp_path / "fails.log").read_text()
+
+
+@torch.no_grad()
+@pytest.mark.parametrize("family", ["compressai", "serial"])
+def test_the_device_check_notices_drift(family):
+    encoder, decoder, x = lively(FAMILIES[family]), lively(FAMILIES[family]), as_batch(photograph())
+    assert checks.measure_drift(encoder, decoder, x) < 1e-5
+    for parameter in decoder.entropy_model.head.parameters():
+        parameter *= 1.001
+    assert 1e-4 < checks.measure_drift(encoder, decoder, x) < 0.5
