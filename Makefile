@@ -1,6 +1,6 @@
 PYTHON ?= python3
 DEVICE ?= cuda
-PARTS ?= coding startup serial training loader large
+PARTS ?= coding startup serial large training loader variety
 BIN := .venv/bin
 READY := .venv/ready
 PARALLEL := -n auto --maxprocesses 4 --dist worksteal

@@ -21,11 +21,11 @@ _CPU = "lic_zoo.layers._cpu"
 _DISABLING_PATCHES = {
     "Winograd": (f"{_CPU}.winograd._fastest_tile", lambda *_: None),
     "strips": (f"{_CPU}.large_maps._STRIP_VALUES", 1 << 40),
-    "memory pool": (f"{_CPU}.large_maps._spare", mock.Mock(get=lambda: None)),
+    "memory pool": (f"{_CPU}.large_maps._free_blocks", mock.Mock(get=lambda: None)),
     "patches": (f"{_CPU}.patches._PATCH_VALUES", 1 << 40),
     "pointwise products": (f"{_CPU}.pointwise.kernels_enabled", lambda x: False),
-    "window rows": ("lic_zoo.layers._windows.fast_paths", lambda x: False),
-    "depthwise gradients": (f"{_CPU}.depthwise.fast_paths", lambda x: False),
+    "window rows": ("lic_zoo.layers._windows.can_use_kernels", lambda x: False),
+    "depthwise gradients": (f"{_CPU}.depthwise.can_use_kernels", lambda x: False),
     "plain attention": (
         "lic_zoo.components.contexts._window_attention._attention",
         F.scaled_dot_product_attention,

@@ -2,6 +2,7 @@
 
 import itertools
 import statistics
+from pathlib import Path
 
 import numpy as np
 import pytest
@@ -18,6 +19,8 @@ from torch.utils._python_dispatch import TorchDispatchMode
 import lic_zoo
 from lic_zoo._images.reading import plain_picture
 from lic_zoo._training.crops import Crops, batches
+from lic_zoo._training.data import Corpus, Pool
+from lic_zoo._training.sampling import Sampler
 from lic_zoo._training.schedule import Augment
 
 _ON_LITE = {"warm_start": "lite", "freeze": "transform"}
@@ -29,10 +32,12 @@ _RUNS = {
 
 
 class OperationCounter(TorchDispatchMode):
+    """Counts the operations other than views, since a view launches nothing on a GPU."""
+
     count = 0
 
     def __torch_dispatch__(self, operation, types, arguments=(), options=None):
-        self.count += 1
+        self.count += not operation.is_view
         return operation(*arguments, **(options or {}))
 
 
@@ -81,3 +86,20 @@ def test_loader(measure, row, benchmark, tiny, tmp_path):
     )
     if benchmark.enabled:
         row["Crops per second"] = f"{count / benchmark.stats['median']:.0f}"
+
+
+@pytest.mark.parametrize("steps", [1, 16, 128, 512])
+def test_variety(benchmark, row, tiny, steps):
+    """Count the different images in a window of steps. The figure is the mean of four seeds."""
+    images, batch = 800, 16
+    sizes = {Path(f"{number}.png"): (2040, 1356) for number in range(images)}
+    corpus = Corpus([Pool(sizes, 1)], [], 0, 0, [])
+
+    def count(seed):
+        sampler = Sampler(corpus, 256, seed, batch)
+        crops = itertools.product(range(1 if tiny else steps), range(batch))
+        return len({sampler.draw(step, place).chosen for step, place in crops})
+
+    row["Steps"] = f"{steps:,}"
+    row["Different images"] = f"{benchmark.pedantic(lambda: np.mean([*map(count, range(4))])):.0f}"
+    row["With independent draws"] = f"{images * (1 - (1 - 1 / images) ** (steps * batch)):.0f}"

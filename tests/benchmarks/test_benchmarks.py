@@ -8,7 +8,7 @@ from helpers import run_python
 # These cases only repeat the code of another case with another model or size.
 _REPEATS = (
     "(coding[ or backward or bfloat16 or compile or test_annealing or large) and not lite"
-    " or scaling or cheng or 1920 or annealing[15]"
+    " or scaling or swap or cheng or 1920 or annealing[15]"
 )
 
 
