@@ -142,7 +142,7 @@ def test_an_interrupted_write_harms_nothing(failure, raised, tmp_path, monkeypat
 def test_list_and_show(cli):
     listed = cli("list").out
     assert all(name in listed for name in ("mlicv2+", "context:dictionary", "refiner:sga"))
-    assert "Tried on stand-ins" in listed
+    assert "Tested on synthetic weights only" in listed
     Path("shown.yaml").write_text(cli("show", "lite", "--set", "transform.channels=16").out)
     assert "kMAC/pixel" in Path("shown.yaml").read_text()
     assert lic_zoo.build_model("shown.yaml").recipe["transform"]["channels"] == 16
