@@ -187,7 +187,7 @@ def test_a_section_that_does_not_pay_is_dropped():
 
 @pytest.mark.parametrize(
     ("cls", "advice"),
-    [(Brighter, "IndexError"), (Remembers, "into the section"), (Thresholds, "continuous")],
+    [(Brighter, "IndexError"), (Remembers, "in the section"), (Thresholds, "continuous")],
 )
 def test_check_finds_a_broken_image_refiner(cls, advice):
     lic_zoo.register("refiner", "broken")(cls)
