@@ -19,7 +19,7 @@ from ._evaluation.gap import amortization_gap as amortization_gap
 from ._evaluation.reports import Report as Report
 from ._evaluation.reports import report as report
 from ._evaluation.results import Results as Results
-from ._inspection.trace import Trace as Trace
+from ._inspection.intermediates import Trace as Trace
 from ._model.build import build_model as build_model
 from ._model.build import load_model as load_model
 from ._model.model import Model as Model

@@ -139,7 +139,7 @@ def with_record(checkpoint: Checkpoint, record: records.Weights, asked: str) -> 
     return replace(checkpoint, recipe=recipe, quantizer=record.quantizer)
 
 
-def fit_exactly(model: nn.Module, checkpoint: Checkpoint) -> None:
+def load_strictly(model: nn.Module, checkpoint: Checkpoint) -> None:
     """Load the tensors into the model. Raise if any is missing, unexpected or of another shape."""
     wanted, given = model.state_dict(), checkpoint.tensors
     spell = checkpoint.spelling or str

@@ -9,7 +9,7 @@ from lic_zoo._compression.image_sections import apply_image_sections
 from lic_zoo._compression.refiners import image_refiners
 from lic_zoo._model.model import Model
 from lic_zoo._recipe.schema import create
-from lic_zoo._utils.patterns import pictures
+from lic_zoo._utils.synthetic import synthetic_images
 from lic_zoo.errors import FormatError
 from lic_zoo.interfaces import ImageRefiner
 
@@ -30,7 +30,7 @@ def image_sections(model: Model) -> None:
 
 def _check(name: str, refiner: ImageRefiner, shape: tuple[int, int, int]) -> None:
     random = np.random.default_rng(0)
-    original = pictures(1, *shape[:2], channels=shape[2])[0].permute(1, 2, 0).numpy()
+    original = synthetic_images(1, *shape[:2], channels=shape[2])[0].permute(1, 2, 0).numpy()
     blurred = (original + np.roll(original, 1, 0) + np.roll(original, 1, 1)) / 3
     decoded = (0.9 * blurred + random.normal(0, 0.03, shape)).clip(0, 1).astype(np.float32)
     original.flags.writeable = decoded.flags.writeable = False

@@ -12,7 +12,7 @@ from lic_zoo._checks.kinds import RuleViolation
 from lic_zoo._model.model import Model
 from lic_zoo._network.estimate import Estimate
 from lic_zoo._network.slots import Slot
-from lic_zoo._utils.patterns import pictures
+from lic_zoo._utils.synthetic import synthetic_images
 from lic_zoo.interfaces import SerialContext, View
 from lic_zoo.layers import take
 
@@ -111,7 +111,7 @@ def _results_with_outputs_of(model: Model, part: _Part, x: Tensor, other: Tensor
 @torch.no_grad()
 def effect(model: Model) -> None:
     """Check that each component's output depends on the image and changes the model's results."""
-    first, second = pictures(2, 96, 96, channels=model.transform.picture_channels).split(1)
+    first, second = synthetic_images(2, 96, 96, channels=model.transform.picture_channels).split(1)
     second = 1 - second.square()
     expected = _results(model, first)
     for part in _parts(model):
@@ -149,7 +149,9 @@ def causality(model: Model) -> None:
     for part in _parts(model):
         if isinstance(part.module, SerialContext):
             with _patched(part, _compared_with_training(part.module)):
-                _results(model, pictures(1, 96, 160, channels=model.transform.picture_channels))
+                _results(
+                    model, synthetic_images(1, 96, 160, channels=model.transform.picture_channels)
+                )
 
 
 def _receptive_radius(
@@ -179,7 +181,7 @@ def halo(model: Model) -> None:
     units = 2 * (allowed + 2) + 1
     across = unit * -(-64 // unit)
     for axis, size in ((2, (units * unit, across)), (3, (across, units * unit))):
-        x = pictures(1, *size, channels=transform.picture_channels)
+        x = synthetic_images(1, *size, channels=transform.picture_channels)
         y = transform.analyze(x, rate).detach()
         reaches = {
             "analysis": _receptive_radius(lambda t: transform.analyze(t, rate), x, units, axis),

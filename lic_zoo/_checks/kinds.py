@@ -14,7 +14,7 @@ from lic_zoo._network.coding_tables import TableFamily, prior_tables
 from lic_zoo._network.passes import checked_masks
 from lic_zoo._recipe.schema import Node, create
 from lic_zoo._registry import registry
-from lic_zoo._utils.patterns import pictures
+from lic_zoo._utils.synthetic import synthetic_images
 from lic_zoo.errors import ComponentError, LicError
 from lic_zoo.interfaces import Imported
 
@@ -165,7 +165,7 @@ def metric(model: Model) -> None:
     measure = model.new_metric()
     name = _describe("metric", model.resolved.metric_node)
     side = max(measure.min_side, 64)
-    x = pictures(2, side, side + 1, channels=model.transform.picture_channels)
+    x = synthetic_images(2, side, side + 1, channels=model.transform.picture_channels)
     x_hat = (x + 0.1 * torch.randn_like(x)).clamp(0, 1).requires_grad_()
     distortion = measure(x_hat, x)
     if not isinstance(distortion, torch.Tensor) or distortion.shape != (2,):

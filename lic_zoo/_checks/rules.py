@@ -17,14 +17,14 @@ from lic_zoo._network.estimate import Estimate
 from lic_zoo._network.metrics import bits, mse
 from lic_zoo._network.relaxed import TrainingEstimate
 from lic_zoo._utils.losses import collected_terms
-from lic_zoo._utils.patterns import pictures
+from lic_zoo._utils.synthetic import synthetic_images
 from lic_zoo._utils.text import some
 from lic_zoo.errors import FormatError
 from lic_zoo.interfaces import Context, Embedding, Parameters, Residual, Skip, View, Wrapper
 
 
 def _images(model: Model, count: int, height: int, width: int) -> Tensor:
-    return pictures(count, height, width, channels=model.transform.picture_channels)
+    return synthetic_images(count, height, width, channels=model.transform.picture_channels)
 
 
 @torch.no_grad()

@@ -20,7 +20,7 @@ from lic_zoo._recipe.catalog import is_path, list_recipes
 from lic_zoo._recipe.compose import RecipeSource
 from lic_zoo._recipe.schema import resolve
 from lic_zoo._registry import registry
-from lic_zoo._utils.patterns import pictures
+from lic_zoo._utils.synthetic import synthetic_images
 from lic_zoo._utils.text import suggest
 from lic_zoo.errors import ComponentError, UsageError
 from lic_zoo.interfaces import SerialContext
@@ -108,7 +108,7 @@ def enliven(model: Model) -> Model:
     for parameter in model.parameters():
         fan_in = parameter[0].numel() if parameter.ndim > 1 else 1
         parameter.add_(torch.randn_like(parameter), alpha=0.05 / max(fan_in, 4) ** 0.5)
-    x = model.geometry.pad(pictures(1, 128, 128, channels=model.transform.picture_channels))
+    x = model.geometry.pad(synthetic_images(1, 128, 128, channels=model.transform.picture_channels))
     rate = torch.zeros(1)
     entropy = model.eval().entropy_model
     _amplify(model.g_a, lambda: model.analyze(x, rate))

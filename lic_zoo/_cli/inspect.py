@@ -60,7 +60,7 @@ def inspect(
 
     from lic_zoo._codec.codec import as_tensor
     from lic_zoo._images.reading import plain_picture
-    from lic_zoo._inspection.sheet import draw_sheet
+    from lic_zoo._inspection.intermediate_plots import plot_trace
     from lic_zoo._utils.figures import plot_format
 
     plot_format(out)
@@ -76,5 +76,5 @@ def inspect(
     position = (height // 2, width // 2) if at is None else parse_position(at, "ROW,COLUMN")
     network = named_model(model, weights, overrides(assignments), device)
     trace = network.inspect(as_tensor(pixels) / 255, quality, at=position)
-    draw_sheet(trace, pixels, network.transform.stride, position, out)
+    plot_trace(trace, pixels, network.transform.stride, position, out)
     print(f"Wrote {out}.")

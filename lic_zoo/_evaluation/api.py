@@ -10,7 +10,7 @@ from typing import Any
 import torch
 
 from lic_zoo._evaluation import published as publications
-from lic_zoo._evaluation.comparison import compare_curves, default_anchor
+from lic_zoo._evaluation.anchors import compare_curves, default_anchor
 from lic_zoo._evaluation.curve_files import CurveFiles, labelled_paths, read_curves
 from lic_zoo._evaluation.curves import Curve
 from lic_zoo._evaluation.exclusions import find_too_small, rows_for_means

@@ -3,7 +3,7 @@
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 
-from lic_zoo._evaluation.comparison import default_anchor, find_curve
+from lic_zoo._evaluation.anchors import default_anchor, find_curve
 from lic_zoo._evaluation.curves import Curve
 from lic_zoo._evaluation.metrics import MS_SSIM, MS_SSIM_DB, PSNR, metric_title
 from lic_zoo._evaluation.published import SUFFIX, available, individual_names, missing_curve_message

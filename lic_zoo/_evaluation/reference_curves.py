@@ -3,7 +3,7 @@
 from collections.abc import Collection, Sequence
 from dataclasses import replace
 
-from lic_zoo._evaluation.comparison import find_curve
+from lic_zoo._evaluation.anchors import find_curve
 from lic_zoo._evaluation.curve_files import CurveFile
 from lic_zoo._evaluation.curves import Curve, unused_name
 from lic_zoo._evaluation.image_sets import ImageSet

@@ -6,7 +6,7 @@ from typing import Any
 
 from matplotlib.figure import Figure
 
-from lic_zoo._evaluation.comparison import compare_curves
+from lic_zoo._evaluation.anchors import compare_curves
 from lic_zoo._evaluation.curve_files import CurveFiles
 from lic_zoo._evaluation.figure_options import checked_ranges, checked_size, range_of
 from lic_zoo._evaluation.image_sets import STANDARD_SETS

@@ -23,7 +23,7 @@ def format_number(value: float | None, layout: str, unit: float = 1) -> str:
     return "-" if value is None else format(value / unit, layout)
 
 
-def span(interval: Sequence[float] | None) -> str:
+def format_interval(interval: Sequence[float] | None) -> str:
     return "-" if interval is None else f"{interval[0]:+.2f}% to {interval[1]:+.2f}%"
 
 
@@ -79,7 +79,12 @@ class Results:
         for metric, anchor in dict.fromkeys((r["metric"], r["anchor"]) for r in found):
             title = f"BD-rate against {printable(anchor)}, on {metric_title(metric)}"
             rows = [
-                [r["curve"], f"{r['percent']:+.2f}%", span(r.get("interval")), quality_range(r)]
+                [
+                    r["curve"],
+                    f"{r['percent']:+.2f}%",
+                    format_interval(r.get("interval")),
+                    quality_range(r),
+                ]
                 for r in found
                 if r["metric"] == metric
             ]

@@ -12,7 +12,7 @@ from lic_zoo._checkpoints import records
 from lic_zoo._checkpoints.identity import identity, same_network
 from lic_zoo._checkpoints.loading import (
     Checkpoint,
-    fit_exactly,
+    load_strictly,
     read_checkpoint,
     read_place,
 )
@@ -163,7 +163,7 @@ def build_from_checkpoint(
         model = construct(
             Model, resolved, trusted=checkpoint.trusted and recipe is None and not overrides
         )
-    fit_exactly(model, checkpoint)
+    load_strictly(model, checkpoint)
     model.provenance = Provenance(
         plugin_defaults=checkpoint.defaults,
         trained_tensors=frozenset(checkpoint.tensors),

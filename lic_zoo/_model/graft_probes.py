@@ -12,7 +12,7 @@ from lic_zoo._compression.mode import coding_mode
 from lic_zoo._network.estimate import Estimate
 from lic_zoo._network.metrics import bits
 from lic_zoo._network.network import Network
-from lic_zoo._utils.patterns import pictures
+from lic_zoo._utils.synthetic import synthetic_images
 
 READERS = ("entropy_model.head", "entropy_model.residual", "entropy_model.extra")
 """The parts that read the contexts' features."""
@@ -34,7 +34,7 @@ class Sample:
 
 
 def sample(network: Network, setting: float = 0.0) -> Sample:
-    x = pictures(1, _SIDE, _SIDE, channels=network.transform.picture_channels)
+    x = synthetic_images(1, _SIDE, _SIDE, channels=network.transform.picture_channels)
     with coding_mode(network):
         rate = torch.full_like(network.rate_settings(None), setting)
         x_hat, _, estimate = network.run(x.to(rate.device), rate, Estimate)

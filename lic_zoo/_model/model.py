@@ -10,7 +10,7 @@ from lic_zoo._checkpoints import native
 from lic_zoo._checkpoints.identity import identity
 from lic_zoo._compression.compressor import Compressor
 from lic_zoo._compression.refiners import latent_refiners
-from lic_zoo._inspection.trace import Trace, trace
+from lic_zoo._inspection.intermediates import Trace, trace
 from lic_zoo._model import saving
 from lic_zoo._network.network import Network, Quantization
 from lic_zoo._network.rates import Quality

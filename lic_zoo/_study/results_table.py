@@ -3,7 +3,7 @@
 from pathlib import Path
 
 from lic_zoo._evaluation.rd_figure import differences_figure
-from lic_zoo._evaluation.results import span
+from lic_zoo._evaluation.results import format_interval
 from lic_zoo._evaluation.table_formats import as_csv, as_latex, as_markdown
 from lic_zoo._study.summary import Line
 from lic_zoo._utils.figures import PRINT_DPI, save_figure
@@ -30,7 +30,7 @@ def _cells(line: Line, minus: str = "-") -> list[str]:
     return [
         line.label,
         "failed" if not line.curves else _shown(line.bd_rate, "{:+.2f}%").replace("-", minus),
-        span(line.interval).replace("-", minus),
+        format_interval(line.interval).replace("-", minus),
         _shown(line.seed_deviation, "±{:.2f}"),
         str(line.seeds),
         _ANSWERS[line.within_noise] or "-",

@@ -6,8 +6,8 @@ from dataclasses import dataclass, field, replace
 
 import numpy as np
 
+from lic_zoo._evaluation.anchors import bd_rate_against
 from lic_zoo._evaluation.bootstrap import ByImage, Interval, bd_interval, by_image
-from lic_zoo._evaluation.comparison import against
 from lic_zoo._evaluation.curves import Curve, rate_of
 from lic_zoo._evaluation.means import mean
 from lic_zoo._evaluation.metrics import set_value, value_of
@@ -104,7 +104,7 @@ def _estimated_bd_rate(anchor: Line, line: Line, metric: str) -> float | None:
         ]
         return replace(each, curves=curves).mean_curve(metric)
 
-    return against(estimated(anchor), estimated(line), metric, []).percent
+    return bd_rate_against(estimated(anchor), estimated(line), metric, []).percent
 
 
 def _judge_noise(lines: list[Line]) -> None:
@@ -148,7 +148,7 @@ def summarise(outcomes: dict[Job, Outcome], metric: str) -> list[Line]:
             continue
         try:
             reference = anchor.mean_curve(metric)
-            rates = [against(reference, c, metric, line.notes).percent for c in line.curves]
+            rates = [bd_rate_against(reference, c, metric, line.notes).percent for c in line.curves]
             line.estimated_bd_rate = _estimated_bd_rate(anchor, line, metric)
         except LicError as error:
             line.error = line.error or str(error)

@@ -11,7 +11,7 @@ from torch import nn
 import lic_zoo
 from lic_zoo import components, interfaces, layers, testing
 from lic_zoo._registry.builtins import BUILTINS
-from lic_zoo._utils.patterns import pictures
+from lic_zoo._utils.synthetic import synthetic_images
 from lic_zoo.errors import ComponentError
 
 EVERY = [(kind, name) for kind, names in BUILTINS.items() for name in names]
@@ -100,7 +100,7 @@ def penalised():
 
 
 def test_a_components_own_loss_reaches_a_users_loop(penalised):
-    model, x = lic_zoo.build_model(penalised), pictures(1, 32, 32)
+    model, x = lic_zoo.build_model(penalised), synthetic_images(1, 32, 32)
     context = model.entropy_model.contexts["own_"].context
     for _ in range(2):  # Nothing is left over from the first call.
         assert model(x)["extra_loss"] == 3

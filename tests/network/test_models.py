@@ -19,7 +19,7 @@ from helpers import (
 
 import lic_zoo
 from lic_zoo._network.metrics import bits
-from lic_zoo._utils.patterns import pictures
+from lic_zoo._utils.synthetic import synthetic_images
 from lic_zoo.errors import ImageError, RecipeError, UsageError
 
 FULL_SIZE = [name for name in ENTROPY_MODELS if not name.endswith("-small")]
@@ -41,7 +41,7 @@ def test_the_narrow_recipes_cover_every_transform():
 def test_trains_and_round_trips(case):
     model = lively(CASES[case])
     for shape in ((1, 1, 1), (1, 17, 31), (2, 65, 63)):
-        x = pictures(*shape)
+        x = synthetic_images(*shape)
         model.zero_grad()
         output = model.train()(x)
         (bits(output["likelihoods"]).sum() + (output["x_hat"] - x).square().sum()).backward()
@@ -56,7 +56,9 @@ def test_trains_and_round_trips(case):
             expected = model.eval()(x)["x_hat"].clamp(0, 1)
         torch.testing.assert_close(x_hat, expected, atol=1e-3, rtol=0)
     with torch.no_grad():
-        assert model.g_a(pictures(1, 128, 128)).std() > 0.5, "near-zero latents would hide bugs"
+        assert model.g_a(synthetic_images(1, 128, 128)).std() > 0.5, (
+            "near-zero latents would hide bugs"
+        )
 
 
 @pytest.mark.parametrize(
@@ -78,11 +80,11 @@ def test_trains_and_round_trips(case):
 def test_an_ablation_is_one_override(recipe, key, value):
     models = [lic_zoo.build_model(narrow(recipe), overrides) for overrides in ({}, {key: value})]
     assert len({sum(p.numel() for p in model.parameters()) for model in models}) == 2
-    assert models[1](pictures(1, 40, 40))["x_hat"].isfinite().all()
+    assert models[1](synthetic_images(1, 40, 40))["x_hat"].isfinite().all()
 
 
 def test_quadratic_attention_is_the_same_in_chunks(monkeypatch):
-    model, x = lively(narrow("mlic+")), pictures(1, 128, 192)
+    model, x = lively(narrow("mlic+")), synthetic_images(1, 128, 192)
     whole = model(x)["likelihoods"]["y"]
     monkeypatch.setattr("lic_zoo.layers._attention._MASK_ELEMENTS", 300)
     torch.testing.assert_close(model(x)["likelihoods"]["y"], whole)
@@ -95,7 +97,7 @@ def test_compressais_training_loop_works(name):
     from compressai.optimizers import net_aux_optimizer
 
     torch.manual_seed(0)
-    model, x = lic_zoo.build_model(narrow(name)), pictures(2, 64, 64)
+    model, x = lic_zoo.build_model(narrow(name)), synthetic_images(2, 64, 64)
     adam = {"type": "Adam", "lr": 1e-4}
     optimizers = net_aux_optimizer(model, {"net": adam, "aux": adam})
     losses = []
@@ -112,7 +114,7 @@ def test_compressais_training_loop_works(name):
 
 
 def test_tables_follow_the_weights_without_update():
-    model, x = lively(narrow("factorized")), pictures(1, 64, 64)
+    model, x = lively(narrow("factorized")), synthetic_images(1, 64, 64)
     first = model.compress(x)
     for bias in model.entropy_model.prior("y").biases:
         bias.data += 1
@@ -133,7 +135,7 @@ def test_quality_may_differ_within_a_batch_and_travels_in_the_strings(lite):
 
 
 def test_any_recipe_can_have_a_variable_rate():
-    model, x = lively(narrow("mlic++"), lmbda=[0.001, 0.1]), pictures(1, 64, 64)
+    model, x = lively(narrow("mlic++"), lmbda=[0.001, 0.1]), synthetic_images(1, 64, 64)
     low, high = (len(model.compress(x, quality)["strings"][0][0]) for quality in (1, 100))
     assert low < high
 
@@ -156,13 +158,13 @@ def test_bad_arguments_are_explained(lite):
 @pytest.mark.parametrize("channels", [1, 4])
 def test_a_transform_may_take_other_than_three_channels(channels):
     model = lively(narrow("mbt2018-mean", **{"transform.picture_channels": channels}))
-    x = pictures(2, 33, 47, channels=channels)
+    x = synthetic_images(2, 33, 47, channels=channels)
     with torch.no_grad():
         expected = model(x)["x_hat"].clamp(0, 1)
     assert expected.shape == x.shape
     torch.testing.assert_close(model.decompress(**model.compress(x))["x_hat"], expected)
     with pytest.raises(ImageError, match=rf"\(B, {channels}, H, W\)"):
-        model(pictures(1, 32, 32))
+        model(synthetic_images(1, 32, 32))
     with pytest.raises(UsageError, match=r"model\.compress"):
         lic_zoo.encode(photograph(), model=model)
 

@@ -10,7 +10,7 @@ from lic_zoo import testing
 from lic_zoo._network.estimate import Estimate
 from lic_zoo._network.metrics import bits
 from lic_zoo._network.wavefronts import plan_wavefronts
-from lic_zoo._utils.patterns import pictures
+from lic_zoo._utils.synthetic import synthetic_images
 from lic_zoo.errors import ComponentError, RecipeError
 from lic_zoo.interfaces import Latents, SerialContext
 
@@ -31,7 +31,7 @@ def test_kodak_takes_141_wavefronts_and_a_narrow_map_has_no_empty_one():
 def test_training_runs_the_head_once_for_each_slice():
     model, calls = lic_zoo.build_model(serial(slices=3)), []
     model.entropy_model.head.register_forward_hook(lambda *_: calls.append(1))
-    model(pictures(2, 64, 128))
+    model(synthetic_images(2, 64, 128))
     assert len(calls) == 3
 
 
@@ -70,7 +70,7 @@ def test_the_parallel_pass_predicts_what_the_wavefronts_do(kernel, slope):
 )
 @torch.no_grad()
 def test_other_parts_work_with_wavefronts(changes):
-    model, x = lively(serial(**changes)), pictures(2, 65, 130)
+    model, x = lively(serial(**changes)), synthetic_images(2, 65, 130)
     output = model(x)
     packed = model.compress(x)
     decoded = model.decompress(**packed)["x_hat"]
@@ -119,7 +119,7 @@ def test_the_check_finds_a_serial_context_that_reads_ahead(shift):
 @pytest.mark.parametrize("name", ["mbt2018", "cheng2020-anchor", "cheng2020-attn"])
 def test_a_serial_recipe_learns_and_takes_the_trellis_and_refinement(name):
     torch.manual_seed(0)
-    model, x = lic_zoo.build_model(narrow(name)), pictures(2, 64, 64)
+    model, x = lic_zoo.build_model(narrow(name)), synthetic_images(2, 64, 64)
     optimizer, losses = torch.optim.Adam(model.parameters(), 1e-3), []
     for _ in range(15):
         output = model(x)

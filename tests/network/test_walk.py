@@ -26,7 +26,7 @@ from lic_zoo._network import walk
 from lic_zoo._network.elements import to_map
 from lic_zoo._network.metrics import bits
 from lic_zoo._network.passes import plan_passes
-from lic_zoo._utils.patterns import pictures
+from lic_zoo._utils.synthetic import synthetic_images
 from lic_zoo.errors import RecipeError
 from lic_zoo.interfaces import Context, Latents, SerialContext
 
@@ -96,7 +96,7 @@ def test_an_embedding_is_zero_where_nothing_is_decoded(order):
     views = []
     local = model.entropy_model.contexts["local_"].context
     local.register_forward_pre_hook(lambda _, inputs: views.append(inputs[0]))
-    model(pictures(1, 64, 64))
+    model(synthetic_images(1, 64, 64))
     assert {view.anchors.shape[1] for view in views} == {6}
     assert all(((view.anchors != 0) == (view.known > 0)).all() for view in views)
 
@@ -121,7 +121,7 @@ def test_real_bytes_give_the_image_of_forward(order, quantizer, distribution, mo
     model = combined(order, quantizer, distribution)
     assert not _looks_ahead(model)
     for shape in ((1, 1, 1), (1, 17, 95), (2, 65, 63)):
-        x = pictures(*shape)
+        x = synthetic_images(*shape)
         with torch.no_grad():
             expected = model(x, 80)["x_hat"].clamp(0, 1)
         decoded = copy.deepcopy(model).decompress(**model.compress(x, 80))["x_hat"]
@@ -129,7 +129,7 @@ def test_real_bytes_give_the_image_of_forward(order, quantizer, distribution, mo
     monkeypatch.setattr("lic_zoo._compression.compressor.ENTROPY_TILE", 8)
     tiles = []
     compressor = Compressor(model, observe=lambda box, estimate: tiles.append(estimate.symbols()))
-    data = compressor.compress(pictures(1, 33, 290), 80)
+    data = compressor.compress(synthetic_images(1, 33, 290), 80)
     assert (Payload.unpack(data).trellis is not None) == (quantizer == "trellis")
     read = []
     monkeypatch.setattr(
@@ -223,7 +223,7 @@ def test_the_quadtree_codes_one_corner_of_each_block_in_each_pass():
 
 @torch.no_grad()
 def test_work_is_saved_only_at_positions_that_nothing_reads():
-    model, x = lively(narrow("mlic++")), pictures(1, 128, 128)
+    model, x = lively(narrow("mlic++")), synthetic_images(1, 128, 128)
     context, was_sparse = model.entropy_model.contexts["local_"].context, []
     context.register_forward_pre_hook(lambda _, inputs: was_sparse.append(inputs[0].sparse))
     sparse = model(x)["likelihoods"]["y"]
@@ -254,7 +254,7 @@ def test_four_steps_code_one_group_at_every_position_in_every_pass():
 )
 @torch.no_grad()
 def test_other_parts_work_with_channel_groups(changes):
-    model, x = lively(narrow("lite", entropy_model=changes)), pictures(2, 65, 63)
+    model, x = lively(narrow("lite", entropy_model=changes)), synthetic_images(2, 65, 63)
     assert not model.entropy_model.head or not _looks_ahead(model)
     decoded = model.decompress(**model.compress(x, 80))["x_hat"]
     torch.testing.assert_close(decoded, model(x, 80)["x_hat"].clamp(0, 1), atol=1e-3, rtol=0)
@@ -295,7 +295,7 @@ def test_a_context_runs_in_every_pass_and_reads_true_symbols(embedding):
     model, views = lively(narrow("lite", **changes)), []
     context = model.entropy_model.contexts["new_"].context
     context.register_forward_pre_hook(lambda _, inputs: views.append(inputs[0]))
-    symbols = model.inspect(pictures(1, 64, 64)).symbols.split([5, 7, 12], dim=1)
+    symbols = model.inspect(synthetic_images(1, 64, 64)).symbols.split([5, 7, 12], dim=1)
     assert [(v.index, v.pass_index) for v in views] == model.entropy_model.layout.places()
     for view in views[1::2]:
         assert view.anchor_symbols.any()
@@ -308,7 +308,7 @@ def test_a_residual_sees_the_symbols_means_and_scales_of_its_pass():
     model.entropy_model.residual.register_forward_pre_hook(
         lambda _, inputs: views.append(inputs[0])
     )
-    trace = model.inspect(pictures(1, 64, 64))
+    trace = model.inspect(synthetic_images(1, 64, 64))
     for view in views[:2]:
         assert (view.anchor_symbols * view.mask).any()
         pairs = (

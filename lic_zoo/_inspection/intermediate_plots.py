@@ -12,7 +12,7 @@ from matplotlib.figure import Figure
 from torch import Tensor
 
 from lic_zoo._images.picture import Picture
-from lic_zoo._inspection.trace import BySlice, Trace
+from lic_zoo._inspection.intermediates import BySlice, Trace
 from lic_zoo._utils.figures import save_figure
 from lic_zoo.interfaces import MIN_SCALE
 
@@ -98,7 +98,7 @@ def _panels(trace: Trace, picture: Picture, stride: int, at: tuple[int, int]) ->
     return panels + _weight_panels("reweighting", "channel", trace.channel_weights)
 
 
-def draw_sheet(
+def plot_trace(
     trace: Trace, picture: Picture, stride: int, at: tuple[int, int], path: Path
 ) -> None:
     panels = _panels(trace, picture, stride, at)

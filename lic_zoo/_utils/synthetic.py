@@ -7,7 +7,9 @@ from torch import Tensor
 _SCALES = (2, 8, 32)
 
 
-def pictures(count: int, height: int, width: int, seed: int = 0, channels: int = 3) -> Tensor:
+def synthetic_images(
+    count: int, height: int, width: int, seed: int = 0, channels: int = 3
+) -> Tensor:
     """Return random images with detail at several scales, as (B, C, H, W) in [0, 1] on the CPU."""
     random = torch.Generator("cpu").manual_seed(seed)
     total = torch.zeros(count, channels, height, width, device="cpu")

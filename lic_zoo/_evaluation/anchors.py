@@ -38,7 +38,7 @@ def find_curve(wanted: str, names: Sequence[str]) -> str | None:
     return found and found + SUFFIX
 
 
-def against(anchor: Curve, curve: Curve, metric: str, notes: list[str]) -> BdRate:
+def bd_rate_against(anchor: Curve, curve: Curve, metric: str, notes: list[str]) -> BdRate:
     """Return a curve's BD-rate against the anchor, and note any dominated points that it drops."""
     frontiers = (
         frontier(each.in_db(metric), f"{each.name} in {metric_title(metric)}", notes)
@@ -70,7 +70,7 @@ def compare_curves(
             "interpolation": "pchip",
         }
         try:
-            found = against(anchor, curve, metric, notes)._asdict()
+            found = bd_rate_against(anchor, curve, metric, notes)._asdict()
             interval = bd_interval(images_of(anchor), images_of(curve), metric)
             results.append(facts | found | {"interval": interval})
         except LicError as error:
