@@ -1,11 +1,12 @@
-"""Functions that return the same bits on every machine.
+"""Mathematical functions that return bit-identical results on every machine.
 
-Maths libraries round differently from each other, but IEEE 754 fixes the results of +, -, ×, ÷,
-the square root and scaling by powers of two. Everything here is a fixed sequence of those, on
-float64 arrays. Coding tables come from these functions, so no result of theirs will ever change.
+Different maths libraries round differently. IEEE 754, however, specifies the exact results of +, -,
+×, ÷, the square root and scaling by a power of two. Each function here is a fixed sequence of those
+operations on float64 arrays. Coding tables are built with these functions, so their results will
+never change between releases.
 
-NumPy's own arithmetic operators, `sqrt`, `abs`, `clip`, `where` and `cumsum` are portable too.
-Its `exp`, `log`, `power`, `sum` and matrix products are not.
+NumPy's arithmetic operators, `sqrt`, `abs`, `clip`, `where` and `cumsum` are also portable. NumPy's
+`exp`, `log`, `power`, `sum` and matrix products are not.
 """
 
 import numpy as _np
@@ -24,7 +25,7 @@ def _floats(x: _ArrayLike) -> _np.ndarray:
 
 
 def exp(x: _ArrayLike) -> _np.ndarray:
-    """Return eˣ to about 14 digits. x is first limited to ±600."""
+    """Return eˣ to about 14 digits. x is first clamped to the range from -600 to 600."""
     x = _np.clip(_floats(x), -600, 600)
     halvings = _np.rint(x / _LN2)
     rest = x - halvings * _LN2
@@ -43,7 +44,7 @@ def _twice_atanh(ratio: _np.ndarray) -> _np.ndarray:
 
 
 def log(x: _ArrayLike) -> _np.ndarray:
-    """Return ln x to about 1e-15. x is first raised to at least 1e-300."""
+    """Return ln x with an error of about 1e-15. Values below 1e-300 are treated as 1e-300."""
     mantissa, exponent = _np.frexp(_np.maximum(_floats(x), 1e-300))
     return _twice_atanh((mantissa - 1) / (mantissa + 1)) + exponent * _LN2
 
@@ -66,7 +67,10 @@ def softplus(x: _ArrayLike) -> _np.ndarray:
 
 
 def normal_cdf(x: _ArrayLike) -> _np.ndarray:
-    """Return Φ(x) to about 1e-12, from a series for erf whose terms are all positive."""
+    """Return the standard normal CDF Φ(x), with an error of about 1e-12.
+
+    It is computed from a series for erf whose terms are all positive.
+    """
     t = _np.clip(_floats(x), -7, 7) * _ROOT_HALF
     series = _np.ones_like(t)
     for n in range(161, 1, -2):
@@ -75,7 +79,7 @@ def normal_cdf(x: _ArrayLike) -> _np.ndarray:
 
 
 def log_gamma(x: _ArrayLike) -> _np.ndarray:
-    """Return ln Γ(x) for x above 0, to about 1e-11, by Stirling's series at x + 8."""
+    """Return ln Γ(x) for x > 0, with an error of about 1e-11. Uses Stirling's series at x + 8."""
     x = _floats(x)
     product = _np.ones_like(x)
     for n in range(8):
@@ -87,9 +91,9 @@ def log_gamma(x: _ArrayLike) -> _np.ndarray:
 
 
 def gamma_cdf(shape: _ArrayLike, x: _ArrayLike) -> _np.ndarray:
-    """Return P(shape, x), the regularised lower incomplete gamma function, to about 1e-9.
+    """Return P(shape, x), the regularised lower incomplete gamma function.
 
-    That holds for shapes up to 4 and any x from 0.
+    The error is about 1e-9 for `shape` up to 4 and any x ≥ 0.
     """
     shape = _floats(shape)
     x = _np.clip(_floats(x), 0, 30)

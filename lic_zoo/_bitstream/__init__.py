@@ -1,1 +1,4 @@
-"""The bytes of a `.lic` file, from NumPy arrays. Nothing here imports PyTorch."""
+"""Reads and writes the bytes of a `.lic` file. This package uses NumPy and never imports PyTorch.
+
+docs/reference/format.md specifies the format and defines the terms that are used here.
+"""

@@ -1,4 +1,8 @@
-"""The two directions of the stream. `pass_layout` drives both."""
+"""The encoder and the decoder of the range-coded stream.
+
+Both classes implement `pass_layout.Coder`, so `pass_layout.code_pass` defines the order of the data
+for both directions.
+"""
 
 import zlib
 from collections import defaultdict
@@ -16,11 +20,11 @@ from lic_zoo._bitstream.table import Table
 from lic_zoo._bitstream.table_choice import SHIFTS, Axis
 from lic_zoo._bitstream.table_set import TableSet
 from lic_zoo._bitstream.trellis import Trellis
-from lic_zoo._bitstream.wavefront_guard import SHIFT_PROBABILITY, Lengths
+from lic_zoo._bitstream.wavefront_guard import SHIFT_PROBABILITY, LengthModel
 from lic_zoo.errors import CheckpointError, ComponentError, FormatError, LicError
 
 Refitted = Mapping[Table, Table]
-"""The table to code with, for each learned table that a refiner has replaced."""
+"""Maps each learned table that a refiner has replaced to its replacement."""
 
 _Write = Callable[[Writer], None]
 
@@ -33,25 +37,32 @@ def _check_bytes(check: int) -> bytes:
     return check.to_bytes(4, "little")[:CHECK_BYTES]
 
 
-class _Guards:
-    """What both directions remember about guards. The n-th of a wavefront has its own `Lengths`."""
+class _GuardState:
+    """The drift guard's state, which the encoder and the decoder update in the same way.
+
+    A wavefront can have several guards. The n-th guards of all wavefronts share one `LengthModel`.
+    """
 
     def __init__(self) -> None:
         self._is_wavefront = False
-        self._lengths: dict[int, Lengths] = defaultdict(Lengths)
+        self._length_models: dict[int, LengthModel] = defaultdict(LengthModel)
         self._guards_in_pass = 0
 
     def start_pass(self, is_wavefront: bool) -> None:
         self._is_wavefront = is_wavefront
         self._guards_in_pass = 0
 
-    def _next_lengths(self) -> Lengths:
+    def _next_length_model(self) -> LengthModel:
         self._guards_in_pass += 1
-        return self._lengths[self._guards_in_pass]
+        return self._length_models[self._guards_in_pass]
 
 
-class StreamEncoder(_Guards):
-    """Records one image's stream, so that it can be written after the tables are refitted."""
+class StreamEncoder(_GuardState):
+    """Records everything that one image's stream will contain, and writes the stream at the end.
+
+    Writing is deferred because the table refiners need the histograms of all the symbols before
+    they can choose the final coding tables.
+    """
 
     def __init__(self, tables: TableSet, drift: float) -> None:
         super().__init__()
@@ -63,11 +74,12 @@ class StreamEncoder(_Guards):
 
     @property
     def check(self) -> bytes:
+        """The checksum of all the symbols added so far."""
         return _check_bytes(self._check)
 
     @property
     def trellis(self) -> Trellis | None:
-        """The settings of the trellis, if any tile uses it."""
+        """The trellis settings, or None if no tile uses trellis-coded quantization."""
         return next((settings for settings, _ in self._tiles if settings), None)
 
     def start_tile(self, trellis: Trellis | None) -> None:
@@ -75,6 +87,7 @@ class StreamEncoder(_Guards):
         self._tiles.append((trellis, self._record))
 
     def add_pass(self, model: PassModel, symbols: np.ndarray) -> None:
+        """Record the symbols of one pass, with the drift guards for their table indexes."""
         if not (np.abs(symbols) < MAX_SYMBOL).all():
             raise self.failure(model.latent)
         integers, decoded = code_pass(self, model, self.tables, self._tiles[-1][0], symbols)
@@ -83,7 +96,7 @@ class StreamEncoder(_Guards):
         self._check = _add_to_check(self._check, integers)
 
     def histograms(self) -> dict[Table, np.ndarray]:
-        """Return how often each table in use codes each of its symbols, and its escape."""
+        """Return, for each table in use, the number of uses of each symbol and of the escape."""
         result: dict[Table, np.ndarray] = {}
         for _, record in self._tiles:
             for table, symbols in (entry for entry in record if isinstance(entry, tuple)):
@@ -92,6 +105,7 @@ class StreamEncoder(_Guards):
         return result
 
     def write(self, refitted: Refitted) -> bytes:
+        """Return the stream, coded with the refitted tables in place of the learned tables."""
         writer = Writer()
         for trellis, record in self._tiles:
             if self.trellis:
@@ -112,7 +126,7 @@ class StreamEncoder(_Guards):
 
     def guarded(self, decisions: Decisions) -> np.ndarray:
         if self._is_wavefront:
-            syndrome = wavefront_guard.protect(decisions, self._drift, self._next_lengths())
+            syndrome = wavefront_guard.protect(decisions, self._drift, self._next_length_model())
             self._record.append(syndrome.write)
         else:
             self._record.append(partial(guard.write, chunks=guard.protect(decisions, self._drift)))
@@ -132,13 +146,13 @@ class StreamEncoder(_Guards):
 
     def failure(self, latent: str) -> LicError:
         return CheckpointError(
-            f"The model's {latent} is not finite, or is far too large to code. Its weights are "
-            "broken, as after training that diverged."
+            f"The model's {latent} is not finite, or is far too large to code. The weights are "
+            "broken, probably because training diverged."
         )
 
 
-class StreamDecoder(_Guards):
-    """Reads one image's stream."""
+class StreamDecoder(_GuardState):
+    """Reads one image's stream, one pass at a time."""
 
     def __init__(
         self, stream: bytes, tables: TableSet, refitted: Refitted, trellis: Trellis | None
@@ -155,12 +169,14 @@ class StreamDecoder(_Guards):
         self._tile_trellis = self._trellis if self._trellis and self._reader.bits(1) else None
 
     def read_pass(self, model: PassModel) -> np.ndarray:
+        """Return the symbols of the next pass as float32."""
         unknown = np.zeros(model.size, np.float32)
         integers, symbols = code_pass(self, model, self._tables, self._tile_trellis, unknown)
         self._check = _add_to_check(self._check, integers)
         return symbols
 
     def verify(self, check: bytes) -> None:
+        """Raise `FormatError` unless the decoded symbols match the encoder's checksum."""
         if _check_bytes(self._check) != check:
             raise FormatError(UNDECODABLE)
 
@@ -171,7 +187,7 @@ class StreamDecoder(_Guards):
 
     def guarded(self, decisions: Decisions) -> np.ndarray:
         if self._is_wavefront:
-            return wavefront_guard.repair(self._reader, decisions, self._next_lengths())
+            return wavefront_guard.repair(self._reader, decisions, self._next_length_model())
         return guard.repair(self._reader, decisions)
 
     def symbols(self, table: Table, symbols: np.ndarray) -> np.ndarray:

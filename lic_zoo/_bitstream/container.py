@@ -24,10 +24,10 @@ _EXTRA_FLAGS = {
     "xmp": 1 << 9,
     "depth": 1 << 10,
 }
-"""The optional parts, in the order of their data."""
+"""The flag of each optional part, in the order in which a file stores the parts."""
 
 _FLAG_LIMITS = {1: 1 << 6, 2: 1 << 10, 3: 1 << 11}
-"""The lowest flag that each version does not have."""
+"""For each format version, the value of the lowest flag bit that the version does not define."""
 
 
 def _checksum(body: bytes) -> bytes:
@@ -36,7 +36,14 @@ def _checksum(body: bytes) -> bytes:
 
 @dataclass(frozen=True)
 class Container:
-    """A file's contents. Without an identity it is lossless, and needs no model."""
+    """The contents of a `.lic` file.
+
+    Attributes:
+        identity: The hash of the model that wrote the file. It is None for a lossless file, which
+            needs no model.
+        payload: The coded image.
+        extras: The optional parts, such as alpha and the colour profile, by name.
+    """
 
     identity: bytes | None
     width: int
@@ -48,7 +55,7 @@ class Container:
 
     @property
     def mode(self) -> str:
-        """The decoded picture's mode in Pillow."""
+        """The Pillow mode of the decoded image."""
         base = "L" if self.grey else "RGB"
         if "alpha" in self.extras:
             return f"{base}A"
@@ -67,6 +74,7 @@ class Container:
 
     @classmethod
     def unpack(cls, data: bytes, max_pixels: int) -> "Container":
+        """Parse a file. Raise `FormatError` if it is damaged or has more than `max_pixels`."""
         cursor = Cursor(data)
         flags = _read_flags(data, cursor)
         identity = None if flags & _LOSSLESS else cursor.take(IDENTITY_BYTES, "the header")
@@ -86,7 +94,7 @@ class Container:
 
 
 def _read_flags(data: bytes, cursor: Cursor) -> int:
-    """Read up to the flags, and refuse a file whose layout is unknown from there on."""
+    """Read the magic number, the version and the flags. Raise if any of them is unknown."""
     if not data:
         raise FormatError("This is not a .lic file: it is empty.")
     if not MAGIC.startswith(data[: len(MAGIC)]):

@@ -1,10 +1,14 @@
-"""The drift guard: a syndrome that lets a decoder repair decisions made near a threshold.
+"""The drift guard, which lets a decoder recover the encoder's table indexes and skip flags.
 
-Table indexes and skip flags come from a floating-point network, so another machine may put a few
-elements on the other side of a threshold. That always changes the parity of the decision. The
-encoder counts the k doubtful elements of a chunk, gives every element a fixed key of k + 16 bits,
-and sends the XOR of the keys of the odd decisions. A decoder that finds another XOR solves, over
-GF(2), for the elements near a threshold whose keys make up the difference.
+These decisions come from a floating-point network, whose outputs differ slightly between machines.
+This difference is called drift. Drift can move an element to the other side of a threshold, which
+always changes the parity of the element's decision.
+
+An element is doubtful if it lies within the tolerated drift of a threshold. The encoder splits the
+decisions into chunks, and counts the k doubtful elements of each chunk. Every element has a fixed
+pseudorandom key of k + 16 bits. The encoder sends the syndrome, which is the XOR of the keys of all
+the odd decisions. If the decoder computes a different syndrome, it solves a linear system over
+GF(2) to find the elements near a threshold whose keys explain the difference, and flips them.
 """
 
 from typing import NamedTuple
@@ -17,8 +21,8 @@ from lic_zoo.errors import FormatError
 
 _SPARE_BITS = 16
 _SPARE_CANDIDATES = 6
-_FULL = 240
-"""A chunk ends at this many doubtful elements, which keeps the cost linear."""
+_MAX_DOUBTFUL = 240
+"""A chunk ends after this many doubtful elements, so that the repair time grows only linearly."""
 
 _SPLITMIX_STEPS = np.array(
     [(0x9E3779B97F4A7C15, 30), (0xBF58476D1CE4E5B9, 27), (0x94D049BB133111EB, 31)], np.uint64
@@ -26,7 +30,13 @@ _SPLITMIX_STEPS = np.array(
 
 
 class Decisions(NamedTuple):
-    """Integer decisions, the choice across each one's nearest threshold, and the distance to it."""
+    """Integer decisions that were made by comparing floats with thresholds.
+
+    Attributes:
+        chosen: The decision for each element.
+        other: The decision on the other side of the element's nearest threshold.
+        margin: The distance from the element to that threshold.
+    """
 
     chosen: np.ndarray
     other: np.ndarray
@@ -37,6 +47,8 @@ class Decisions(NamedTuple):
 
 
 class Chunk(NamedTuple):
+    """The guard of `length` consecutive decisions, of which `doubtful` are near a threshold."""
+
     doubtful: int
     length: int
     syndrome: int
@@ -59,20 +71,21 @@ def _xor_of_keys(places: np.ndarray, bits: int) -> int:
 
 
 def keys(places: np.ndarray, bits: int) -> list[int]:
-    """Return the key of each element, cut to its lowest `bits`."""
+    """Return the lowest `bits` bits of the key of each element."""
     words = np.stack([_key_words(places, word) for word in range(4)], axis=1).astype("<u8")
     return [int.from_bytes(row.tobytes(), "little") & (1 << bits) - 1 for row in words]
 
 
 def syndrome(chosen: np.ndarray, bits: int) -> int:
+    """Return the XOR of the keys of the elements whose decision is odd."""
     return _xor_of_keys(np.flatnonzero((chosen & 1).astype(bool)), bits)
 
 
 def protect(decisions: Decisions, tolerance: float) -> list[Chunk]:
-    """Return the chunks that cover a drift of `tolerance`."""
+    """Return the chunks that let a decoder repair a drift of up to `tolerance`."""
     doubtful = np.flatnonzero(decisions.margin < tolerance)
-    ends = [*(doubtful[_FULL - 1 :: _FULL] + 1).tolist(), len(decisions.chosen)]
-    counts = [_FULL] * (len(ends) - 1) + [len(doubtful) % _FULL]
+    ends = [*(doubtful[_MAX_DOUBTFUL - 1 :: _MAX_DOUBTFUL] + 1).tolist(), len(decisions.chosen)]
+    counts = [_MAX_DOUBTFUL] * (len(ends) - 1) + [len(doubtful) % _MAX_DOUBTFUL]
     return [
         Chunk(count, end - start, syndrome(decisions.chosen[start:end], count + _SPARE_BITS))
         for count, start, end in zip(counts, [0, *ends], ends, strict=False)
@@ -82,36 +95,40 @@ def protect(decisions: Decisions, tolerance: float) -> list[Chunk]:
 def write(writer: Writer, chunks: list[Chunk]) -> None:
     for chunk in chunks:
         writer.number(chunk.doubtful)
-        if chunk.doubtful == _FULL:
-            writer.number(chunk.length - _FULL)
+        if chunk.doubtful == _MAX_DOUBTFUL:
+            writer.number(chunk.length - _MAX_DOUBTFUL)
         writer.bits(chunk.syndrome, chunk.doubtful + _SPARE_BITS)
 
 
 def repair(reader: Reader, decisions: Decisions) -> np.ndarray:
-    """Return the encoder's decisions, or raise if the drift is beyond repair."""
+    """Read a guard and return the encoder's decisions. Raise if they cannot be repaired."""
     chosen, start = decisions.chosen.copy(), 0
     while True:
-        doubtful, length = reader.number(_FULL), len(chosen) - start
-        if doubtful == _FULL:
-            if length < _FULL:
+        doubtful, length = reader.number(_MAX_DOUBTFUL), len(chosen) - start
+        if doubtful == _MAX_DOUBTFUL:
+            if length < _MAX_DOUBTFUL:
                 raise FormatError(UNDECODABLE)
-            length = _FULL + reader.number(length - _FULL)
+            length = _MAX_DOUBTFUL + reader.number(length - _MAX_DOUBTFUL)
         span = slice(start, start + length)
         bits = doubtful + _SPARE_BITS
         if difference := reader.bits(bits) ^ syndrome(chosen[span], bits):
             flipped = start + solve(difference, decisions.margin[span], doubtful, bits)
             chosen[flipped] = decisions.other[flipped]
-        if doubtful < _FULL:
+        if doubtful < _MAX_DOUBTFUL:
             return chosen
         start += length
 
 
 def solve(difference: int, margin: np.ndarray, doubtful: int, bits: int) -> np.ndarray:
-    """Return the places whose keys XOR to `difference`, trying the nearest to a threshold first."""
+    """Return the indexes of the elements whose keys XOR to `difference`.
+
+    The candidates are the elements nearest to a threshold, and nearer elements are preferred.
+    """
     count = min(doubtful + _SPARE_CANDIDATES, len(margin))
     nearest = np.argpartition(margin, count - 1)[:count] if count else np.empty(0, np.int64)
     nearest = nearest[np.argsort(margin[nearest], kind="stable")]
-    basis: dict[int, tuple[int, int]] = {}  # By leading bit: a key, and the candidates in it.
+    # Maps a leading bit to a combination of keys, and to a bit mask of the candidates combined.
+    basis: dict[int, tuple[int, int]] = {}
 
     def reduce(key: int, members: int) -> tuple[int, int]:
         while key.bit_length() in basis:

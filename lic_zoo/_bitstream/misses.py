@@ -1,4 +1,7 @@
-"""The list that makes skipping lossless: the few skipped elements whose symbol is not 0."""
+"""The list of misses, which makes skipping lossless.
+
+A miss is a skipped element whose symbol is not 0. Misses are rare, so each is stored explicitly.
+"""
 
 from typing import NamedTuple
 
@@ -9,7 +12,13 @@ from lic_zoo.errors import FormatError
 
 
 class Misses(NamedTuple):
-    """How many elements a pass skips, and the places among them and the symbols of the misses."""
+    """The misses of one pass.
+
+    Attributes:
+        skipped: The number of elements that the pass skips.
+        places: The index of each miss among the skipped elements.
+        symbols: The symbol of each miss.
+    """
 
     skipped: int
     places: list[int]
@@ -34,7 +43,7 @@ def write(writer: Writer, misses: Misses) -> None:
 
 
 def read(reader: Reader, skipped: int) -> np.ndarray:
-    """Return the symbols of all the skipped elements."""
+    """Read the list of misses, and return the symbols of all the skipped elements."""
     symbols = np.zeros(skipped, np.int32)
     previous = -1
     for _ in range(reader.number(skipped)):

@@ -1,7 +1,7 @@
-"""The layout of one pass in the stream, written once for the encoder and the decoder.
+"""The layout of one pass in the stream. The encoder and the decoder both run this code.
 
-Each function takes a `Coder` and the values that the encoder knows. The decoder passes zeros in
-their place, and both continue with the values that the coder returns.
+Each function takes a `Coder` and the values to code. The encoder writes those values and returns
+them unchanged. The decoder receives zeros in their place, and returns the values that it reads.
 """
 
 from typing import NamedTuple, Protocol
@@ -16,20 +16,24 @@ from lic_zoo._bitstream.table_set import TableSet
 from lic_zoo._bitstream.trellis import IndexTables, SymbolCoder, Trellis
 from lic_zoo.errors import LicError
 
-_SKIP_TOLERANCE = 4  # A skip score is not ln σ itself, and may drift further.
+_SKIP_TOLERANCE = 4  # The guard lets a skip score drift this many times as far as ln σ.
 
 
 class PassModel(NamedTuple):
-    """What the network predicts for a pass. Arrays list its elements by row, column and channel.
+    """The entropy model's predictions for one pass, ordered by row, then column, then channel.
 
     Attributes:
         latent: `y` or `z`.
         size: The number of elements.
-        channels: Each element's channel, if every channel has its own table.
-        parameters: Otherwise the scales, followed by the distribution's extra parameters.
-        keep: The skip component's scores. Only elements above 0 are coded with a table.
+        channels: Each element's channel under a factorized prior, which has one table for each
+            channel. Otherwise None.
+        parameters: The scales, followed by the distribution's extra parameters. It is empty under a
+            factorized prior.
+        keep: The skip component's scores, if there is one. An element is coded with a table only if
+            its score is above 0.
         lossless: Whether the stream lists the skipped symbols that are not 0.
-        is_wavefront: Whether it is a wavefront of a serial order, which has shorter guards.
+        is_wavefront: Whether the pass is a wavefront of a serial order. Wavefronts use a shorter
+            form of the drift guard.
     """
 
     latent: str
@@ -42,33 +46,33 @@ class PassModel(NamedTuple):
 
 
 class Coder(SymbolCoder, Protocol):
-    """One direction of the stream."""
+    """The operations that the stream's encoder and decoder both implement."""
 
     def start_pass(self, is_wavefront: bool) -> None:
-        """Choose the form of the shifts and the guards that follow."""
+        """Begin a pass, and select the ordinary or the wavefront form of the drift guard."""
 
     def shifted(self, axis: Axis) -> Decisions:
-        """Code the shift of an axis's thresholds, and return the decisions under it."""
+        """Code the shift of an axis's thresholds, and return the decisions under that shift."""
 
     def guarded(self, decisions: Decisions) -> np.ndarray:
-        """Code the drift guard of some decisions, and return the encoder's choices."""
+        """Code the drift guard of some decisions, and return the encoder's decisions."""
 
     def misses(self, skipped: np.ndarray) -> np.ndarray:
         """Code the symbols of the skipped elements, nearly all of which are 0."""
 
     def failure(self, latent: str) -> LicError:
-        """Return the error for a prediction that is not a number."""
+        """Return the error to raise when a prediction is NaN."""
 
 
 class Selection(NamedTuple):
-    """The elements that are coded with a table, and the number of each one's table."""
+    """The indexes of the elements that are coded with a table, and their table numbers."""
 
     places: np.ndarray | slice
     numbers: np.ndarray
 
 
 class TrellisElements(NamedTuple):
-    """The elements on the trellis, and for each one its place in `tables`."""
+    """The elements that use the trellis. Element `places[i]` is coded with `tables[which[i]]`."""
 
     places: np.ndarray
     which: np.ndarray
@@ -76,7 +80,7 @@ class TrellisElements(NamedTuple):
 
 
 def select(coder: Coder, model: PassModel, tables: TableSet) -> Selection:
-    """Code the guards of a pass, and return the encoder's choice of elements and tables."""
+    """Code a pass's drift guards, and return the elements and tables that the encoder chose."""
     everything = slice(None)
     coder.start_pass(model.is_wavefront)
     if model.channels is not None:
@@ -102,7 +106,10 @@ def _table_numbers(
     tables: TableSet,
     flags: Decisions | None = None,
 ) -> tuple[np.ndarray, np.ndarray]:
-    """Return the tables of some elements, and any `flags`, which share the guard of the scales."""
+    """Return the table numbers of the elements at `places`, and the repaired skip `flags`.
+
+    If `flags` are given, they are protected by the same drift guard as the scales.
+    """
     scale, *extra = (values[places] for values in model.parameters)
     if any(np.isnan(values).any() for values in (scale, *extra)):
         raise coder.failure(model.latent)
@@ -120,7 +127,7 @@ def _table_numbers(
 def split_for_trellis(
     selection: Selection, size: int, tables: TableSet, settings: Trellis
 ) -> tuple[Selection, TrellisElements]:
-    """Return the elements of y that are rounded, and those whose tables suit the trellis."""
+    """Split the selected elements of y into those that are rounded and those on the trellis."""
     places = np.arange(size)[selection.places]
     counts = np.bincount(selection.numbers)
     used = np.flatnonzero(counts).tolist()
@@ -137,9 +144,10 @@ def split_for_trellis(
 def code_pass(
     coder: Coder, model: PassModel, tables: TableSet, settings: Trellis | None, known: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
-    """Code one pass. Return its integers for the checksum, and its symbols as float32.
+    """Code one pass, and return its integers for the checksum and its symbols as float32.
 
-    The two are equal except on the trellis, where a symbol is about its integer times the step.
+    The integers equal the symbols, except for elements on the trellis. There, a symbol is
+    approximately its integer times the trellis step.
     """
     rounded = selection = select(coder, model, tables)
     on_trellis = None

@@ -1,4 +1,4 @@
-"""One image's coded latents, as they travel in `strings` and in a `.lic` file."""
+"""The payload: the coded form of one image, as stored in `strings` and in a `.lic` file."""
 
 import json
 from dataclasses import dataclass
@@ -17,27 +17,27 @@ _HAS_CONTENTS, _TILED = 0x4000, 0x8000
 _HAS_TRELLIS, _HAS_QUANTIZER, _HAS_IMAGE_SECTIONS = 0x20, 0x40, 0x80
 
 Sections = tuple[tuple[str, bytes], ...]
-"""The name and the data of each refiner, in the order of use."""
+"""The name and the data of each refiner, in the order in which the decoder applies them."""
 
 
 def image_section_limit(samples: int) -> int:
-    """Return the most bytes that one image refiner may send for an image."""
+    """Return the largest section, in bytes, that an image refiner may write for an image."""
     return 4 * samples + (1 << 16)
 
 
 @dataclass(frozen=True)
 class Payload:
-    """Everything that the decoder needs besides the model and the image's size.
+    """Everything that the decoder needs apart from the model and the image size.
 
     Attributes:
-        quality: To a hundredth, or None for a fixed-rate model.
-        tile: The largest side of the tiles that the latent is coded in, or None for one tile.
-        sections: What the table refiners send.
+        quality: The quality to two decimals, or None for a fixed-rate model.
+        tile: The largest side of the latent's tiles, or None if the latent is not tiled.
+        sections: The data written by the table refiners.
         check: A checksum of the symbols.
         stream: The range coder's output.
-        trellis: The settings of the trellis, if any tile uses it.
-        quantizer: The `type` and options of a quantizer that has its own reconstruction.
-        image_sections: What the image refiners send.
+        trellis: The trellis settings, if any tile uses trellis-coded quantization.
+        quantizer: The `type` and options of the quantizer, if it overrides `reconstruct`.
+        image_sections: The data written by the image refiners.
     """
 
     quality: float | None
@@ -50,11 +50,14 @@ class Payload:
     image_sections: Sections = ()
 
     def check_fits(self, variable_rate: bool, latent_size: tuple[int, int]) -> None:
-        """Raise unless a model of this kind could write the payload for such a latent."""
+        """Raise `FormatError` if the payload cannot belong to this model and latent size."""
         if (self.quality is not None) != variable_rate:
-            raise FormatError("The data is from another model: only one of them has a fixed rate.")
+            raise FormatError(
+                "The data is from another model: one of the two models has a fixed rate, and the "
+                "other has a variable rate."
+            )
         if self.tile is None and max(latent_size) > MAX_TILE:
-            raise FormatError("The data is damaged: a picture of this size must have tiles.")
+            raise FormatError("The data is damaged: an image of this size must have tiles.")
 
     def pack(self) -> bytes:
         contents = len(self.sections) | _HAS_IMAGE_SECTIONS * bool(self.image_sections)

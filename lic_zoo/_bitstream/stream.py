@@ -1,4 +1,7 @@
-"""The range coder: symbols grouped by table, escapes and raw bits."""
+"""The range coder, which codes symbols under a table, binary flags, integers and raw bits.
+
+A symbol outside its table's range is coded as the table's escape symbol, followed by raw bits.
+"""
 
 import functools
 from collections.abc import Iterator
@@ -15,8 +18,8 @@ MAX_SYMBOL = 1 << 24
 _LENGTH_BITS = 5
 
 UNDECODABLE = (
-    "The data cannot be decoded exactly: it is damaged, or this machine computes the model too "
-    "differently from the one that wrote it."
+    "The data cannot be decoded exactly. Either it is damaged, or the model's floating-point "
+    "results on this machine differ too much from those on the machine that wrote it."
 )
 
 
@@ -31,10 +34,11 @@ def _bernoulli() -> Any:
 
 
 def group(indexes: np.ndarray) -> Iterator[tuple[int, np.ndarray]]:
-    """Yield each table in use with the places of its elements, both in rising order."""
+    """Yield each distinct value of `indexes` with the positions where it occurs, both ascending."""
     if not len(indexes):
         return
-    indexes = indexes.astype(np.min_scalar_type(indexes.max()), copy=False)  # Sorts sooner.
+    # NumPy's radix sort is quickest on the smallest integer type.
+    indexes = indexes.astype(np.min_scalar_type(indexes.max()), copy=False)
     order = np.argsort(indexes, kind="stable")
     ordered = indexes.take(order)
     edges = [0, *(np.flatnonzero(ordered[1:] != ordered[:-1]) + 1).tolist(), len(order)]
@@ -43,28 +47,33 @@ def group(indexes: np.ndarray) -> Iterator[tuple[int, np.ndarray]]:
 
 
 def slots(table: Table, symbols: np.ndarray) -> np.ndarray:
-    """Return the place of each symbol among a table's counts."""
-    shifted = (symbols - table.low).astype(np.int32).view(np.uint32)  # Below `low` wraps round.
+    """Return each symbol's index in `table.counts`. Out-of-range symbols get the escape's index."""
+    # As unsigned integers, symbols below `low` wrap around and become very large.
+    shifted = (symbols - table.low).astype(np.int32).view(np.uint32)
     return np.minimum(shifted, len(table.counts) - 1).astype(np.int32)
 
 
 class Writer:
+    """Writes values to a range-coded stream."""
+
     def __init__(self) -> None:
         self._coder = constriction.stream.queue.RangeEncoder()
 
     def bits(self, value: int, count: int) -> None:
+        """Write the lowest `count` bits of `value`."""
         for start in range(0, count, 16):
             width = min(16, count - start)
             self._coder.encode(value >> start & (1 << width) - 1, _uniform(width))
 
     def number(self, value: int) -> None:
-        """Write a number from 0 in Elias's gamma code."""
+        """Write a non-negative integer in the Elias gamma code."""
         length = (value + 1).bit_length() - 1
         for bit in [0] * length + [1]:
             self.bits(bit, 1)
         self.bits(value + 1, length)
 
     def flags(self, probabilities: np.ndarray, flags: np.ndarray) -> None:
+        """Write binary flags, each with its own probability of being 1."""
         self._coder.encode(flags, _bernoulli(), probabilities)
 
     def symbols(self, table: Table, symbols: np.ndarray) -> None:
@@ -88,6 +97,8 @@ class Writer:
 
 
 class Reader:
+    """Reads the values that `Writer` wrote. Raises `FormatError` if the data is invalid."""
+
     def __init__(self, data: bytes) -> None:
         if len(data) % 4:
             raise FormatError("The coded symbols are cut short: they end inside a word.")
@@ -104,6 +115,7 @@ class Reader:
         return sum(self._decode(_uniform(min(16, count - s))) << s for s in range(0, count, 16))
 
     def number(self, highest: int) -> int:
+        """Read a non-negative integer, and raise if it is above `highest`."""
         for length in range((highest + 1).bit_length()):
             if self.bits(1):
                 if (value := (1 << length | self.bits(length)) - 1) <= highest:

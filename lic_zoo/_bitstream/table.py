@@ -1,4 +1,4 @@
-"""One integer coding table."""
+"""A coding table: the integer frequencies with which the range coder codes symbols."""
 
 import functools
 from dataclasses import dataclass, replace
@@ -14,10 +14,10 @@ TOTAL = 1 << PRECISION
 
 
 def to_counts(weights: np.ndarray) -> np.ndarray:
-    """Return positive integers in the given proportions that sum to `TOTAL`.
+    """Return positive integers that are proportional to `weights` and sum to `TOTAL`.
 
-    A running sum has one possible order of additions, unlike `sum`, so equal weights give equal
-    integers on every machine.
+    This uses `cumsum` because it adds in a fixed order, which `sum` does not. The same weights
+    therefore give the same integers on every machine.
     """
     running = np.cumsum(weights, dtype=np.float64)
     edges = np.floor(running / running[-1] * (TOTAL - len(weights))).astype(np.int64)
@@ -26,13 +26,14 @@ def to_counts(weights: np.ndarray) -> np.ndarray:
 
 @dataclass(frozen=True, eq=False)
 class Table:
-    """How often each symbol is expected. Refiners make new tables with `refit`.
+    """The integer frequencies of a range of symbols. A table refiner changes them with `refit`.
 
     Attributes:
-        kind: `channel` for a channel of a factorised prior, `scale` for one step of the scales.
+        kind: `channel` if the table belongs to one channel of a factorized prior, or `scale` if it
+            belongs to one of the 64 quantized scales.
         low: The lowest symbol.
-        counts: Positive integers that sum to 2²⁴: one for each symbol from `low` upwards, and a
-            last one for the escape, which stands for every other symbol.
+        counts: Positive integers that sum to 2²⁴. There is one for each symbol from `low` upwards.
+            The last count is for the escape, which stands for all other symbols.
     """
 
     kind: Literal["channel", "scale"]
@@ -41,11 +42,14 @@ class Table:
 
     @property
     def symbols(self) -> np.ndarray:
-        """The symbols that have a count of their own."""
+        """The symbols in the table's range, without the escape."""
         return np.arange(self.low, self.low + len(self.counts) - 1)
 
     def refit(self, weights: np.ndarray) -> "Table":
-        """Return a table for the same symbols and escape, in the proportions of `weights`."""
+        """Return a table for the same symbols, with counts proportional to `weights`.
+
+        `weights` has the shape of `counts`, so its last value is the weight of the escape.
+        """
         usable = np.isfinite(weights).all() and weights.min() >= 0 and weights.max() > 0
         if weights.shape != self.counts.shape or not usable:
             raise ComponentError(
@@ -55,23 +59,24 @@ class Table:
         return replace(self, counts=to_counts(weights))
 
     def bits(self, histogram: np.ndarray) -> float:
-        """Return the cost of coding a histogram, without the values of its escapes."""
+        """Return the bits needed to code a histogram, without the raw bits after escapes."""
         return float(np.sum(histogram * (PRECISION - np.log2(self.counts))))
 
     @staticmethod
     def ideal_bits(histogram: np.ndarray) -> float:
-        """Return the cost of coding a histogram with itself, which no table can beat."""
+        """Return the entropy of a histogram in bits, which is a lower bound for `bits`."""
         seen = histogram[histogram > 0]
         return float(np.sum(seen * np.log2(seen.sum() / seen)))
 
     @functools.cached_property
     def coder_model(self) -> Any:
-        # constriction gives each symbol one count and scales the weights to fill the rest. These
-        # weights fill it exactly, so it codes with our integers and rounds nothing.
+        # constriction gives each symbol a count of 1, and scales the weights to fill the rest of
+        # the total. These weights fill the rest exactly, so constriction uses our counts unchanged.
+        """The table as an entropy model for constriction's range coder."""
         return constriction.stream.model.Categorical(self.counts - 1.0, perfect=False)
 
 
 def from_cdf(kind: Literal["channel", "scale"], low: int, cdf: np.ndarray) -> Table:
-    """Make a table from a CDF at the edges of its symbols. The tails go to the escape."""
+    """Build a table from a CDF evaluated at the bin edges. The escape gets both tails."""
     weights = np.maximum(np.append(np.diff(cdf), 1 - cdf[-1] + cdf[0]), 0)
     return Table(kind, low, to_counts(weights))

@@ -1,4 +1,4 @@
-"""The choice of a coding table for each element, from its scale and any extra parameters."""
+"""Chooses each element's coding table from its scale and any extra parameters."""
 
 from collections.abc import Sequence
 from typing import NamedTuple
@@ -14,17 +14,18 @@ SCALE_TABLES = 64
 SCALE_STEP = 0.12305479932808386
 """The step in ln σ from one table to the next: ln(256 / 0.11) / 63."""
 
-# In a flat image thousands of elements share one scale. If that scale lies on a threshold, moving
-# the thresholds a little costs far less than guarding every one of those elements.
+# In a flat image, thousands of elements share one scale. If that scale lies on a threshold between
+# two tables, shifting the thresholds costs far fewer bits than guarding all of those elements.
 SHIFTS = 4
 _SHIFT_STEP = 1 / 32
 _ALLOWED_EXCESS = 16
 
 
 class Grid(NamedTuple):
-    """`steps` evenly spaced values from `low` to `high`, each of which has its own tables.
+    """The values of an extra distribution parameter for which coding tables exist.
 
-    A parameter starts at 0, so 0 should be one of the values.
+    There are `steps` evenly spaced values from `low` to `high`. An untrained model predicts 0 for
+    the parameter, so 0 should be one of the values.
     """
 
     low: float
@@ -37,14 +38,20 @@ def grid_step(grid: Grid) -> float:
 
 
 class Axis(NamedTuple):
-    """Where each element lies among some `tables` that are `step` apart, in steps."""
+    """One distribution parameter of some elements, measured in table indexes.
+
+    Attributes:
+        places: Each element's fractional table index.
+        tables: The number of tables along this parameter.
+        step: The difference in the parameter between neighbouring tables.
+    """
 
     places: np.ndarray
     tables: int
     step: float
 
     def decide(self, shift: int) -> Decisions:
-        """Choose the nearest table, with the thresholds moved by `shift`."""
+        """Choose each element's nearest table, with the thresholds moved by `shift` / 32 steps."""
         place = self.places - shift * _SHIFT_STEP
         below = np.floor(place)
         np.clip(below, 0, self.tables - 2, out=below)
@@ -57,8 +64,9 @@ class Axis(NamedTuple):
     def best_shift(self, drift: float) -> tuple[int, Decisions]:
         """Return a shift that leaves few elements within `drift` of a threshold, and its decisions.
 
-        The first shift is taken that leaves at most twice the number expected by chance, plus
-        `_ALLOWED_EXCESS`. If none does, the shift with the fewest is taken.
+        The result is the first shift for which the number of such elements is at most twice the
+        number expected by chance, plus `_ALLOWED_EXCESS`. If no shift meets that bound, the result
+        is the shift with the fewest such elements.
         """
         by_chance = len(self.places) * 2 * drift / self.step
         tried = []
@@ -72,7 +80,7 @@ class Axis(NamedTuple):
 
 
 def axes(scale: np.ndarray, extra: Sequence[np.ndarray], grids: Sequence[Grid]) -> list[Axis]:
-    """Return the axis of ln σ, and then one for each extra parameter."""
+    """Return the axis of ln σ, followed by an axis for each extra parameter."""
     places = np.maximum(scale, MIN_SCALE)
     places /= MIN_SCALE
     np.log(places, out=places)

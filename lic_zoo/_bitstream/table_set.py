@@ -9,14 +9,14 @@ from lic_zoo._bitstream.table_choice import Grid
 
 @dataclass(frozen=True)
 class TableSet:
-    """The tables of z and then those of y, in the order in which a file numbers them.
+    """The tables of z followed by the tables of y, in the order in which a file numbers them.
 
     Attributes:
-        listed: The tables that refiners see.
-        side: How many of them belong to z.
+        listed: The tables that table refiners can change.
+        side: How many of the listed tables belong to the side latent z.
         grids: The grids of the distribution's extra parameters.
-        build: Returns tables of y by their numbers, if there are grids. Those tables are too many
-            to build at once or to refit, so they are not listed.
+        build: If there are grids, a function that returns tables of y by number. There are then too
+            many tables of y to build in advance or to refit, so they are not in `listed`.
     """
 
     listed: list[Table]
@@ -25,7 +25,7 @@ class TableSet:
     build: Callable[[Sequence[int]], list[Table]] | None = None
 
     def get(self, latent: str, numbers: Sequence[int]) -> list[Table]:
-        """Return some tables of `y` or `z`. Each latent numbers its tables from 0."""
+        """Return tables of `y` or `z` by number. Each latent numbers its tables from 0."""
         if latent == "y" and self.build is not None:
             return self.build(numbers)
         first = self.side if latent == "y" else 0

@@ -1,4 +1,4 @@
-"""How an image's size gives the size of its latent, and the latent's tiles."""
+"""Computes the size of an image's latent, and splits the latent into tiles."""
 
 import math
 from collections.abc import Sequence
@@ -11,7 +11,14 @@ from lic_zoo._utils.tiles import Box, tiles
 
 @dataclass(frozen=True)
 class Tiling:
-    """`stride` is in pixels. Each part's multiple and a tile's `halo` are in latent positions."""
+    """The size constraints of a model.
+
+    Attributes:
+        stride: The number of pixels along each side of one latent position.
+        transform_multiple: The transform needs latent sides that are multiples of this number.
+        entropy_multiple: The entropy model needs latent sides that are multiples of this number.
+        halo: The margin that the transform needs around a tile, in latent positions.
+    """
 
     stride: int
     transform_multiple: int
@@ -19,10 +26,11 @@ class Tiling:
     halo: int
 
     def latent_size(self, size: Sequence[int]) -> tuple[int, int]:
+        """Return the rows and columns of the latent, for an image of (height, width) pixels."""
         multiple = self.stride * math.lcm(self.transform_multiple, self.entropy_multiple)
         rows, columns = (round_up(side, multiple) // self.stride for side in size)
         return rows, columns
 
     def entropy_tiles(self, size: tuple[int, int], side: int | None) -> list[Box]:
-        """Return the tiles of a latent in coding order, given the side that the payload states."""
+        """Return a latent's tiles in coding order. `side` is the tile size in the payload."""
         return list(tiles(size, side or MAX_TILE, self.entropy_multiple))

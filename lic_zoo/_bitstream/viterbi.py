@@ -1,4 +1,4 @@
-"""The encoder's search for the best path through the trellis."""
+"""The encoder's Viterbi search for the best path through the trellis."""
 
 import numpy as np
 
@@ -12,9 +12,10 @@ from lic_zoo._bitstream.trellis import (
 from lic_zoo._utils.integers import divide_up
 
 MAX_OFFSET = 1 << 19
-"""Larger offsets would not survive the way to float32 and back."""
+"""Above this offset, float32 is too coarse to recover the multiple of the step exactly."""
 
-# Two branches lead into each state. A branch is 2 · quantizer + parity.
+# Two transitions, called entries, lead into each state. Each entry has a source state and a branch,
+# which is numbered 2 · quantizer + parity.
 _ENTRIES = np.argsort(NEXT_STATE.ravel(), kind="stable").reshape(-1, 2).T
 _SOURCES = _ENTRIES // 2
 _BRANCHES = 2 * (_SOURCES & 1) + (_ENTRIES & 1)
@@ -23,7 +24,10 @@ _BRANCHES = 2 * (_SOURCES & 1) + (_ENTRIES & 1)
 def _candidates(
     offsets: np.ndarray, tables: list[IndexTables], which: np.ndarray, settings: Trellis
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """Return the best multiple of the step on each branch, its bits and its cost: (4, N) each."""
+    """Return each element's best multiple of the step on each branch, with its bits and its cost.
+
+    Each result has the shape (4, N), for four branches and N elements.
+    """
     lengths = np.array([each.bits.shape[1] for each in tables])
     all_bits = np.concatenate([each.bits for each in tables], axis=1).astype(np.float32)
     reach = (lengths // 2).astype(np.int32)[which]
@@ -42,7 +46,7 @@ def _candidates(
             bits[branch] = all_bits[quantizer].take(centre + sign * np.minimum(index, reach))
             costs[branch] = np.square(size - multiple.astype(np.float32)) + weight * bits[branch]
             multiples[branch] = sign * multiple
-        even = 2 * quantizer  # Zero is even too, and may be nearer or far cheaper.
+        even = 2 * quantizer  # The index 0 is also even, and may be nearer or much cheaper.
         zero_bits = all_bits[quantizer].take(centre)
         zero_cost = np.square(size) + weight * zero_bits
         better = zero_cost < costs[even]
@@ -58,7 +62,7 @@ def _best_branches(costs: np.ndarray) -> np.ndarray:
     steps = divide_up(count, lanes)
     padded = np.zeros((4, steps * lanes), np.float32)
     padded[:, :count] = costs
-    # (steps, entry, state, lanes). The loop turns each cost into the total up to that step.
+    # The shape is (steps, entry, state, lanes). The loop turns each cost into a running total.
     paths = padded.reshape(4, steps, lanes).transpose(1, 0, 2).take(_BRANCHES, 1)
     totals = np.full((len(NEXT_STATE), lanes), np.inf, np.float32)
     totals[0] = 0
@@ -66,7 +70,8 @@ def _best_branches(costs: np.ndarray) -> np.ndarray:
         entries += totals.take(_SOURCES, 0)
         np.minimum(entries[0], entries[1], out=totals)
     second_wins = (paths[:, 1] < paths[:, 0]).reshape(steps, -1)
-    # A place is state · lanes + lane, and an entry is a place in the first or the second half.
+    # Trace the paths backwards. A place is the flat index state · lanes + lane. Adding
+    # `totals.size` to a place selects the state's second entry instead of its first.
     each_lane = np.arange(lanes)
     earlier = (_SOURCES[:, :, None] * lanes + each_lane).ravel()
     places = totals.argmin(0) * lanes + each_lane
@@ -80,7 +85,7 @@ def _best_branches(costs: np.ndarray) -> np.ndarray:
 def search(
     offsets: np.ndarray, tables: list[IndexTables], which: np.ndarray, settings: Trellis
 ) -> tuple[np.ndarray, np.ndarray]:
-    """Return the multiples of the step with the least error² + weight · bits, and their bits."""
+    """Return the multiples of the step that minimise error² + weight · bits, and their bits."""
     if not len(offsets):
         return np.empty(0, np.int32), np.empty(0, np.float32)
     multiples, bits, costs = _candidates(offsets.astype(np.float32), tables, which, settings)

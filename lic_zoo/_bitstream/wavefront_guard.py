@@ -1,13 +1,16 @@
-"""The drift guard for the many short passes of a serial order.
+"""A shorter form of the drift guard, for the many short passes of a serial order.
 
-The ordinary guard spends 16 spare bits, so that the keys of the decoder's candidates are very
-likely to be independent. Here the encoder makes sure of that. It sends the shortest syndrome for
-which the keys of its own doubtful elements are linearly independent, which takes 1.6 spare bits on
-average. If the drift is at most half the tolerance, every element that the decoder finds nearer to
-a threshold than a flipped one was doubtful in the encoder. The repair is then unique.
+The ordinary guard in `guard.py` spends 16 spare bits, so that the keys of the decoder's candidates
+are very likely to be linearly independent. In this form the encoder checks the independence itself.
+It sends the shortest syndrome for which the keys of its own doubtful elements are linearly
+independent, which takes 1.6 spare bits on average.
 
-The length of the syndrome is rounded up to an even number, which adds half a bit and saves a whole
-one in coding the length. Its distribution follows the earlier wavefronts.
+Suppose that the drift is at most half the tolerance. Every flipped element is then doubtful in the
+encoder, and so is every element that the decoder finds nearer to a threshold than a flipped
+element. The repair is therefore unique.
+
+The length of the syndrome is rounded up to an even number. That adds half a bit on average, and
+saves one bit in coding the length. The length's distribution adapts to the earlier wavefronts.
 """
 
 import functools
@@ -22,10 +25,10 @@ from lic_zoo._bitstream.table import Table, to_counts
 from lic_zoo.errors import FormatError
 
 SHIFT_PROBABILITY = np.array([1 / 64])
-"""The probability of the flag which says that a wavefront's thresholds are shifted."""
+"""The probability with which the flag for shifted thresholds is coded in each wavefront."""
 
 _TOO_LONG = 240
-"""This length says that an ordinary guard follows."""
+"""A reserved length, which means that an ordinary guard follows."""
 
 _DISPERSION = 16
 _FLOOR = 2.0**-14
@@ -33,7 +36,7 @@ _FLOOR = 2.0**-14
 
 @functools.cache
 def _length_table(quarters: int) -> Table:
-    """Return the table of half the length, from a negative binomial of the mean `quarters` / 4."""
+    """Return the table of length / 2, for negative binomial lengths with mean `quarters` / 4."""
     lengths = np.arange(1, _TOO_LONG + 1)
     ratios = (lengths + (_DISPERSION - 1)) * quarters / (lengths * (quarters + 4 * _DISPERSION))
     weights = np.cumprod(np.append(1.0, ratios))[::2]
@@ -41,8 +44,13 @@ def _length_table(quarters: int) -> Table:
 
 
 @dataclass
-class Lengths:
-    """Decaying sums of the earlier syndromes' bits and elements, both in sixteenths."""
+class LengthModel:
+    """An adaptive model of the syndrome's length, which predicts the length from the pass size.
+
+    Attributes:
+        bits: An exponentially decaying sum of the earlier syndromes' lengths, times 16.
+        elements: The corresponding sum of the earlier passes' sizes, times 16.
+    """
 
     bits: int = 16
     elements: int = 1 << 12
@@ -57,10 +65,10 @@ class Lengths:
 
 
 def _independent_length(places: np.ndarray) -> int:
-    """Return the fewest low bits in which the keys of some elements are linearly independent."""
+    """Return the smallest key length at which the given elements' keys are linearly independent."""
     if len(places) >= _TOO_LONG:
         return _TOO_LONG
-    basis: dict[int, int] = {}  # By lowest bit.
+    basis: dict[int, int] = {}  # Maps a lowest set bit to a combination of keys.
     for key in guard.keys(places, _TOO_LONG):
         while key & -key in basis:
             key ^= basis[key & -key]
@@ -72,7 +80,14 @@ def _independent_length(places: np.ndarray) -> int:
 
 @dataclass(frozen=True)
 class Syndrome:
-    """One guard: its length with the table for that, and its bits or else ordinary chunks."""
+    """The drift guard of one wavefront.
+
+    Attributes:
+        table: The coding table for the length.
+        length: The syndrome's length in bits, or `_TOO_LONG`.
+        value: The syndrome.
+        chunks: The ordinary guard, which replaces `value` if the length is `_TOO_LONG`.
+    """
 
     table: Table
     length: int
@@ -87,7 +102,7 @@ class Syndrome:
             writer.bits(self.value, self.length)
 
 
-def protect(decisions: Decisions, tolerance: float, lengths: Lengths) -> Syndrome:
+def protect(decisions: Decisions, tolerance: float, lengths: LengthModel) -> Syndrome:
     """Return the guard of one wavefront, and update `lengths`."""
     table = lengths.table(len(decisions.chosen))
     length = _independent_length(np.flatnonzero(decisions.margin < tolerance))
@@ -98,8 +113,11 @@ def protect(decisions: Decisions, tolerance: float, lengths: Lengths) -> Syndrom
     return Syndrome(table, length, guard.syndrome(decisions.chosen, length), [])
 
 
-def repair(reader: Reader, decisions: Decisions, lengths: Lengths) -> np.ndarray:
-    """Return the encoder's decisions. Drift beyond repair is left to the symbols' checksum."""
+def repair(reader: Reader, decisions: Decisions, lengths: LengthModel) -> np.ndarray:
+    """Read a guard and return the encoder's decisions.
+
+    A drift that is too large may give a wrong repair here. The symbols' checksum detects that.
+    """
     length = 2 * int(reader.symbols(lengths.table(len(decisions.chosen)), 1)[0])
     if not 0 <= length <= _TOO_LONG:
         raise FormatError(UNDECODABLE)

@@ -1,10 +1,10 @@
-"""Variable-length integers, and a reader that never runs past its data."""
+"""Variable-length integers, length-prefixed fields, and a bounds-checked reader for them."""
 
 from lic_zoo.errors import FormatError
 
 
 def varint(value: int) -> bytes:
-    """Return unsigned LEB128: seven bits to a byte, the lowest first."""
+    """Encode an integer as unsigned LEB128: seven bits in each byte, the lowest bits first."""
     out = bytearray()
     while value >= 0x80:
         out.append(value & 0x7F | 0x80)
@@ -13,10 +13,13 @@ def varint(value: int) -> bytes:
 
 
 def sized(data: bytes) -> bytes:
+    """Return `data` with its length in front, as a varint."""
     return varint(len(data)) + data
 
 
 class Cursor:
+    """Reads fields from bytes. `what` names the field in the error if the data is cut short."""
+
     def __init__(self, data: bytes) -> None:
         self._data, self.position = data, 0
 

@@ -1,1 +1,1 @@
-"""Writing a decoder that needs no PyTorch."""
+"""Exports a model's decoder as a Python package that runs on ONNX Runtime, without PyTorch."""

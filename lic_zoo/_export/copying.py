@@ -1,4 +1,4 @@
-"""Copying the modules that an exported decoder imports, under the name of its package."""
+"""Copies the modules that an exported decoder needs, and renames their imports to its package."""
 
 import ast
 import re
@@ -13,7 +13,7 @@ _SUBSTITUTES = {
     "lic_zoo.interfaces": "lic_zoo._export.runtime.interfaces",
     "lic_zoo._recipe.schema": "lic_zoo._export.runtime.refiners",
 }
-"""Modules that need PyTorch, and what the copies import in their place."""
+"""Maps each module that needs PyTorch to the module that the copied code imports instead."""
 
 _IMPORT = re.compile(r"^( *from )(lic_zoo[\w.]*)(?= import )", re.MULTILINE)
 
@@ -23,7 +23,7 @@ def _path_of(module: str) -> Path:
 
 
 def _imported(source: str) -> Iterator[str]:
-    """Yield the modules of lic_zoo that some code imports. Packages are left out."""
+    """Yield the lic_zoo modules that `source` imports, not counting packages."""
     for node in ast.walk(ast.parse(source)):
         if isinstance(node, ast.ImportFrom) and node.module and node.module.startswith("lic_zoo"):
             module = _SUBSTITUTES.get(node.module, node.module)
@@ -33,7 +33,7 @@ def _imported(source: str) -> Iterator[str]:
 
 
 def copy_code(package: Path) -> None:
-    """Copy the command and all that it imports into a package's folder."""
+    """Copy the decoder's command, and every module that it imports, into the package's folder."""
 
     def renamed(match: re.Match[str]) -> str:
         module = _SUBSTITUTES.get(match[2], match[2])

@@ -1,4 +1,4 @@
-"""Writing a model's graphs, its coding tables and the manifest that describes them."""
+"""Writes a model's ONNX graphs, its coding tables and the manifest that describes them."""
 
 import copy
 import json
@@ -8,11 +8,11 @@ from pathlib import Path
 
 from lic_zoo._compression import compressor
 from lic_zoo._compression.mode import coding_mode
+from lic_zoo._export.onnx_conversion import Tracer
 from lic_zoo._export.runtime.decoder import MANIFEST, SYNTHESIS, TABLES, stage_file
 from lic_zoo._export.runtime.refiners import REFINERS
 from lic_zoo._export.runtime.stored_tables import save_tables
-from lic_zoo._export.stages import cut, simplified
-from lic_zoo._export.tracing import Tracer
+from lic_zoo._export.stages import cut_into_stages, fold_constants
 from lic_zoo._model.model import Model
 from lic_zoo._network.coding_tables import coding_tables
 from lic_zoo._recipe.schema import component_class
@@ -22,24 +22,24 @@ from lic_zoo.interfaces import LatentRefiner, Quantizer
 
 
 def check_exportable(model: Model) -> None:
-    """Raise for the parts that are known not to export."""
+    """Raise `ComponentError` if the model has a component that is known not to export."""
     if model.entropy_model.layout.slope:
         name = model.entropy_model.recipe.order_node["type"]
         raise ComponentError(
-            f"The order '{name}' cannot be exported: it is serial, so the number of its steps "
-            "depends on the size of the image."
+            f"The order '{name}' cannot be exported: it is serial, so the number of decoding "
+            "steps depends on the image size."
         )
     for node in model.resolved.refiners:
         encoder_only = issubclass(component_class("refiner", node), LatentRefiner)
         if not encoder_only and node["type"] not in REFINERS:
             raise ComponentError(
                 f"The refiner '{node['type']}' cannot be exported: the decoder would need its "
-                "plugin. Remove it from the recipe's refiners, here and in the encoder."
+                "plugin. Remove the refiner from the recipe, both for export and for encoding."
             )
 
 
 def _example_sizes(model: Model) -> list[tuple[int, int]]:
-    """Return three sizes of y that share no side and no area. The first is for the trace."""
+    """Return three sizes of y that differ in height, width and area. The first size is traced."""
     geometry = model.geometry
     unit = math.lcm(geometry.transform_multiple, geometry.entropy_multiple)
     unit = round_up(4, unit)
@@ -47,7 +47,7 @@ def _example_sizes(model: Model) -> list[tuple[int, int]]:
 
 
 def write_model(model: Model, folder: Path) -> list[str]:
-    """Write the files, and return the lines of plugins at which the trace fixed a value."""
+    """Write the model's files into `folder`, and return `Tracer.constant_lines`."""
     frozen = copy.deepcopy(model).cpu().requires_grad_(False)
     entropy_model, transform = frozen.entropy_model, frozen.transform
     traced, *others = _example_sizes(model)
@@ -58,11 +58,14 @@ def write_model(model: Model, folder: Path) -> list[str]:
         loop, passes = tracer.loop()
         synthesis = tracer.synthesis()
     try:
-        graphs = {stage_file(n): data for n, data in enumerate(cut(loop, passes, others))}
-        graphs[SYNTHESIS] = simplified(synthesis)
-    except Exception as cause:  # ONNX Runtime's errors have no common base, and name the module.
+        stages = cut_into_stages(loop, passes, others)
+        graphs = {stage_file(number): stage for number, stage in enumerate(stages)}
+        graphs[SYNTHESIS] = fold_constants(synthesis)
+    # ONNX Runtime's errors have no common base class. Their text names the failing module.
+    except Exception as cause:
         raise ComponentError(
-            f"The model cannot be exported. ONNX Runtime says: {cause}{about_fixed(tracer.fixed)}"
+            f"The model cannot be exported. ONNX Runtime reports: {cause}"
+            + describe_constants(tracer.constant_lines)
         ) from cause
     for name, data in graphs.items():
         (folder / name).write_bytes(data)
@@ -80,15 +83,15 @@ def write_model(model: Model, folder: Path) -> list[str]:
         "passes": [each._asdict() for each in passes],
     }
     (folder / MANIFEST).write_text(json.dumps(manifest, indent=2) + "\n", encoding="utf-8")
-    return tracer.fixed
+    return tracer.constant_lines
 
 
-def about_fixed(lines: list[str]) -> str:
-    """Return a paragraph on the lines at which the trace fixed a value, if there are any."""
+def describe_constants(lines: list[str]) -> str:
+    """Return a paragraph that explains `Tracer.constant_lines`, or "" if there are no lines."""
     if not lines:
         return ""
     return (
-        f"\nA tensor or a size becomes a Python value at {', '.join(lines)}. The graph keeps the "
-        "value of one example, so it must be the same for every image. Use x.shape[0] for len(x), "
-        "and torch.where for a condition on a tensor."
+        f"\nA tensor or a size becomes a Python value at {', '.join(lines)}. The exported graph "
+        "stores that value as a constant, which is correct only if the value is the same for every "
+        "image. Use x.shape[0] instead of len(x), and torch.where instead of an if on a tensor."
     )

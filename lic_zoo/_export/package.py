@@ -1,4 +1,4 @@
-"""An exported decoder as a package that pip installs."""
+"""Writes an exported decoder as a package that pip can install."""
 
 import keyword
 import re
@@ -13,7 +13,7 @@ from string import Template
 import lic_zoo
 from lic_zoo._codec.codec import model_or_default
 from lic_zoo._export.copying import copy_code
-from lic_zoo._export.model_files import about_fixed, check_exportable, write_model
+from lic_zoo._export.model_files import check_exportable, describe_constants, write_model
 from lic_zoo._export.runtime.api import MODEL_FOLDER
 from lic_zoo._export.runtime.decoder import MANIFEST
 from lic_zoo._export.verification import find_difference
@@ -21,41 +21,42 @@ from lic_zoo._model.model import Model
 from lic_zoo.errors import ComponentError, LicWarning, UsageError
 
 _TEMPLATES = Path(__file__).with_name("templates")
-_NEEDED = {"constriction", "numpy", "onnxruntime", "pillow"}
-_TAKEN = {*_NEEDED, "flatbuffers", "google", "lic_zoo", "packaging", "pil", "pip", "protobuf"}
+_DEPENDENCIES = {"constriction", "numpy", "onnxruntime", "pillow"}
+_INDIRECT_DEPENDENCIES = {"flatbuffers", "google", "packaging", "protobuf"}
+_RESERVED_NAMES = {*_DEPENDENCIES, *_INDIRECT_DEPENDENCIES, "lic_zoo", "pil", "pip"}
 
 
 def package_name(folder: Path) -> str:
-    """Return the name that the package in a folder is imported by."""
+    """Return the import name of the package in `folder`. Raise if the name cannot be used."""
     name = folder.resolve().name.replace("-", "_")
     if not re.fullmatch(r"[A-Za-z](\w*[A-Za-z0-9])?", name, re.ASCII) or keyword.iskeyword(name):
         raise UsageError(
             f"The package is named after its folder, and '{name}' cannot be imported. Use letters, "
             "digits and underscores, as in my_decoder."
         )
-    if name.lower() in _TAKEN or name in sys.stdlib_module_names:
+    if name.lower() in _RESERVED_NAMES or name in sys.stdlib_module_names:
         raise UsageError(
-            f"The package is named after its folder, and '{name}' would clash with a module that "
-            "it needs or is installed beside. Choose another name, such as my_decoder."
+            f"The package is named after its folder, and '{name}' is already the name of a "
+            "standard module or a dependency. Choose another name, such as my_decoder."
         )
     return name
 
 
 def check_target(folder: Path, force: bool) -> None:
-    """Raise unless the folder is new, empty, or an earlier export that may be replaced."""
+    """Raise unless the folder is new or empty, or holds an earlier export and `force` is set."""
     name = package_name(folder)
     if not folder.exists() or (folder.is_dir() and not any(folder.iterdir())):
         return
     if not (folder / "src" / name / MODEL_FOLDER / MANIFEST).is_file():
-        raise UsageError(f"{folder} exists, and is not an exported decoder. Name a new folder.")
+        raise UsageError(f"{folder} exists, and is not an exported decoder. Choose a new folder.")
     if not force:
-        raise UsageError(f"{folder} exists already. Name another, or replace it with --force.")
+        raise UsageError(f"{folder} already exists. Choose another folder, or pass --force.")
 
 
 def _write_templates(root: Path, name: str, identity: str) -> None:
     ours = metadata.distribution("lic_zoo")
     lines = {re.split(r"[^\w-]", line)[0]: line.partition(";")[0] for line in ours.requires or []}
-    needs = ", ".join(f'"{lines.get(each, each).strip()}"' for each in sorted(_NEEDED))
+    needs = ", ".join(f'"{lines.get(each, each).strip()}"' for each in sorted(_DEPENDENCIES))
     fields = {"name": name, "identity": identity, "version": lic_zoo.__version__, "needs": needs}
     places = {"pyproject": "pyproject.toml", "readme": "README.md"}
     places |= {"init": f"src/{name}/__init__.py", "main": f"src/{name}/__main__.py"}
@@ -66,7 +67,7 @@ def _write_templates(root: Path, name: str, identity: str) -> None:
 
 
 def export(model: Model, folder: Path, force: bool = False) -> None:
-    """Write a package that decodes the model's files. Nothing is written unless it works."""
+    """Write a package that decodes the model's files. If any check fails, nothing is written."""
     check_target(folder, force)
     check_exportable(model_or_default(model))
     name = package_name(folder)
@@ -74,13 +75,13 @@ def export(model: Model, folder: Path, force: bool = False) -> None:
         folder.parent.mkdir(parents=True, exist_ok=True)
         with tempfile.TemporaryDirectory(prefix=".export-", dir=folder.parent) as temporary:
             package = Path(temporary, "src", name)
-            fixed = write_model(model, package / MODEL_FOLDER)
+            constant_lines = write_model(model, package / MODEL_FOLDER)
             copy_code(package)
             _write_templates(Path(temporary), name, model.identity().hex())
             if difference := find_difference(model, package):
                 raise ComponentError(
                     "The exported decoder differs from lic_zoo's on the test files, so nothing was "
-                    f"written.\n{difference}{about_fixed(fixed)}"
+                    f"written.\n{difference}{describe_constants(constant_lines)}"
                 )
             if (earlier := folder / "src" / name).exists():
                 shutil.rmtree(earlier)
@@ -89,5 +90,6 @@ def export(model: Model, folder: Path, force: bool = False) -> None:
                 shutil.move(path, folder / path.relative_to(temporary))
     except OSError as cause:
         raise UsageError(f"Cannot write {folder}: {cause.strerror or cause}.") from cause
-    if fixed:
-        warnings.warn(f"The test files decode.{about_fixed(fixed)}", LicWarning, stacklevel=2)
+    if constant_lines:
+        message = f"The test files decode correctly.{describe_constants(constant_lines)}"
+        warnings.warn(message, LicWarning, stacklevel=2)

@@ -1,4 +1,4 @@
-"""Decoding test files with lic_zoo and with an exported package."""
+"""Checks an exported package by decoding test files with it and with lic_zoo."""
 
 import os
 import subprocess
@@ -17,7 +17,7 @@ from lic_zoo.errors import LicWarning
 
 
 def _test_image(height: int, width: int) -> np.ndarray:
-    """Return waves, edges and noise, so that symbols of every size occur."""
+    """Return an image of waves, edges and noise, which produces both small and large symbols."""
     rows, columns, colours = np.ogrid[:height, :width, :3]
     waves = 70 * np.sin(rows / (5 + 3 * colours) + columns / 23)
     edges = 60 * ((rows // 19 + columns // 27 + colours) % 2)
@@ -26,7 +26,7 @@ def _test_image(height: int, width: int) -> np.ndarray:
 
 
 def find_difference(model: Model, package: Path) -> str | None:
-    """Return how the package fails on a test file, or None if every pixel is within one level."""
+    """Describe the first failure on the test files, or return None if all are within one level."""
     two_tiles = (compressor.ENTROPY_TILE + 1) * model.transform.stride + 3
     cases = {(1, 1): 50, (75, 41): 100, (139, 267): 15, (17, two_tiles): 60}
     with tempfile.TemporaryDirectory() as folder, warnings.catch_warnings():
@@ -47,13 +47,14 @@ def find_difference(model: Model, package: Path) -> str | None:
             errors="replace",
         )
         if run.returncode:
-            return run.stderr.strip() or f"It ended with the status {run.returncode}."
+            return run.stderr.strip() or f"The decoder exited with status {run.returncode}."
         for path, pixels in expected.items():
             with Image.open(path.with_suffix(".png")) as found:
                 difference = np.abs(np.asarray(found, int) - pixels).max()
             if difference > 1:
                 return (
                     f"The symbols of {path.name} were decoded, but a pixel is {difference} levels "
-                    "off. The transform, or the last latent residual, computes something else."
+                    "off. The transform, or the last latent residual prediction, gives a different "
+                    "result in the exported graph."
                 )
     return None

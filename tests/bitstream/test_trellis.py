@@ -1,4 +1,4 @@
-"""The trellis by itself: its search, its tables and its bytes."""
+"""Tests trellis-coded quantization without a model: the search, the tables and the stream."""
 
 import itertools
 import zlib

@@ -1,6 +1,6 @@
-"""Which models export, and how the others are refused.
+"""Tests which models can be exported, and the errors for the others.
 
-`export` itself compares the decoders at 1×1, at odd sizes and across tiles.
+`export` itself compares the two decoders at 1×1, at odd sizes and across tiles.
 """
 
 import numpy as np
@@ -46,24 +46,23 @@ def with_context(forward):
     return lively(small("hyperprior", contexts={"mine": "mine"}, parameters="pointwise"))
 
 
+RECIPES = {
+    "factorized": small("factorized"),
+    "mbt2018-mean": small("mbt2018-mean"),
+    "rate-offset": small("hyperprior") | {"lmbda": [0.01, 0.1], "rate_offset": 0.8},
+    "mlic": small("mlic", **{"contexts.simple": "checkerboard"}),
+    "mlic+": small("mlic+"),
+    "dcae": small("dcae"),
+    "four-step": small("lite", extends="four-step-small"),
+    "quadtree": small(
+        "lite", order="quadtree", distribution="generalized_gaussian", skip="threshold"
+    ),
+}
+RECIPES["mlic"]["transform"]["attention"] = True
+
+
 @pytest.mark.slow
-@pytest.mark.parametrize(
-    "recipe",
-    [
-        pytest.param(small("factorized"), id="factorized"),
-        pytest.param(small("mbt2018-mean"), id="mbt2018-mean"),
-        pytest.param(
-            small("hyperprior") | {"lmbda": [0.01, 0.1], "rate_offset": 0.8}, id="rate-offset"
-        ),
-        pytest.param(small("mlic+"), id="mlic+"),
-        pytest.param(small("dcae"), id="dcae"),
-        pytest.param(small("lite", extends="four-step-small"), id="four-step"),
-        pytest.param(
-            small("lite", order="quadtree", distribution="generalized_gaussian", skip="threshold"),
-            id="quadtree",
-        ),
-    ],
-)
+@pytest.mark.parametrize("recipe", RECIPES.values(), ids=RECIPES)
 def test_built_in_components_export(recipe, exported):
     model = lively(recipe)
     assert_same_pixels(exported(model), model)
@@ -84,7 +83,7 @@ def test_lite_hyperprior_exports(exported):
 
 
 @pytest.mark.slow
-def test_the_stand_in_for_mlicpp_exports(exported, tmp_path):
+def test_mlicpp_with_synthetic_weights_exports(exported, tmp_path):
     torch.save(checkpoint("mlicpp-2024"), path := tmp_path / "checkpoint.pth.tar")
     model = lic_zoo.load_model(path)
     path.unlink()
@@ -124,7 +123,7 @@ def test_an_operation_that_onnx_lacks_is_named_with_its_component(tmp_path):
 
 
 @pytest.mark.slow
-def test_a_size_that_the_trace_fixes_is_traced_to_its_line(tmp_path):
+def test_the_error_names_the_line_where_a_size_becomes_a_constant(tmp_path):
     model = with_context(lambda x: x * 100 / len(x[0, 0]))
     with pytest.raises(ComponentError, match=r"(?s)cannot be decoded.*test_exported_models.py:\d+"):
         export(model, tmp_path / "decoder")
@@ -145,7 +144,7 @@ def test_pixels_that_differ_fail_the_export(tmp_path):
 
 
 @pytest.mark.slow
-def test_a_fixed_value_that_passes_the_test_files_is_a_warning(tmp_path):
+def test_a_constant_that_passes_the_test_files_is_a_warning(tmp_path):
     with pytest.warns(LicWarning, match="becomes a Python value"):
         export(with_context(lambda x: x * len(x)), tmp_path / "decoder")
 
@@ -153,6 +152,13 @@ def test_a_fixed_value_that_passes_the_test_files_is_a_warning(tmp_path):
 def test_a_serial_order_is_refused_by_name(tmp_path):
     with pytest.raises(ComponentError, match="order 'wavefront' cannot be exported"):
         export(lively(small("mbt2018")), tmp_path / "decoder")
+
+
+@pytest.mark.slow
+def test_a_model_whose_smallest_latent_has_an_empty_pass_is_refused(tmp_path):
+    model = lively(small("lite", hyperprior=None, parameters="pointwise"))
+    with pytest.raises(ComponentError, match=r"(?s)nothing was written.*1x1.lic.*Conv"):
+        export(model, tmp_path / "decoder")
 
 
 def test_a_plugins_table_refiner_is_refused_by_name(tmp_path):

@@ -1,4 +1,4 @@
-"""What an exported package of the trained `lite` reads, and what it refuses."""
+"""Tests which files an exported package of the trained `lite` decodes, and which it refuses."""
 
 import io
 import json

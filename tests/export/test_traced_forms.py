@@ -12,7 +12,7 @@ from helpers import lively, narrow
 
 from lic_zoo._compression.mode import coding_mode
 from lic_zoo._export.blocked_layout import with_blocked_residuals
-from lic_zoo._export.tracing import Tracer
+from lic_zoo._export.onnx_conversion import Tracer
 
 
 def run(graph, **inputs):

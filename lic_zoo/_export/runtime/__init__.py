@@ -1,1 +1,1 @@
-"""The code that only an exported decoder runs. `copying.py` adds what it shares with lic_zoo."""
+"""Code that runs only in an exported decoder. `copying.py` adds the shared lic_zoo modules."""

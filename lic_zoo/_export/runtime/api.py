@@ -1,4 +1,4 @@
-"""`decode`, as an exported package offers it."""
+"""The `decode` function of an exported package."""
 
 import functools
 from pathlib import Path
@@ -23,7 +23,7 @@ def _decoder(threads: int) -> Decoder:
 
 def decode_picture(data: Coded, max_pixels: int, threads: int) -> Picture:
     if type(threads) is not int or not 0 <= threads <= _MAX_THREADS:
-        raise UsageError(f"threads is a whole number from 0 to {_MAX_THREADS}, not {threads!r}.")
+        raise UsageError(f"threads must be an integer from 0 to {_MAX_THREADS}, not {threads!r}.")
     container = read_container(data, max_pixels)
     return unpack_picture(container, functools.partial(_decoder(threads).pixels, container))
 
@@ -31,13 +31,13 @@ def decode_picture(data: Coded, max_pixels: int, threads: int) -> Picture:
 def decode(
     data: Coded, *, max_pixels: int = MAX_PIXELS, as_array: bool = False, threads: int = 0
 ) -> Image.Image | np.ndarray:
-    """Return the image in a `.lic` file, in the mode L, LA, RGB, RGBA or, for 16-bit grey, I;16.
+    """Decode a `.lic` file to a PIL image in the mode L, LA, RGB, RGBA or I;16 (16-bit grey).
 
     Args:
-        data: The file's bytes, its path, or the open file.
-        max_pixels: A file that claims a larger image is refused.
-        as_array: Return an array (H, W) or (H, W, C), which has 16 bits if the original had more
-            than 8. A PIL image cannot hold 16-bit colour.
-        threads: How many threads the networks use. With 0 there is one for each core.
+        data: The file's bytes, its path, or an open binary file.
+        max_pixels: Raise `FormatError` if the file's header gives more pixels than this.
+        as_array: Return a NumPy array of shape (H, W) or (H, W, C) instead. The array has 16 bits
+            if the original image had more than 8. A PIL image cannot hold 16-bit colour.
+        threads: The number of threads for ONNX Runtime. 0 means one thread for each core.
     """
     return as_result(decode_picture(data, max_pixels, threads), as_array)

@@ -1,4 +1,4 @@
-"""The command of an exported package."""
+"""The command-line interface of an exported package."""
 
 import argparse
 import sys
@@ -15,11 +15,16 @@ from lic_zoo.errors import LicError, UsageError
 def _parser() -> argparse.ArgumentParser:
     parser = argparse.ArgumentParser(__name__.partition(".")[0], description="Decode .lic files.")
     add = parser.add_argument
-    add("inputs", nargs="+", type=Path, metavar="IN", help="A .lic file.")
-    add("-o", "--out", type=Path, help="The image to write. By default, a PNG beside each input.")
-    add("--force", action="store_true", help="Replace files that exist.")
-    add("--max-pixels", type=int, default=MAX_PIXELS, help="Refuse larger images.")
-    add("--threads", type=int, default=0, help="By default there is one for each core.")
+    add("inputs", nargs="+", type=Path, metavar="IN", help="The .lic files to decode.")
+    add("-o", "--out", type=Path, help="The image to write. Default: a PNG beside each input.")
+    add("--force", action="store_true", help="Overwrite existing output files.")
+    add(
+        "--max-pixels",
+        type=int,
+        default=MAX_PIXELS,
+        help="Refuse images with more pixels than this. Default: %(default)s.",
+    )
+    add("--threads", type=int, default=0, help="The number of threads. Default: one for each core.")
     return parser
 
 
@@ -29,19 +34,19 @@ def _convert(source: Path, options: argparse.Namespace) -> None:
     refuse_existing(target, options.force)
     picture = decode_picture(source, options.max_pixels, options.threads)
     if target.exists() and target.samefile(source):
-        raise UsageError("The output would replace the input. Name another with -o.")
+        raise UsageError("The output would replace the input. Choose another path with -o.")
     try:
         write_file(target, picture_bytes(picture, target, name))
     except ModuleNotFoundError as cause:
-        raise UsageError(f"A 16-bit {name} needs a library: pip install {cause.name}") from cause
+        raise UsageError(f"To write a 16-bit {name}, run: pip install {cause.name}") from cause
 
 
 def main() -> None:
-    """Decode every input, and exit with 1 if any of them failed."""
+    """Decode every input file, and exit with status 1 if any of them failed."""
     parser = _parser()
     options = parser.parse_args()
     if options.out and len(options.inputs) > 1:
-        parser.error("-o names one image, so it takes one input.")
+        parser.error("-o can only be used with a single input file.")
     warnings.showwarning = lambda message, *_, **__: print(f"warning: {message}", file=sys.stderr)
     failed = False
     for source in options.inputs:

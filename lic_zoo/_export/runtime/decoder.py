@@ -1,4 +1,4 @@
-"""A payload to pixels, through the exported graphs."""
+"""Decodes a payload to pixels with the exported ONNX graphs."""
 
 import functools
 import json
@@ -30,7 +30,7 @@ def stage_file(number: int) -> str:
 
 
 def _to_levels(image: np.ndarray) -> np.ndarray:
-    """Return floats from 0 to 1 as levels from 0 to 255, in place."""
+    """Scale floats from 0 to 1 to rounded values from 0 to 255, in place."""
     return np.rint(np.multiply(image, 255, out=image), out=image)
 
 
@@ -50,7 +50,7 @@ def _store_pixels(x_hat: np.ndarray, target: np.ndarray) -> None:
 
 
 class Decoder:
-    """The exported model in a folder. Its graphs are loaded when a file first needs them."""
+    """The exported model in `folder`. Its graphs are loaded when a lossy file needs them."""
 
     def __init__(self, folder: Path, threads: int) -> None:
         self._folder = folder
@@ -69,12 +69,12 @@ class Decoder:
         return Graph(self._folder / SYNTHESIS, self._threads)
 
     def pixels(self, container: Container, identity: bytes, as_floats: bool) -> np.ndarray:
-        """Return (H, W, 3), as uint8 or as floats from 0 to 1."""
+        """Return the image as (H, W, 3), either as uint8 or as floats from 0 to 1."""
         if identity.hex() != self._manifest["identity"]:
             raise CheckpointError(
-                f"The file was written with other weights, or another recipe: it needs "
-                f"{identity.hex()}, and this decoder has {self._manifest['identity']}. Export the "
-                "model that wrote it."
+                f"The file was written with other weights or another recipe. It needs the model "
+                f"{identity.hex()}, but this decoder has the model {self._manifest['identity']}. "
+                "Export the model that wrote the file."
             )
         size = container.height, container.width
         latent_size = self._tiling.latent_size(size)
@@ -94,10 +94,12 @@ class Decoder:
         return image.repeat(3, 2) if container.grey else image
 
     def _check_quantizer(self, payload: Payload) -> None:
-        """Raise unless the graphs reconstruct symbols as the file's quantizer does."""
+        """Raise unless the model was exported with the `reconstruct` method that the file needs."""
         needed, own = payload.quantizer, self._manifest["quantizer"]
         if needed != own:
-            needs, has = (ascii(node) if node else "of lic_zoo itself" for node in (needed, own))
+            needs, has = (
+                ascii(node) if node else "'rounding' or 'trellis'" for node in (needed, own)
+            )
             raise FormatError(
                 f"The file needs the quantizer {needs:.600}, and this decoder has the quantizer "
                 f"{has}. Export the model with the quantizer that wrote the file."

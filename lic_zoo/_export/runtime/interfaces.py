@@ -1,4 +1,4 @@
-"""Takes the place of `lic_zoo.interfaces`, which needs PyTorch, in an exported decoder."""
+"""Replaces `lic_zoo.interfaces`, which needs PyTorch, in an exported decoder."""
 
 from lic_zoo._bitstream.enhancement.layer import DctLayer
 from lic_zoo._bitstream.table import Table

@@ -1,4 +1,4 @@
-"""Takes the place of the component registry in an exported decoder."""
+"""Replaces the component registry in an exported decoder."""
 
 from collections.abc import Mapping
 from typing import Any
@@ -17,10 +17,10 @@ REFINERS = {
 
 
 def create(kind: str, node: Mapping[str, Any]) -> Any:
-    """Return the refiner that reads a section."""
+    """Return the built-in refiner that `node` names."""
     if node["type"] not in REFINERS:
         raise ComponentError(
-            f"An exported decoder has only the built-in ones: {', '.join(REFINERS)}. Decode the "
-            f"file with lic_zoo and the plugin that has this {kind}."
+            f"An exported decoder has only the built-in refiners: {', '.join(REFINERS)}. Decode "
+            f"the file with lic_zoo and the plugin that provides this {kind}."
         )
     return REFINERS[node["type"]]()

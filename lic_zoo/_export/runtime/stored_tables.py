@@ -1,4 +1,4 @@
-"""A model's coding tables in one NumPy archive."""
+"""Saves and loads a model's coding tables as one NumPy archive."""
 
 import functools
 import math
@@ -13,7 +13,7 @@ from lic_zoo._bitstream.table_set import TableSet
 
 
 def save_tables(tables: TableSet, path: Path) -> None:
-    """Write every table, including those that lic_zoo builds only when it needs them."""
+    """Write every table, including those that lic_zoo builds only on demand."""
     every = tables.listed
     if tables.grids:
         count = SCALE_TABLES * math.prod(grid.steps for grid in tables.grids)

@@ -1,10 +1,11 @@
-"""The coding loop and the synthesis as ONNX graphs that take any size.
+"""Converts the coding loop and the synthesis transform to ONNX graphs that accept any image size.
 
-The whole of `walk` is traced once, with the symbols of every pass as inputs. Whatever a component
-keeps between passes is then just an edge of the graph, and `stages.py` cuts the graph there.
+The whole coding loop, `walk`, is traced once, with the symbols of every pass as inputs. Any state
+that a component keeps between passes becomes an edge of the graph, so components need no code for
+export. `stages.py` then cuts the graph between the passes.
 
-The exporter is the one that traces with TorchScript. The one that uses `torch.export` takes about
-25 times as long, and needs masks and positions as inputs of a size that it can reason about.
+This module uses PyTorch's TorchScript-based exporter. The exporter based on `torch.export` takes
+about 25 times as long, and would need the masks and positions as inputs with symbolic sizes.
 """
 
 import io
@@ -32,15 +33,15 @@ _OURS, _TORCH = Path(lic_zoo.__file__).parent, Path(torch.__file__).parent
 
 
 class PassNames(NamedTuple):
-    """The graph's outputs that predict a pass, and the input that takes its symbols."""
+    """The names of the graph outputs that predict a pass, and of the input for its symbols."""
 
     latent: str
     outputs: dict[str, str]
     symbols: str
 
 
-def _predicted(prediction: Prediction) -> dict[str, Tensor]:
-    """Return what `PassModel` needs of a prediction, as flat tensors."""
+def _flat_predictions(prediction: Prediction) -> dict[str, Tensor]:
+    """Return the parts of a prediction that `PassModel` needs, as flat tensors."""
     if prediction.scale is None:
         numbers = torch.arange(prediction.channels.start, prediction.channels.stop)
         maps = {"channels": numbers.view(1, -1, 1, 1).expand_as(prediction.mean)}
@@ -53,6 +54,7 @@ def _predicted(prediction: Prediction) -> dict[str, Tensor]:
 
 
 def _unflatten(input: Tensor, dim: int, sizes: Sequence[int]) -> Tensor:
+    """Export as a reshape. After the exporter's own `unflatten`, every size becomes a constant."""
     shape = list(input.shape)
     dim %= len(shape)
     return input.reshape([*shape[:dim], *sizes, *shape[dim + 1 :]])
@@ -78,15 +80,12 @@ _REPLACEMENTS = {
 }
 
 
-class _Watching(TorchFunctionMode):
-    """Notes where a plugin turns a tensor into a Python value, and replaces `unflatten`.
+class _ExportMode(TorchFunctionMode):
+    """Applies `_REPLACEMENTS`, and records where a plugin converts a tensor to a Python value."""
 
-    After its own `unflatten`, the exporter would take every size for a constant.
-    """
-
-    def __init__(self, fixed: list[str]) -> None:
+    def __init__(self, constant_lines: list[str]) -> None:
         super().__init__()
-        self._fixed = fixed
+        self._constant_lines = constant_lines
 
     def __torch_function__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
         if getattr(func, "__name__", "") in _TO_PYTHON:
@@ -97,24 +96,28 @@ class _Watching(TorchFunctionMode):
         for frame, line in traceback.walk_stack(None):
             path = Path(frame.f_code.co_filename)
             if str(path) != __file__ and not path.is_relative_to(_TORCH):
-                if not path.is_relative_to(_OURS) and f"{path}:{line}" not in self._fixed:
-                    self._fixed.append(f"{path}:{line}")
+                if not path.is_relative_to(_OURS) and f"{path}:{line}" not in self._constant_lines:
+                    self._constant_lines.append(f"{path}:{line}")
                 return
 
 
-class _Loop(nn.Module):
-    """Maps the size of y, the rate setting and all the symbols to all the predictions and ŷ."""
+class _CodingLoop(nn.Module):
+    """The coding loop as a module.
+
+    The inputs are the size of y, the rate setting and the symbols of every pass. The outputs are
+    the predictions of every pass, followed by ŷ.
+    """
 
     def __init__(self, network: Network) -> None:
         super().__init__()
         self.entropy_model = network.entropy_model
 
-    def rehearse(self, size: Tensor, rate: Tensor) -> list[tuple[str, dict[str, Tensor]]]:
-        """Return the latent and the predictions of each pass, with every symbol at 0."""
+    def list_passes(self, size: Tensor, rate: Tensor) -> list[tuple[str, dict[str, Tensor]]]:
+        """Run the loop with all symbols 0, and return each pass's latent name and predictions."""
         passes = []
 
         def step(prediction: Prediction) -> Tensor:
-            passes.append((prediction.latent, _predicted(prediction)))
+            passes.append((prediction.latent, _flat_predictions(prediction)))
             return torch.zeros_like(prediction.mean)
 
         model = self.entropy_model
@@ -126,11 +129,11 @@ class _Loop(nn.Module):
         unread = iter(symbols)
 
         def step(prediction: Prediction) -> Tensor:
-            outputs.extend(_predicted(prediction).values())
+            outputs.extend(_flat_predictions(prediction).values())
             return scatter(next(unread), prediction)
 
         model = self.entropy_model
-        # A tracer follows a size only if it is a tensor.
+        # The size must be passed as tensors, or the trace would store it as a constant.
         y_hat = walk(model, step, model.quantizer, (size[0], size[1]), rate)  # type: ignore[arg-type]
         return *outputs, y_hat
 
@@ -145,24 +148,25 @@ class _Synthesis(nn.Module):
 
 
 class Tracer:
-    """Traces the graphs of one network, which must be in `coding_mode`.
+    """Traces the graphs of one network. Call its methods inside `coding_mode`.
 
     Attributes:
-        fixed: The lines of plugins at which a tensor became a Python value. A graph keeps the value
-            that it had in the trace.
+        constant_lines: The source lines in plugins at which a tensor was converted to a Python
+            value. The graph stores each such value as a constant.
     """
 
     def __init__(self, network: Network, size: tuple[int, int]) -> None:
         self._network = network
         self._size = size
         self._rate = torch.zeros(1)
-        self.fixed: list[str] = []
+        self.constant_lines: list[str] = []
 
     def loop(self) -> tuple[onnx.ModelProto, list[PassNames]]:
-        loop = _Loop(self._network)
+        """Return the graph of the whole coding loop, and the names that belong to each pass."""
+        loop = _CodingLoop(self._network)
         inputs = {"size": torch.tensor(self._size), "rate": self._rate}
         passes = []
-        for number, (latent, predicted) in enumerate(loop.rehearse(*inputs.values())):
+        for number, (latent, predicted) in enumerate(loop.list_passes(*inputs.values())):
             outputs = {role: f"{role}_{number}" for role in predicted}
             passes.append(PassNames(latent, outputs, f"symbols_{number}"))
             inputs[passes[-1].symbols] = torch.zeros(len(next(iter(predicted.values()))))
@@ -171,6 +175,7 @@ class Tracer:
         return self._trace("entropy model", loop, inputs, [*names, "y_hat"], free), passes
 
     def synthesis(self) -> onnx.ModelProto:
+        """Return the graph from ŷ and the rate setting to the padded image."""
         y_hat = torch.zeros(1, self._network.transform.latent_channels, *self._size)
         inputs = {"y_hat": y_hat, "rate": self._rate}
         free = {"y_hat": {2: "rows", 3: "columns"}, "x_hat": {2: "height", 3: "width"}}
@@ -185,7 +190,7 @@ class Tracer:
         free: dict[str, dict[int, str]],
     ) -> onnx.ModelProto:
         file = io.BytesIO()
-        with warnings.catch_warnings(), _Watching(self.fixed):
+        with warnings.catch_warnings(), _ExportMode(self.constant_lines):
             warnings.simplefilter("ignore")  # The tracer warns about every check of a shape.
             try:
                 torch.onnx.export(
@@ -197,7 +202,7 @@ class Tracer:
                     dynamic_axes=free,
                     opset_version=OPSET,
                     dynamo=False,
-                    # An operation that ONNX lacks stays in the graph, under its module's name.
+                    # Keep unsupported operations, so that the error below can name their module.
                     operator_export_type=torch.onnx.OperatorExportTypes.ONNX_FALLTHROUGH,
                 )
             except Exception as cause:
