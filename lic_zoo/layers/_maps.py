@@ -28,7 +28,7 @@ def join(*maps: Tensor) -> Tensor:
 def halves(x: Tensor) -> tuple[Tensor, Tensor]:
     """Split a feature map into two halves along the channel axis."""
     if torch.jit.is_tracing():  # An exported graph uses the channels-first layout.
-        first, second = x.chunk(2, dim=1)
+        first, second = x.split((int(x.shape[1]) + 1) // 2, dim=1)
         return first, second
     first, second = x.permute(0, 2, 3, 1).chunk(2, dim=3)
     return first.permute(0, 3, 1, 2), second.permute(0, 3, 1, 2)

@@ -14,6 +14,7 @@ from pinned.make import HERE
 
 import lic_zoo
 from lic_zoo._export.package import export
+from lic_zoo._registry.builtins import BUILTINS
 from lic_zoo.components import GDNTransform
 from lic_zoo.errors import ComponentError, LicWarning, UsageError
 from lic_zoo.interfaces import Context, Quantizer, TableRefiner
@@ -66,6 +67,17 @@ RECIPES["mlic"]["transform"]["attention"] = True
 def test_built_in_components_export(recipe, exported):
     model = lively(recipe)
     assert_same_pixels(exported(model), model)
+
+
+@pytest.mark.slow
+def test_these_tests_export_every_built_in_that_the_limits_page_does_not_name():
+    models = [*map(lively, RECIPES.values()), lic_zoo.load_model("mlicv2-small")]
+    parts = [module for model in models for module in model.modules()]
+    classes = {type(value) for part in parts for value in (part, *vars(part).values())}
+    kinds = BUILTINS.keys() - {"importer", "metric", "refiner"}  # These are not in a graph.
+    built_in = {(kind, name) for kind in kinds for name in BUILTINS[kind]}
+    tested = {pair for pair in built_in if lic_zoo.get_component(*pair) in classes}
+    assert built_in - tested == {("order", "wavefront"), ("context", "masked")}
 
 
 @pytest.mark.slow
