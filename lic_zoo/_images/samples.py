@@ -49,6 +49,7 @@ def convert(source: Source, file: IO[bytes] | None, reading: Reading) -> Picture
     plain, alpha = _split_alpha(source.image, opaque)
     grey = plain.mode in _GREY_MODES or _is_grey_palette(image, plain)
 
+    # A profile that fits the decoded image is stored. Any other profile is applied to the samples.
     profile, converted = parts.pop("icc", None) or image.info.get("icc_profile"), None
     if profile and plain.mode not in ("CMYK", "LAB") and colour.profile_fits(profile, grey):
         parts["icc"] = profile
@@ -59,9 +60,8 @@ def convert(source: Source, file: IO[bytes] | None, reading: Reading) -> Picture
     depth = None
     if (samples := source.deep) is None:
         shown = converted or plain
-        rgb = _upright(
-            np.array(shown if shown.mode == "RGB" else shown.convert("RGB")), orientation
-        )
+        shown = shown if shown.mode == "RGB" else shown.convert("RGB")
+        rgb = _upright(np.array(shown), orientation)
     else:
         if plain.mode == "CMYK":
             samples = colour.cmyk_to_rgb(unsigned(samples), profile if converted else None)

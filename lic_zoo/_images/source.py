@@ -22,7 +22,7 @@ def checked_discard(discard: str | Iterable[str] | None) -> frozenset[str]:
     names = frozenset(name.strip().lower() for text in listed for name in str(text).split(","))
     if unknown := names.difference(DISCARDABLE):
         name = min(unknown)
-        raise UsageError(f"discard does not know '{name}'. {suggest(name, DISCARDABLE)}")
+        raise UsageError(f"discard has no option '{name}'. {suggest(name, DISCARDABLE)}")
     return names
 
 

@@ -102,9 +102,8 @@ def heif(samples):
 def test_deep_colour_is_read_in_full(write, tolerance, tmp_path):
     (path := tmp_path / "a").write_bytes(write(SCAN))
     assert largest_difference(read_picture(path).samples(), SCAN) <= tolerance
-    if write is heif:
-        return  # Pillow opens HEIC only after a global registration.
-    with Image.open(path) as image:
+    opener = pytest.importorskip("pillow_heif").HeifImageFile if write is heif else Image.open
+    with opener(path) as image:
         for _ in ("opened", "loaded"):
             assert largest_difference(read_picture(image).samples(), SCAN) <= tolerance
             image.load()
