@@ -21,12 +21,11 @@ def matches_file(image: Any, file: IO[bytes]) -> bool:
     return same_shape and stored.tobytes() == image.tobytes()
 
 
-def read_full_depth(image: Image.Image, file: IO[bytes], bits: int) -> Source:
+def read_full_depth(image: Image.Image, data: bytes, bits: int) -> Source:
     """Decode the image's file again with a library that keeps all of its bits."""
     import imagecodecs
 
-    file.seek(0)
-    data, samples = file.read(), None
+    samples = None
     if image.format == "PNG":
         samples = imagecodecs.png_decode(data)
     elif image.format == "JPEG2000":

@@ -1,5 +1,6 @@
 """Converting a PIL image to a `Picture`, with its orientation, alpha and colour information."""
 
+import io
 from typing import IO
 
 import numpy as np
@@ -36,8 +37,9 @@ def convert(source: Source, file: IO[bytes] | None, reading: Reading) -> Picture
         source = from_samples(wide.astype(np.uint16) if has_16_bits else from_wide_type(wide, lost))
     elif tags.bits > 8:
         with file_of(image, file) as stored:
-            if stored and (file or deep.matches_file(image, stored)):
-                source = deep.read_full_depth(image, stored, tags.bits)
+            data = stored.read() if stored else b""
+        if data and (file or deep.matches_file(image, io.BytesIO(data))):
+            source = deep.read_full_depth(image, data, tags.bits)
     image.load()  # Only now does Pillow read a PNG's last chunks, and apply a TIFF's orientation.
     exif = metadata.parsed_exif(image)
     orientation = exif.get(ExifTags.Base.Orientation, 1) if exif else 1
