@@ -89,6 +89,12 @@ def test_each_cell_of_a_notebook_can_run_twice(notebook):
         exec(code, names)
 
 
+def test_the_reference_gives_a_default_for_every_argument():
+    commands = list(runpy.run_path(DOCS / "tools/tables.py")["argument_rows"]())
+    assert {"train", "eval"} <= {name for name, _, _ in commands}
+    assert [(name, row[0]) for name, _, rows in commands for row in rows if not row[2]] == []
+
+
 def test_the_readme_lists_every_built_in_and_links_to_each_contract():
     readme = (ROOT / "README.md").read_text(encoding="utf-8")
     rows = re.findall(r"(?m)^\| \[(\w+)\]\((lic_zoo/.+?)\) \|.*\| (`.*`) \|$", readme)

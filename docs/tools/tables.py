@@ -108,9 +108,7 @@ def fields(schema: type[Fields]) -> str:
             values = component + "; or `null`" * (field.default is None)
         elif typing.get_args(field.annotation)[:1] == (Count,):
             values = values.replace("mapping", "mapping from step numbers", 1)
-        meaning, stated = _split_default(field.description or "")
-        default = f"{default_of(field)}: {stated}" if stated else default_of(field)
-        rows.append([f"`{name}`", values, default, meaning])
+        rows.append([f"`{name}`", values, default_of(field), field.description or ""])
     return table("Field|Values|Default|Meaning", rows)
 
 

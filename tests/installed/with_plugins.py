@@ -71,7 +71,7 @@ def follow_plugin_guide(scratch: Path, run: Callable[[str], None]) -> None:
     # `examples` has saved the commands for the second environment under the title of their block.
     commands = (scratch / "In the other environment").read_text(encoding="utf-8")
     run_elsewhere = shell_in_new_environment(scratch / "elsewhere")
-    run("cp dist/rings-*.whl runs/rings/best.safetensors rings.lic elsewhere; rm -r rings")
+    run("cp dist/rings-*.whl runs/rings/best.safetensors rings.lic elsewhere")
     run_elsewhere("pip install --no-deps --ignore-installed ../dist/lic_zoo-*.whl")
     run_elsewhere(commands)
     assert (scratch / "elsewhere/rings-decoded.png").exists()
