@@ -107,6 +107,6 @@ def test_the_device_check_goes_on_after_a_failure_or_a_hang(tmp_path, monkeypatc
 def test_the_device_check_notices_drift(family):
     encoder, decoder, x = lively(FAMILIES[family]), lively(FAMILIES[family]), as_batch(photograph())
     assert checks.measure_drift(encoder, decoder, x) < 1e-5
-    for parameter in decoder.entropy_model.head.parameters():
+    for parameter in decoder.entropy_model.parameters():
         parameter *= 1.001
     assert 1e-4 < checks.measure_drift(encoder, decoder, x) < 0.5
