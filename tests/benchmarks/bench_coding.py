@@ -13,8 +13,6 @@ from PIL import Image
 import lic_zoo
 from lic_zoo._bitstream import wavefront_guard
 
-each_direction = pytest.mark.parametrize("direction", ["encoding", "decoding"])
-
 
 @pytest.fixture(scope="module")
 def elic(image):
@@ -27,7 +25,7 @@ def named_jobs(request, build, image):
 
 
 @needs_compressai
-@each_direction
+@pytest.mark.parametrize("direction", ["encoding", "decoding"])
 def test_coding(measure, row, named_jobs, elic, direction):
     name, jobs = named_jobs
     row["Work"] = f"`{name}`, {direction}"

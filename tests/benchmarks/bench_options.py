@@ -8,55 +8,40 @@ from unittest import mock
 
 import pytest
 import torch
-import torch.nn.functional as F
 from benchmarks.common import backward_job, coding_jobs, peak_megabytes
 from helpers import photograph
+from torch.nn.functional import scaled_dot_product_attention as fused_attention
 
 import lic_zoo
 from lic_zoo._compression import compressor
 from lic_zoo._export.package import export
 from lic_zoo._utils.devices import has_bfloat16
 
-_CPU = "lic_zoo.layers._cpu"
-_DISABLING_PATCHES = {
-    "Winograd": (f"{_CPU}.winograd._fastest_tile", lambda *_: None),
-    "strips": (f"{_CPU}.large_maps._STRIP_VALUES", 1 << 40),
-    "memory pool": (f"{_CPU}.large_maps._free_blocks", mock.Mock(get=lambda: None)),
-    "patches": (f"{_CPU}.patches._PATCH_VALUES", 1 << 40),
-    "pointwise products": (f"{_CPU}.pointwise.kernels_enabled", lambda x: False),
-    "window rows": ("lic_zoo.layers._windows.can_use_kernels", lambda x: False),
-    "depthwise gradients": (f"{_CPU}.depthwise.can_use_kernels", lambda x: False),
-    "plain attention": (
-        "lic_zoo.components.contexts._window_attention._attention",
-        F.scaled_dot_product_attention,
-    ),
-}
+# Each case has a model, a job, and the name in lic_zoo whose new value disables a kernel.
+_KERNELS = [
+    ("mlic++", "decoding", "layers._cpu.winograd._fastest_tile", lambda *_: None),
+    ("mlic++", "training", "layers._cpu.winograd._fastest_tile", lambda *_: None),
+    ("mlicv2", "decoding", "layers._cpu.patches._PATCH_VALUES", 1 << 40),
+    ("mlicv2", "training", "layers._cpu.patches._PATCH_VALUES", 1 << 40),
+    ("dcae", "decoding", "layers._cpu.large_maps._STRIP_VALUES", 1 << 40),
+    ("mlicv2", "decoding", "layers._cpu.large_maps._free_blocks", mock.Mock(get=lambda: None)),
+    ("mlicv2", "training", "layers._cpu.pointwise.kernels_enabled", lambda x: False),
+    ("dcae", "training", "layers._windows.can_use_kernels", lambda x: False),
+    ("mlicv2-small", "--amp", "layers._cpu.depthwise.can_use_kernels", lambda x: False),
+    ("mlicv2-small", "--amp", "components.contexts._window_attention._attention", fused_attention),
+]
 
 
-@pytest.mark.parametrize(
-    ("kernel", "name", "work"),
-    [
-        ("Winograd", "mlic++", "decoding"),
-        ("Winograd", "mlic++", "training"),
-        ("patches", "mlicv2", "decoding"),
-        ("patches", "mlicv2", "training"),
-        ("strips", "dcae", "decoding"),
-        ("memory pool", "mlicv2", "decoding"),
-        ("pointwise products", "mlicv2", "training"),
-        ("window rows", "dcae", "training"),
-        ("depthwise gradients", "mlicv2-small", "--amp"),
-        ("plain attention", "mlicv2-small", "--amp"),
-    ],
-)
-def test_kernels(measure, row, build, image, crops, tiny, kernel, name, work):
+@pytest.mark.parametrize(("name", "work", "target", "value"), _KERNELS)
+def test_kernels(measure, row, build, image, crops, tiny, name, work, target, value):
     if work == "--amp" and not (tiny or has_bfloat16(image.device)):
         pytest.skip("needs bfloat16 hardware")
     if work == "decoding":
         job = coding_jobs(build(name), image)[work]
     else:
         job = backward_job(build(name), crops, amp=work == "--amp")
-    row["Disabled"] = f"{kernel}: `{name}`, {work}"
-    measure(mock.patch(*_DISABLING_PATCHES[kernel])(job), job, "Slowdown when disabled")
+    row["Disabled"] = f"`{target}`: `{name}`, {work}"
+    measure(mock.patch(f"lic_zoo.{target}", value)(job), job, "Slowdown when disabled")
 
 
 @pytest.mark.parametrize("name", ["lite", "mlicv2-small"])

@@ -17,8 +17,7 @@ from PIL import Image, ImageDraw, ImageFont
 import lic_zoo
 from lic_zoo._bitstream import guard
 from lic_zoo._compression import compressor
-
-_TABLE_REFINERS = ["mixture", "center_bin", "zero_mean"]
+from lic_zoo._images.reading import plain_picture
 
 
 @pytest.fixture(scope="module")
@@ -50,15 +49,11 @@ def curve(images, model, qualities=(15, 35, 55, 75), **options):
     return np.array([point(images, model, quality=quality, **options) for quality in qualities])
 
 
-def _centre(image):
-    top, left = (max(side - 256, 0) // 2 for side in image.shape[:2])
-    return image[top : top + 256, left : left + 256]
-
-
 @pytest.mark.parametrize("name", ["lite", "mlicv2-small"])
 def test_annealing(measure, row, kodak, tiny, name):
     """Refine the centres of eight images for 100 steps. The time covers all 32 files."""
-    images, model = [_centre(image) for image in kodak[::3]], load(name)
+    paths, model = sorted(DATA.glob("kodak/*.png"))[::3], load(name)
+    images = kodak if tiny else [plain_picture(path, 256).rgb for path in paths]
     row["Model"] = f"`{name}`"
     refined = measure(partial(curve, images, model, refine=1 if tiny else 100), rounds=1)
     row["BD-rate"] = f"{lic_zoo.bd_rate(curve(images, model), refined).percent:+.1f}%"
@@ -95,8 +90,11 @@ def test_tables(measure, row, kodak, tiny, content):
     y, z = (np.sum([gap[latent] for gap in gaps], axis=0) for latent in "yz")
     row.update({"Images": content, "Gap of y": f"{1 - y[1] / y[0]:.1%}"})
     row.update({"Gap of z": f"{1 - z[1] / z[0]:.0%}", "z's share": f"{z[0] / (y + z)[0]:.1%}"})
-    plain_bytes = sum(map(len, encode(images, plain)))
-    for refiners in (*([name] for name in _TABLE_REFINERS), _TABLE_REFINERS):
+    plain_bytes, names = (
+        sum(map(len, encode(images, plain))),
+        ["mixture", "center_bin", "zero_mean"],
+    )
+    for refiners in (*([name] for name in names), names):
         job = partial(encode, images, load(refiners=refiners))
         row[" + ".join(refiners)] = f"{1 - sum(map(len, job())) / plain_bytes:.2%}"
     measure(job, partial(encode, images, plain), "Relative to no refiners")

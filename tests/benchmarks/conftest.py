@@ -34,9 +34,7 @@ def crops(image):
 
 @pytest.fixture(scope="session")
 def build(tiny):
-    return lambda name: (
-        lively(narrow(name)) if tiny and not is_shipped(name) else model_with_weights(name)
-    )
+    return lambda n: lively(narrow(n)) if tiny and not is_shipped(n) else model_with_weights(n)
 
 
 @pytest.fixture
