@@ -12,6 +12,7 @@ import io
 import traceback
 import warnings
 from collections.abc import Sequence
+from itertools import pairwise
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -72,7 +73,21 @@ def _float(input: Tensor) -> Tensor:
     return input if input.dtype == torch.float32 else input.to(torch.float32)
 
 
+def _split(tensor: Tensor, split_size: Any, dim: int = 0) -> tuple[Tensor, ...]:
+    """Export a split with a shorter last part as slices. The exporter assumes equal parts."""
+    length = int(tensor.shape[dim])
+    if not isinstance(split_size, int) or length % split_size == 0:
+        return tuple(tensor.split(split_size, dim))
+    before = (slice(None),) * (dim % tensor.ndim)
+    edges = [*range(0, length, split_size), None]
+    return tuple(tensor[(*before, slice(start, end))] for start, end in pairwise(edges))
+
+
 _REPLACEMENTS = {
+    Tensor.split: _split,
+    torch.split: lambda tensor, split_size_or_sections, dim=0: _split(
+        tensor, split_size_or_sections, dim
+    ),
     Tensor.float: _float,
     Tensor.unflatten: _unflatten,
     torch.unflatten: _unflatten,

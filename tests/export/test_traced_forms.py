@@ -3,6 +3,8 @@
 `export` compares 8-bit pixels, which would hide a small error in a weak branch of a network.
 """
 
+from types import SimpleNamespace
+
 import numpy as np
 import onnx
 import onnxruntime
@@ -33,6 +35,22 @@ def test_the_traced_lapped_synthesis_matches_pytorch(latent_channels):
             expected = model.synthesize(y_hat, rate).numpy()
             found = run(graph, y_hat=y_hat.numpy(), rate=rate.numpy())
             np.testing.assert_allclose(found, expected, atol=1e-5 * np.abs(expected).max())
+
+
+def test_a_split_into_unequal_parts_is_exported_correctly():
+    class Splitting(torch.nn.Module):
+        transform = SimpleNamespace(latent_channels=6)
+
+        def synthesize(self, y_hat, rate):
+            # After this reshape, the exporter no longer knows the length of the split axis.
+            rows = y_hat.permute(0, 2, 3, 1).flatten(1, 2)
+            pair, rest = rows.split(4, dim=2)
+            return (pair.sum(2, keepdim=True) * rest * rate)[None]
+
+    y_hat, rate = torch.arange(60.0).view(1, 6, 2, 5), torch.ones(1)
+    graph = Tracer(Splitting(), (3, 4)).synthesis()
+    found = run(graph, y_hat=y_hat.numpy(), rate=rate.numpy())
+    np.testing.assert_array_equal(found, Splitting().synthesize(y_hat, rate))
 
 
 def test_an_input_that_is_added_to_a_convolution_is_blocked_and_keeps_its_values():
