@@ -19,6 +19,9 @@ from lic_zoo._registry.registry import KINDS
 ROOT = Path(__file__).parents[2]
 _REQUEST = re.compile(r"<!-- generate: (.+?) -->")
 
+_RANKED_LOWER = ("examples/", "reference/python", "changelog")
+"""These pages mention many options in passing, so the search lists the guides before them."""
+
 
 def _readme() -> str:
     text = (ROOT / "README.md").read_text(encoding="utf-8").replace("](docs/", "](")
@@ -51,7 +54,9 @@ def on_files(files: Files, config: Any) -> None:
         files.append(File.generated(config, path, content=content))
 
 
-def on_page_markdown(markdown: str, **_: Any) -> str:
+def on_page_markdown(markdown: str, page: Any, **_: Any) -> str:
+    if page.file.src_uri.startswith(_RANKED_LOWER):
+        page.meta["search"] = {"boost": 0.5}
     return re.sub(
         r"(?ms)^\$\$(.+?)\$\$$", lambda m: f"<div>{convert(m[1], display='block')}</div>", markdown
     )

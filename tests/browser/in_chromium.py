@@ -11,6 +11,7 @@ from pathlib import Path
 import pytest
 from selenium import webdriver
 from selenium.webdriver.common.by import By
+from selenium.webdriver.common.keys import Keys
 from selenium.webdriver.support.wait import WebDriverWait
 
 SITE = Path(__file__).parents[2] / "site"
@@ -40,6 +41,11 @@ for (const formula of article.querySelectorAll("math")) {
 }
 if (article.innerHTML.includes("generate:")) faults.push("a part was not generated");
 return faults;
+"""
+
+_RESULTS = """
+return [...document.querySelectorAll(".md-search-result__item")].map(
+  item => [...item.querySelectorAll(".md-search-result__link")].map(link => link.href));
 """
 
 
@@ -99,27 +105,24 @@ def test_copying_a_command_leaves_out_the_prompt(browser, url):
 
 
 def search(browser, url, query):
-    """Type a query. Return a function that lists the links of each result, best result first."""
+    """Return the links of each search result. There is one result for each page, best first."""
     visit(browser, url, ".", WIDTHS["desktop"])
     box = browser.find_element(By.CSS_SELECTOR, ".md-search__input")
     box.click()
-    box.send_keys(query)
-    script = """
-    return [...document.querySelectorAll(".md-search-result__item")].map(
-      item => [...item.querySelectorAll(".md-search-result__link")].map(link => link.href));
-    """
-    return lambda: browser.execute_script(script)
+    # Insert the query in one piece, so that no results appear for its first letters alone.
+    browser.execute_cdp_cmd("Input.insertText", {"text": query})
+    box.send_keys(Keys.END)
+    return WebDriverWait(browser, 60).until(lambda _: browser.execute_script(_RESULTS))
 
 
 @pytest.mark.parametrize(
-    ("query", "page", "anchor"),
-    [("dictionary", "kinds/context", "#dictionary"), ("--steps", "reference/commands", "#train")],
+    ("query", "section"),
+    [("dictionary", ("kinds/context", "#dictionary")), ("--steps", ("commands", "#train"))],
 )
-def test_the_search_finds_components_and_flags(browser, url, query, page, anchor):
-    results = search(browser, url, query)
-    assert WebDriverWait(browser, 60).until(
-        lambda _: any(page in link and link.endswith(anchor) for link in chain(*results()))
-    )
+def test_the_search_finds_components_and_flags(browser, url, query, section):
+    page, anchor = section
+    links = list(chain(*search(browser, url, query)))
+    assert any(page in link and link.endswith(anchor) for link in links), links
 
 
 @pytest.mark.parametrize(
@@ -132,7 +135,5 @@ def test_the_search_finds_components_and_flags(browser, url, query, page, anchor
     ],
 )
 def test_the_first_search_result_is_a_page_that_answers_the_query(browser, url, query, pages):
-    results = search(browser, url, query)
-    assert WebDriverWait(browser, 60).until(
-        lambda _: any(page in links[0] for links in results()[:1] for page in pages)
-    )
+    ranking = [links[0] for links in search(browser, url, query)]
+    assert any(page in ranking[0] for page in pages), ranking
