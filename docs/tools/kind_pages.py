@@ -16,6 +16,7 @@ from lic_zoo._recipe.schema import option_defaults, options_schema, resolve
 from lic_zoo._registry import registry
 
 _BASES = {"refiner": ["Refiner", "LatentRefiner", "TableRefiner", "ImageRefiner"]}
+_CITATION = re.compile(r'"([^"]+)",\s+by\s+([^:]+):\s+<(\S+)>')
 _REFERENCE = "../reference/python.md#lic_zoo.interfaces"
 _RELATED = {
     "context": ["SerialContext"],
@@ -93,7 +94,7 @@ def _component(entry: registry.Entry, users: list[str]) -> list[str]:
             text.append(f"**{section.title}:** {section.value.description}")
         else:
             text.append(section.value)
-    text = [re.sub(r'"([^"]+)", by ([^:]+):\s+<(\S+)>', r"[\1](\3), by \2", part) for part in text]
+    text = [_CITATION.sub(r"[\1](\3), by \2", part) for part in text]
     source = textwrap.indent(f"```python\n{inspect.getsource(cls)}```", "    ")
     names = ", ".join(f"`{name}`" for name in users)
     return [
