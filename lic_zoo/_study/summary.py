@@ -66,7 +66,7 @@ def _mean_by_image(seeds: list[list[Outcome]], metric: str) -> ByImage | None:
         each.append(by_image(rows, metric))
     if any(seed.images != each[0].images for seed in each):
         return None
-    return ByImage(each[0].images, np.mean([seed.figures for seed in each], axis=0))
+    return ByImage(each[0].images, np.mean([seed.values for seed in each], axis=0))
 
 
 def _line(label: str, outcomes: dict[Job, Outcome], metric: str) -> Line:
