@@ -164,6 +164,14 @@ def _neutralize(target: Network, part: Component, is_wrapper: bool) -> None:
         part.load_state_dict(before)
 
 
+def _initialize_new_contexts(target: Network, loaded: set[str]) -> None:
+    """Prepare the contexts without any loaded tensor, if trained layers are to read them."""
+    if _zero_columns(target, loaded):
+        for label, slot in target.entropy_model.contexts.labelled():
+            if not any(name.startswith(f"entropy_model.contexts.{label}_.") for name in loaded):
+                slot.context.initialize_for_graft()
+
+
 def _compare_outputs(target: Network, source: Network) -> tuple[bool, str]:
     """Return whether both models code a test image alike, and a sentence that says so."""
     # A source without a rate gain supports only the rate setting 0.
@@ -234,6 +242,7 @@ def graft(
             loaded = load_matching(target, fitted)
             for part, is_wrapper in _added_parts(target, source):
                 _neutralize(target, part, is_wrapper)
+            _initialize_new_contexts(target, loaded)
             whole = same_network(target.resolved, source.resolved) and loaded == wanted.keys()
             kept, verdict = (True, _SAME_MODEL) if whole else _compare_outputs(target, source)
     heading = f"Warm start from {name}: loaded {len(loaded)} of {len(wanted)} tensors."

@@ -1,11 +1,14 @@
 """The optimisers of one stage."""
 
+import contextlib
+from collections.abc import Iterator
 from typing import Any
 
 import torch
 from torch import Tensor
 
 from lic_zoo._model.model import Model
+from lic_zoo._training.grafted_layers import GraftedLayer
 from lic_zoo._training.muon import Muon
 from lic_zoo._training.parts import is_within
 from lic_zoo._training.processes import Group
@@ -14,6 +17,9 @@ from lic_zoo._training.soap import Soap
 from lic_zoo._utils.devices import has_fused_adam
 
 _AUX_RATE = 1e-3  # CompressAI's learning rate for the quantiles.
+_GRAFT_PREFIX = "graft_"
+# A grafted context learns slowly, so that the layers that read its features can keep up with it.
+_GRAFT_FACTOR = 0.3
 _BETAS = (0.9, 0.999)
 _SHORT_BETAS = (0.9, 0.98)  # For schedules that use Muon or SOAP, which are short.
 
@@ -37,18 +43,18 @@ class Optimizers:
         matrices: dict[float, list[Tensor]] = {}
         others: dict[float, list[Tensor]] = {}
         trained = model.provenance.trained_tensors
+        new_factor = schedule.new_factor * (_GRAFT_FACTOR if model.provenance.new_columns else 1)
         for name, parameter in named.items():
             own = next((f for part, f in schedule.adam.items() if is_within(name, part)), None)
-            is_new = name not in trained
-            factor = (own or 1.0) * (schedule.new_factor if is_new else schedule.warm_factor)
+            factor = (own or 1.0) * (schedule.warm_factor if name in trained else new_factor)
             is_matrix = parameter.ndim in (2, 4) and min(parameter.shape[:2]) > 2
             uses_adam = schedule.optimizer == "adam" or own is not None or not is_matrix
             (others if uses_adam else matrices).setdefault(factor, []).append(parameter)
-        self._grafted = [
-            (named[name], torch.tensor(columns, device=processes.device))
+        self._grafted = {
+            name: GraftedLayer(model.get_submodule(name.rpartition(".")[0]), columns, processes)
             for name, columns in model.provenance.new_columns.items()
             if name in named
-        ]
+        }
         self._graft_speed = schedule.new_factor / schedule.warm_factor
         groups = [*_groups(others), {"params": quantiles, "factor": None}]
         betas = _BETAS if schedule.optimizer == "adam" else _SHORT_BETAS
@@ -57,21 +63,33 @@ class Optimizers:
             torch.optim.Adam(groups, _AUX_RATE, betas, fused=self._fused)
         ]
         if matrices:
-            kind = Soap if schedule.optimizer == "soap" else Muon
             dtype = torch.bfloat16 if amp else torch.float32
-            self.all.append(kind(_groups(matrices), schedule.muon_decay, dtype, processes))
+            arguments = _groups(matrices), schedule.muon_decay, dtype, processes
+            one_sided = schedule.optimizer == "one_sided_soap"
+            self.all.append(
+                Muon(*arguments) if schedule.optimizer == "muon" else Soap(*arguments, one_sided)
+            )
+
+    @contextlib.contextmanager
+    def observing(self) -> Iterator[None]:
+        """Let the grafted layers measure their inputs during a forward pass."""
+        with contextlib.ExitStack() as hooks:
+            for grafted in self._grafted.values():
+                grafted.start_batch()
+                hooks.enter_context(grafted.layer.register_forward_pre_hook(grafted.observe))
+            yield
 
     @torch.no_grad()
-    def step(self, learning_rate: float) -> None:
-        """Take a step. A graft's new columns move at the learning rate of new tensors."""
-        before = [weight[:, columns] for weight, columns in self._grafted]
+    def step(self, learning_rate: float, peak_learning_rate: float) -> None:
+        for grafted in self._grafted.values():
+            grafted.before_step(learning_rate / peak_learning_rate)
         for optimizer in self.all:
             for group in optimizer.param_groups:
                 if group["factor"] is not None:
                     group["lr"] = learning_rate * group["factor"]
             optimizer.step()
-        for (weight, columns), old in zip(self._grafted, before, strict=True):
-            weight[:, columns] = old.lerp(weight[:, columns], self._graft_speed)
+        for grafted in self._grafted.values():
+            grafted.after_step(self._graft_speed)
 
     def state(self) -> dict[str, Tensor]:
         """Return the optimiser state by parameter name. All processes must call this method."""
@@ -83,6 +101,10 @@ class Optimizers:
             for optimizer in self.all
             for parameter, state in optimizer.state.items()
             for key, value in state.items()
+        } | {
+            f"{name}/{_GRAFT_PREFIX}{key}": value
+            for name, grafted in self._grafted.items()
+            for key, value in grafted.state.items()
         }
 
     def restore(self, tensors: dict[str, Tensor]) -> None:
@@ -96,6 +118,10 @@ class Optimizers:
         for path, value in tensors.items():
             name, _, key = path.partition("/")
             optimizer, parameter = owners[name]
+            if key.startswith(_GRAFT_PREFIX):
+                restored = value.to(parameter.device, copy=True)
+                self._grafted[name].state[key.removeprefix(_GRAFT_PREFIX)] = restored
+                continue
             if key == "step":
                 restored = value.to(parameter.device if self._fused else "cpu", copy=True)
             elif isinstance(optimizer, Soap):

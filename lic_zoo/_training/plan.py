@@ -29,7 +29,7 @@ class Plan(Fields):
         """Return the settings that affect the result, without names, paths and descriptions."""
         unused = {
             "recipe": {"description", "schedule"},
-            "schedule": {"description", "if_frozen", "if_trained", "graft_factor", "lmbdas"},
+            "schedule": {"description", "if_frozen", "if_trained", "lmbdas"},
         }
         tree = self.model_dump(mode="json", exclude={"amp", "warm_start"})
         return tree | {
@@ -85,9 +85,6 @@ def choose_schedule(
     elif not named and schedule.if_trained and fine_tunes:
         notes.append(f"The model is trained already, so the schedule is '{schedule.if_trained}'.")
         schedule = read_schedule(schedule.if_trained, folder)
-    provenance = model.provenance
-    if provenance.keeps_function and not provenance.trained_tensors >= model.state_dict().keys():
-        schedule.new_factor *= schedule.graft_factor
     if any(is_within(name, "entropy_model.contexts") for name in model.provenance.trained_tensors):
         while len(schedule.stages) > 1 and _replaces_contexts(model, schedule.stages[0]):
             name = schedule.stages.pop(0).name

@@ -36,6 +36,12 @@ class Group:
         dist.all_reduce(shared, dist.ReduceOp.MAX)
         return shared.tolist()
 
+    def sum_over_processes(self, tensor: Tensor) -> Tensor:
+        """Replace a tensor by its sum over all processes, and return it."""
+        if self.size > 1:
+            dist.all_reduce(tensor)
+        return tensor
+
     def barrier(self) -> None:
         """Wait until every process has reached this point."""
         self.max_over_processes(0)

@@ -92,10 +92,11 @@ class Augment(Fields):
 
 class Schedule(Fields):
     description: str = Field("", description="The line that `lic-zoo list` shows for the schedule.")
-    optimizer: Literal["adam", "muon", "soap"] = Field(
+    optimizer: Literal["adam", "muon", "soap", "one_sided_soap"] = Field(
         "adam",
         description="`muon` and `soap` train the weight matrices, and leave the other parameters "
-        "to Adam.",
+        "to Adam. `one_sided_soap` preconditions only the input channels of each layer, "
+        "which takes less than half the time.",
     )
     muon_decay: Share = Field(
         0.0, description="Weight decay for the matrices that Muon or SOAP trains."
@@ -112,13 +113,8 @@ class Schedule(Fields):
     )
     new_factor: Positive = Field(
         1.0,
-        description="The learning rate multiplier for new tensors, and for the input channels "
-        "that a graft adds to trained layers.",
-    )
-    graft_factor: Positive = Field(
-        1.0,
-        description="A further multiplier on `new_factor` for a graft, whose new parts start "
-        "without any effect on the model.",
+        description="The learning rate multiplier for new tensors. The learning rates of a "
+        "graft are proportional to it.",
     )
     if_trained: str | None = Field(
         None,

@@ -3,6 +3,10 @@
 The inputs of a codec's layers are strongly correlated, so plain Adam converges slowly. Neither
 PyTorch nor timm has SOAP. This version stacks the matrices of each shape, so that a step takes a
 few batched products, and it divides the matrices among the processes of a distributed run.
+
+The one-sided form has a single basis for each weight, over its input channels, which all taps of
+a kernel share. That is much cheaper, and it also covers kernels that are too large for a basis
+over all their inputs.
 """
 
 from collections import defaultdict
@@ -27,16 +31,29 @@ _SIDES = ("rows", "columns")
 State = dict[str, Tensor]
 
 
-def _initial_state(matrix: Tensor) -> State:
+def _as_matrices(weights: Tensor, one_sided: bool) -> Tensor:
+    """Reshape a stack of weights, (N, outputs, inputs, *kernel), to N matrices."""
+    return weights.movedim(2, -1).flatten(1, -2) if one_sided else weights.flatten(2)
+
+
+def _as_weights(matrices: Tensor, shape: torch.Size, one_sided: bool) -> Tensor:
+    """Undo `_as_matrices` for weights of the given shape."""
+    if one_sided:
+        return matrices.unflatten(1, (shape[0], *shape[2:])).movedim(-1, 2)
+    return matrices.unflatten(2, shape[1:])
+
+
+def _initial_state(weight: Tensor, one_sided: bool) -> State:
+    shape = _as_matrices(weight[None], one_sided).shape[1:]
     state = {
-        "step": matrix.new_zeros(()),
-        "momentum": matrix.new_zeros(matrix.shape),
-        "squares": matrix.new_zeros(matrix.shape),
+        "step": weight.new_zeros(()),
+        "momentum": weight.new_zeros(shape),
+        "squares": weight.new_zeros(shape),
     }
-    for side, size in zip(_SIDES, matrix.shape, strict=True):
-        if size <= _LONGEST_SIDE:
-            state[f"{side}_covariance"] = matrix.new_zeros(size, size)
-            state[f"{side}_basis"] = torch.eye(size, device=matrix.device)
+    for side, length in zip(_SIDES, shape, strict=True):
+        if length <= _LONGEST_SIDE and not (one_sided and side == "rows"):
+            state[f"{side}_covariance"] = weight.new_zeros(length, length)
+            state[f"{side}_basis"] = torch.eye(length, device=weight.device)
     return state
 
 
@@ -73,9 +90,10 @@ class _Stack:
             matrices = torch.bmm(matrices, (basis.mT if inverse else basis).to(dtype))
         return matrices.float()
 
-    def rotated_gradients(self, dtype: torch.dtype) -> Tensor:
+    def rotated_gradients(self, dtype: torch.dtype, one_sided: bool) -> Tensor:
         """Update the eigenbases if that is due, and return the gradients in those bases."""
-        gradients = torch.stack([p.grad for p in self.parameters if p.grad is not None]).flatten(2)
+        stacked = torch.stack([p.grad for p in self.parameters if p.grad is not None])
+        gradients = _as_matrices(stacked, one_sided).contiguous()
         if self._steps % _COVARIANCE_INTERVAL == 0:
             self._update_covariances(gradients.to(dtype))
         if self._steps % _REFRESH_INTERVAL == 0 or self._steps in _EARLY_REFRESHES:
@@ -134,10 +152,16 @@ class Soap(torch.optim.Optimizer):
     """SOAP with decoupled weight decay. Each process keeps the state of its own matrices."""
 
     def __init__(
-        self, groups: Iterable[dict[str, Any]], decay: float, dtype: torch.dtype, processes: Group
+        self,
+        groups: Iterable[dict[str, Any]],
+        decay: float,
+        dtype: torch.dtype,
+        processes: Group,
+        one_sided: bool,
     ) -> None:
         super().__init__(groups, {"lr": 0.0})
         self._decay = decay
+        self._one_sided = one_sided
         self._dtype = dtype
         self._processes = processes
         self._parameters = [p for group in self.param_groups for p in group["params"]]
@@ -161,23 +185,24 @@ class Soap(torch.optim.Optimizer):
             self._stacks = self._build_stacks([self._parameters[i] for i in with_gradient])
         if not self._stacks:
             return {}
-        gradients = [stack.rotated_gradients(self._dtype) for stack in self._stacks]
-        updates = {}
+        gradients = [
+            stack.rotated_gradients(self._dtype, self._one_sided) for stack in self._stacks
+        ]
+        updates: dict[Tensor, Tensor] = {}
         for stack, rotated in zip(
             self._stacks, _adam_updates(self._stacks, gradients), strict=True
         ):
             matrices = stack.rotate(rotated, self._dtype, inverse=True)
-            for parameter, matrix in zip(stack.parameters, matrices.unbind(), strict=True):
-                updates[parameter] = matrix.view(parameter.shape)
+            weights = _as_weights(matrices, stack.parameters[0].shape, self._one_sided)
+            updates.update(zip(stack.parameters, weights.unbind(), strict=True))
         return updates
 
     def _build_stacks(self, parameters: list[Tensor]) -> list[_Stack]:
         alike = defaultdict(list)
         for parameter in parameters:
-            state = self.state[parameter] = self.state[parameter] or _initial_state(
-                parameter.flatten(1)
-            )
-            alike[parameter.shape, int(state["step"])].append(parameter)
+            if not self.state[parameter]:
+                self.state[parameter] = _initial_state(parameter, self._one_sided)
+            alike[parameter.shape, int(self.state[parameter]["step"])].append(parameter)
         return [_Stack(members, [self.state[p] for p in members]) for members in alike.values()]
 
     def collect_state(self) -> None:

@@ -28,6 +28,7 @@ class StageRun:
         self._plan = plan
         self._group = group
         self._compiled = compiled
+        self._peak_learning_rate = stage.learning_rate
         self.batch_size = plan.schedule.batch_of(stage)
         self.batch_indexes = range(group.rank, self.batch_size, group.size)
         """The indexes of this process's crops within the whole batch."""
@@ -65,14 +66,15 @@ class StageRun:
         """Take one step and return its metrics. A step with a non-finite gradient is skipped."""
         random = np.random.default_rng([self._plan.seed, number, self._group.rank, 1])
         torch.manual_seed(int(random.integers(1 << 62)))
-        loss, score = self._shared(x, self._rates(random))
+        with self.optimizers.observing():
+            loss, score = self._shared(x, self._rates(random))
         self.model.zero_grad()
         loss.backward()
         norm = nn.utils.clip_grad_norm_(self.optimizers.clipped, self._plan.schedule.clip)
         # All processes hold the same averaged gradients, so they all skip the same steps.
         self.skipped = 0 if math.isfinite(norm) else self.skipped + 1
         if not self.skipped:
-            self.optimizers.step(learning_rate)
+            self.optimizers.step(learning_rate, self._peak_learning_rate)
         elif self.skipped >= _MOST_SKIPPED_IN_A_ROW:
             raise UsageError(
                 f"{self.skipped} steps in a row were not finite. Lower the learning rate."

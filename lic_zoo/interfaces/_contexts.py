@@ -39,6 +39,13 @@ class Context(Component):
     reads_raw_slices: bool | None = None
     supports_channel_groups: bool = True
 
+    def initialize_for_graft(self) -> None:
+        """Set the initial weights for a graft onto a trained model. The default does nothing.
+
+        The library calls this after `initialize`, without gradients. A graft has few steps to
+        learn, so it helps if the most useful inputs reach the features from the start.
+        """
+
     @abstractmethod
     def width(self, index: int) -> int:
         """Return the channel count of the features for slice `index`.

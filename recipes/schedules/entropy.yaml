@@ -1,11 +1,10 @@
 description: An entropy model or a graft on a frozen transform. It takes minutes on a CPU.
-optimizer: soap
+optimizer: one_sided_soap
 muon_decay: 0.03
 adam:
   entropy_model.head.interpolate: 0.25
 batch_size: 4
 warm_factor: 0.1
-graft_factor: 3
 augment: {rescale: 0.35, recolour: 0.5, upright: 0.4}
 stages:
   - name: entropy

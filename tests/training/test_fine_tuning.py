@@ -91,20 +91,6 @@ def test_freezing_one_side_and_the_entropy_model_keeps_that_side(folder, tmp_pat
     assert all(name.startswith(f"transform.{other}.") for name in changed)
 
 
-def test_a_grafts_new_columns_learn_faster_than_the_trained_ones(lite, folder, tmp_path):
-    stage = {"name": "a", "steps": 1, "learning_rate": 1e-3, "crop": 64, "objective": "symbols"}
-    path = tmp_path / "adam.yaml"
-    path.write_text(json.dumps({"warm_factor": 0.1, "batch_size": 1, "stages": [stage]}))
-    graft = {"entropy_model.contexts.new": "checkerboard"}
-    model = lic_zoo.build_model("lite", graft, warm_start=lite)
-    lic_zoo.train(model, data=folder, out=tmp_path / "run", schedule=str(path), freeze="transform")
-    name = "entropy_model.head.heads.1.weight"
-    moved = (weights(tmp_path / "run")[name] - model.state_dict()[name]).abs()
-    # Adam's first step is as long as the learning rate.
-    assert moved[:, :192].max() == pytest.approx(1e-4, rel=0.02)
-    assert moved[:, 192:].max() == pytest.approx(1e-3, rel=0.02)
-
-
 def test_snapshots_and_the_callback(folder, tmp_path):
     records = []
     options = QUICK | {"steps": 5, "keep_every": 2, "callback": records.append}

@@ -1,5 +1,6 @@
 """SOAP stacks its matrices by shape, which must not change any matrix's own steps."""
 
+import pytest
 import torch
 
 from lic_zoo._training.processes import Group
@@ -8,15 +9,16 @@ from lic_zoo._training.soap import Soap
 SHAPES = [(6, 4), (6, 4), (6, 4), (5, 3, 3, 3), (4, 1030)]
 
 
-def soap(parameters, learning_rate=0.02):
+def soap(parameters, learning_rate, one_sided):
     groups = [{"params": parameters, "lr": learning_rate}]
-    return Soap(groups, 0.0, torch.float32, Group(torch.device("cpu")))
+    return Soap(groups, 0.0, torch.float32, Group(torch.device("cpu")), one_sided)
 
 
-def test_matrices_take_the_same_steps_together_as_alone():
+@pytest.mark.parametrize("one_sided", [False, True])
+def test_matrices_take_the_same_steps_together_as_alone(one_sided):
     torch.manual_seed(0)
     together, alone = ([torch.zeros(shape) for shape in SHAPES] for _ in range(2))
-    optimizers = [soap(together), *(soap([weight]) for weight in alone)]
+    optimizers = [soap(weights, 0.02, one_sided) for weights in (together, *([w] for w in alone))]
     for step in range(14):
         for number, pair in enumerate(zip(together, alone, strict=True)):
             gradient = torch.randn(SHAPES[number]) * torch.arange(1, SHAPES[number][-1] + 1)
@@ -29,7 +31,8 @@ def test_matrices_take_the_same_steps_together_as_alone():
         assert (found - expected).abs().max() < 0.05 * expected.abs().max()
 
 
-def test_it_beats_adam_on_correlated_inputs():
+@pytest.mark.parametrize("one_sided", [False, True])
+def test_it_beats_adam_on_correlated_inputs(one_sided):
     torch.manual_seed(0)
     mixing = torch.linalg.qr(torch.randn(16, 16)).Q * torch.logspace(0, -2, 16)
     x, target = mixing @ torch.randn(16, 256), torch.randn(8, 16)
@@ -44,4 +47,4 @@ def test_it_beats_adam_on_correlated_inputs():
         return (weight - target).square().mean()
 
     with_adam = error_after_training(lambda weights: torch.optim.Adam(weights, 0.05))
-    assert error_after_training(lambda weights: soap(weights, 0.05)) < 0.2 * with_adam
+    assert error_after_training(lambda weights: soap(weights, 0.05, one_sided)) < 0.2 * with_adam

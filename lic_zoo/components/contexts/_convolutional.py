@@ -51,6 +51,14 @@ class ChannelContext(PerSliceContext):
 
         self.serve(range(1, len(layout.slices)), 4, build)
 
+    def initialize_for_graft(self) -> None:
+        # The centre tap carries the most information, which random kernels would dilute.
+        for layer in self.modules():
+            if isinstance(layer, nn.Conv2d):
+                centre = layer.kernel_size[0] // 2
+                orthogonal = nn.init.orthogonal_(torch.empty(layer.weight.shape[:2]), gain=1.2)
+                layer.weight.mul_(0.5)[:, :, centre, centre] = orthogonal
+
     def forward(self, view: View) -> Tensor:
         return self.network(view)(join(*view.slices))
 
