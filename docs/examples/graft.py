@@ -1,12 +1,15 @@
 """Graft a new context.
 
-This goes from a new class to its BD-rate in under five minutes, and then takes as long again for a
-second baseline. `pictures` is a folder of photographs, and `kodak` a folder to measure on.
+This example goes from a new class to its BD-rate in under five minutes on two CPU cores. It then
+tries the same idea on a stronger baseline, which takes somewhat longer.
+Put a few hundred photographs, each at least 256×256 pixels, in a folder named `pictures`.
+Download the 24 Kodak images from <https://r0k.us/graphics/kodak/> into a folder named `kodak`.
 """
 
 # %%
-# The idea: tell each element how large the symbols are that have been decoded at and around its
-# position. A context gets the `View`, which is all that the decoder holds, so it cannot look ahead.
+# The idea is to tell each element of the latent how large the decoded symbols at and around its
+# position are. A context receives only the `View`, which holds what the decoder has at that point,
+# so it cannot read undecoded values by mistake. `testing.check` tests the class's contract.
 import torch
 import torch.nn.functional as F
 from torch import Tensor, nn
@@ -20,10 +23,10 @@ class NearbySize(Context):
     def __init__(self, layout: Layout) -> None:
         super().__init__()
         known = (layout.before(index + 1) for index in range(len(layout.slices)))
-        self.layers = nn.ModuleList(nn.Conv2d(3 * channels, 48, 1) for channels in known)
+        self.layers = nn.ModuleList(nn.Conv2d(3 * channels, 96, 1) for channels in known)
 
     def width(self, index: int) -> int:
-        return 48
+        return 96
 
     def forward(self, view: View) -> Tensor:
         # The earlier slices, and the half of this slice that the first pass has decoded.
@@ -36,14 +39,14 @@ class NearbySize(Context):
 testing.check("nearby_size")
 
 # %%
-# `lite-hyperprior` is a trained model without any context. The graft gives the new features columns
-# of zeros in its heads, so the model starts out coding exactly as before.
+# `lite-hyperprior` is a trained model without any context model. The graft connects the new
+# features to its entropy parameter networks with weights of zero, so its output is unchanged.
 graft = {"entropy_model.contexts.size": "nearby_size"}
 grafted = build_model("lite-hyperprior", graft, warm_start="lite-hyperprior")
 
 
 # %%
-# Training moves the old weights too, so the unchanged model gets the same steps as a control.
+# Training also changes the old weights, so the unchanged model is trained too, as a control.
 def compare(base: str, grafted: nn.Module) -> None:
     models = {"control": build_model(base, pretrained=True), "grafted": grafted}
     for name, model in models.items():
@@ -59,9 +62,10 @@ def compare(base: str, grafted: nn.Module) -> None:
 compare("lite-hyperprior", grafted)
 
 # %%
-# A negative BD-rate means fewer bits, and an interval that excludes 0 means that the gain does not
-# depend on the choice of test images. Now the same idea goes onto `lite`, which has the same
-# transform. Its recurrent context reads those sizes already, so the idea has nothing to add.
-# Neither run validates better than step 0, so both return the same codec, and the BD-rate is 0.
-# An idea's gain always depends on its baseline. `lic-zoo study` repeats a comparison over seeds.
+# A negative BD-rate means fewer bits. An interval that excludes 0 means that the gain does not
+# depend on the choice of test images. Next, the same context is grafted onto `lite`, which has the
+# same transform. The recurrent context model of `lite` already reads these magnitudes, so the new
+# context adds nothing. If neither run improves on its validation loss at step 0, `train` returns
+# the starting weights for both, and the BD-rate is exactly 0. The gain of an idea always depends on
+# its baseline. To repeat a comparison with several seeds, use `lic-zoo study`.
 compare("lite", build_model("lite", graft, warm_start="lite"))
