@@ -83,7 +83,7 @@ def _split(tensor: Tensor, split_size: Any, dim: int = 0) -> tuple[Tensor, ...]:
     return tuple(tensor[(*before, slice(start, end))] for start, end in pairwise(edges))
 
 
-_REPLACEMENTS = {
+_REPLACEMENTS: dict[Any, Any] = {
     Tensor.split: _split,
     torch.split: lambda tensor, split_size_or_sections, dim=0: _split(
         tensor, split_size_or_sections, dim
