@@ -67,10 +67,10 @@ def test_scale_tables_are_pinned_and_match_the_likelihood(distribution, checksum
 
 
 @torch.no_grad()
-@pytest.mark.parametrize("spread", [0.01, 1.0, 100.0, 1e5])
-def test_channel_tables_match_the_likelihood(spread, monkeypatch):
+@pytest.mark.parametrize("initial_scale", [0.01, 1.0, 100.0, 1e5])
+def test_channel_tables_match_the_likelihood(initial_scale, monkeypatch):
     torch.manual_seed(0)
-    monkeypatch.setattr("lic_zoo.components.priors._STARTING_SPREAD", spread)
+    monkeypatch.setattr("lic_zoo.components.priors._INIT_SCALE", initial_scale)
     prior = FactorizedPrior(3)
     for parameter in prior.parameters():
         parameter += torch.randn_like(parameter) / 10
