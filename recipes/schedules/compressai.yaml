@@ -1,4 +1,4 @@
-description: CompressAI's baselines. Its own runs lower the rate on a plateau, so the drops are inferred.
+description: CompressAI's baselines. CompressAI lowers the learning rate on a plateau, so the steps here are estimates.
 batch_size: 16
 if_trained: finetune-large
 lmbdas:

@@ -1,4 +1,4 @@
-description: DCAE. The two learning rates are inferred.
+description: DCAE. The two learning rates are our estimates.
 batch_size: 16
 if_trained: finetune-large
 lmbdas:

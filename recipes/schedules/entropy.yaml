@@ -1,4 +1,4 @@
-description: An entropy model or a graft on a frozen transform. It takes minutes on a CPU.
+description: Training an entropy model or a graft, with a frozen transform. It takes minutes on a CPU.
 optimizer: one_sided_soap
 muon_decay: 0.03
 adam:

@@ -1,4 +1,4 @@
-description: Fine-tuning a trained model of a paper's size, at a tenth of the papers' learning rate.
+description: Fine-tuning a full-size model, at a tenth of the papers' learning rate.
 batch_size: 8
 new_factor: 10
 lmbdas:

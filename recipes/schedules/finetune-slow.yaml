@@ -1,4 +1,4 @@
-description: Fine-tuning mlicv2-small, which needs a quarter of the learning rate that lite does.
+description: Fine-tuning mlicv2-small, at a quarter of the learning rate for lite.
 optimizer: soap
 adam:
   transform.*.basis: 0.03

@@ -1,4 +1,4 @@
-description: The last of the runs that made the shipped lite. It takes 90 minutes on two CPU cores.
+description: The schedule of the final training run of lite. It takes 90 minutes on two CPU cores.
 optimizer: muon
 muon_decay: 0.05
 adam:

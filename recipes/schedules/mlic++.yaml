@@ -1,4 +1,4 @@
-description: MLIC++. The step count and the drops are inferred from MLIC and MLICv2.
+description: MLIC++. The number of steps and the learning rate decay are inferred from the MLIC and MLICv2 papers.
 batch_size: 32
 if_trained: finetune-large
 lmbdas:

@@ -1,4 +1,4 @@
-description: MLIC and MLIC+. The step count and the drops are as for MLIC++.
+description: MLIC and MLIC+. The number of steps and the learning rate decay are those of MLIC++.
 batch_size: 8
 if_trained: finetune-large
 lmbdas:

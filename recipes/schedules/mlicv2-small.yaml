@@ -1,4 +1,4 @@
-description: The whole run of mlicv2-small. The transform starts under the quicker entropy model of lite.
+description: Training mlicv2-small from scratch. The first stage uses the faster entropy model of lite.
 optimizer: soap
 muon_decay: 0.03
 adam:

@@ -1,4 +1,4 @@
-description: MLICv2. A hyperprior alone, then the full model, then the skip predictor.
+description: MLICv2. It trains with a hyperprior alone, then trains the full model, then the skip predictor.
 batch_size: 16
 if_trained: finetune-large
 lmbdas:

@@ -1,4 +1,4 @@
-description: Only the skip predictor of a trained codec, as in MLICv2's last stage.
+description: Training only the skip predictor of a trained model, as in MLICv2's last stage.
 batch_size: 16
 stages:
   - name: skip
