@@ -156,8 +156,11 @@ class Estimate:
         """
         keep = self.keep()
         assert keep is not None
-        size = self.gather("y", lambda p, _: self._quantize(self.offsets(p), p)).detach().abs()
-        return F.binary_cross_entropy_with_logits(keep, (size > 0).to(keep.dtype), size + 1)
+        symbols = self.gather("y", lambda p, _: self._quantize(self.offsets(p), p))
+        magnitude = symbols.detach().abs()
+        return F.binary_cross_entropy_with_logits(
+            keep, (magnitude > 0).to(keep.dtype), magnitude + 1
+        )
 
 
 def assemble(parts: list[tuple[Prediction, Tensor]]) -> Tensor:

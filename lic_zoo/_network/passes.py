@@ -26,7 +26,7 @@ class Pass(NamedTuple):
         elements: None unless the order has channel groups. With groups, a pass codes only some of
             the channels at each of its N `positions`. Take the values at those positions as an (N,
             C) array and flatten it: `elements` holds the indexes of the values that the pass codes.
-        wavefront: Under a serial order, the wavefront to code now. It is None in training.
+        wavefront: Under a serial order, the wavefront to code now. It is None in parallel training.
         relaxed_slice: In training under a serial order, this slice of y after `Quantizer.relax`.
             Serial contexts read it in place of the decoded slice.
     """
@@ -127,7 +127,10 @@ def _flat_indexes(mask: Tensor, like: Tensor) -> Tensor:
 
 
 def _pass_for_groups(masks: Tensor, number: int, like: Tensor) -> Pass:
-    """Return pass `number` with masks of one channel, which is complete if there are no groups."""
+    """Return pass `number` with one-channel masks.
+
+    If the order has channel groups, `_expand_to_channels` must then widen the masks.
+    """
     known_groups = masks[:number].any(0)
     mask, known = masks[number].any(0, keepdim=True), known_groups.any(0, keepdim=True)
     maps = _to_float_mask(mask, like), _to_float_mask(known, like)

@@ -40,8 +40,9 @@ class TrainingEstimate(Estimate):
 class SymbolsEstimate(Estimate):
     """A `Step` for training on the rounded symbols, so the rate of y is evaluated without noise.
 
-    The rate of z is still evaluated with noise. Without it, the gradient would not tell the
-    hyperprior how many bits a smaller z would save.
+    Noise is still added to the rounded z for its rate. The prior of z is learned, and without noise
+    it would concentrate on the integers, where its gradient no longer shows what a smaller z would
+    save.
     """
 
     snaps_extra_to_grid = False
@@ -72,7 +73,7 @@ class FractionalEstimate(Estimate):
         return self._rounding(offsets) * coded
 
     def latent_likelihood(self, latent: str, likelihood_of: LikelihoodFunction) -> Tensor:
-        """Charge the symbol n + f, with 0 ≤ f < 1, (1 − f) · bits(n) + f · bits(n + 1).
+        """For a symbol n + f (0 ≤ f < 1), the cost is (1 − f) · bits(n) + f · bits(n + 1).
 
         Evaluating the likelihood at n + f itself would underestimate the rate. Under a narrow
         distribution, the interval 0.4 ± ½ is almost as probable as 0 ± ½, so the value 0.4 would

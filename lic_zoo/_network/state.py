@@ -89,7 +89,10 @@ class Step(Protocol):
     """
 
     def __call__(self, prediction: Prediction, /) -> Tensor:
-        """Return symbols shaped like `prediction.mean`. Masked and skipped elements are 0."""
+        """Return symbols shaped like `prediction.mean`.
+
+        They are 0 wherever the mask is 0, and also at skipped elements if skipping is lossy.
+        """
 
 
 @dataclass(frozen=True)

@@ -8,12 +8,12 @@ called `anchors`, whatever the order. `lic_zoo.interfaces` defines the other ter
 
 1. `predict` computes the means and scales from what has been decoded so far.
 2. A `Step` returns the symbols. The encoder's step quantizes y, the decoder's step reads the
-   bitstream, and the training step uses a differentiable relaxation. Nothing else differs.
+   bitstream, and the training step uses a differentiable relaxation.
 3. `absorb` reconstructs that part of ŷ from the symbols, and returns the next `State`.
 
 A serial (autoregressive) order divides its single pass into *wavefronts*, diagonal lines of
 positions that do not depend on each other. All three stages then run once for each wavefront,
-except in training, which predicts all the wavefronts in parallel.
+except in training with the objective `noise`, which predicts all the wavefronts in parallel.
 
 `predict` and `absorb` do not modify the state that they receive, with one exception. When gradients
 are disabled, `absorb` writes each wavefront into `State.decoded` in place, because copying that
@@ -208,7 +208,8 @@ def _run_context(slot: Slot, state: State, current: Pass, view: View) -> Tensor:
     """Return the features of one context for this pass, or for the current wavefront.
 
     Under a serial order, only a `SerialContext` runs for every wavefront. Any other context runs
-    for the slice's first wavefront, and later wavefronts read its cached features.
+    for the slice's first wavefront, and later wavefronts read its cached features. A `Slot` holds
+    one context and its wrapper, and caches their latest result in `view.scratch`.
     """
     wavefront = current.wavefront
     if isinstance(slot.context, SerialContext):

@@ -59,10 +59,11 @@ def train(
 ) -> Model:
     """Train a recipe or a copy of a model, and return the checkpoint with the best validation loss.
 
-    If a warm start leaves the model computing exactly what the trained weights did, the run follows
-    a fine-tuning schedule. Every warm start is also validated at step 0, so the starting weights
-    are returned if training did not improve on them. After Ctrl-C, the run is saved and then
-    `KeyboardInterrupt` is raised.
+    The recipe's *schedule* sets the optimiser, the batch size and the *stages* of the run, each
+    with its own length and learning rate. If a warm-started model gives the same output as its
+    source, a fine-tuning schedule is used instead. Every warm start is also validated at step 0, so
+    the starting weights are returned if training did not improve on them, unless a later stage
+    overrides the recipe. After Ctrl-C, the run is saved and then `KeyboardInterrupt` is raised.
 
     Args:
         model: A recipe, as for `build_model`, or a model. A model is copied and not changed.
@@ -77,7 +78,8 @@ def train(
         minutes: Scale the schedule to this training time. It cannot be combined with `steps`.
         resume: Resume from `last.safetensors` in `out`, if that file exists.
         warm_start: Weights to start from, as for `build_model`.
-        freeze: Parts of the model to freeze, such as `"transform"`.
+        freeze: Parts of the model to freeze, such as `"transform"`. Each is a dotted path in the
+            recipe, or the start of a parameter's name.
         batch_size: The number of crops in one step, summed over all processes. By default it
             comes from the schedule.
         crop: The side of the square crops in pixels, for all stages. By default it comes from the
@@ -98,7 +100,7 @@ def train(
         tensorboard: Also write a TensorBoard log.
         force: Replace an existing run in `out`.
         **fields: Changes to top-level fields of the recipe, such as `lmbda=0.013`,
-            `metric="ms-ssim"` or `schedule="skip"`.
+            `metric="ms-ssim"` or `schedule="finetune"`.
     """
     options = Options.of(locals())
     subject = Subject(model, as_overrides(overrides, fields), warm_start)

@@ -8,7 +8,7 @@ constant. Training therefore behaves as if the layer were
     W' x + V (f − R x) + b'.
 
 V receives the gradient of that form, and its step is divided by the innovation's standard
-deviation, so the scale of a context's features does not matter. After each step, the change in
+deviation, so large features do not make it unstable. After each step, the change in
 V R is subtracted from W and b. The model itself keeps its plain form throughout.
 """
 
@@ -22,10 +22,10 @@ from torch import Tensor, nn
 from lic_zoo._training.processes import Group
 from lic_zoo._utils.devices import autocast
 
-_MOMENTS_RATE = 0.15  # The weight of the newest batch in the moments, at the peak learning rate.
+_BATCH_WEIGHT = 0.15  # The weight of the newest batch in the moments, at the peak learning rate.
 _RIDGE = 1e-3  # Relative to the mean square of the old inputs.
 _STEP = 1.2  # V's learning rate for a standard deviation of 1, relative to `new_factor`.
-_LEAST_DEVIATION = 0.13
+_LEAST_DEVIATION = 0.13  # Limits V's learning rate when the features add almost nothing.
 
 
 class GraftedLayer:
@@ -64,8 +64,9 @@ class GraftedLayer:
         """Update the regression, and replace V's gradient by the gradient for the innovation."""
         batch = self._processes.sum_over_processes(self._batch_moments)
         moments = self.state.setdefault("moments", torch.zeros_like(batch))
-        # The regression settles as the learning rate decays, or its noise would stay in W.
-        moments.lerp_(batch, _MOMENTS_RATE * min(relative_learning_rate, 1))
+        # The moments change more slowly as the learning rate decays. Otherwise, the noise in R
+        # would remain in W.
+        moments.lerp_(batch, _BATCH_WEIGHT * min(relative_learning_rate, 1))
         self._fit(moments / moments[-1, -1].clamp_min(1e-12))
         self._before = self._weight[:, self._new]
         self.state.setdefault("subtracted", self._predictable_part())

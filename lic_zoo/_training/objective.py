@@ -13,7 +13,7 @@ from lic_zoo._network.network import Quantization
 from lic_zoo._network.relaxed import SymbolsEstimate, TrainingEstimate
 from lic_zoo._utils.devices import autocast
 from lic_zoo._utils.losses import collected_terms
-from lic_zoo.interfaces import Metric
+from lic_zoo.interfaces import Metric, Quantizer
 
 _VALIDATION_QUALITIES = (15.0, 50.0, 85.0)
 
@@ -24,6 +24,25 @@ Score = dict[str, Tensor]
 def _is_trainable(*modules: nn.Module | None) -> bool:
     present = (module for module in modules if module is not None)
     return any(parameter.requires_grad for module in present for parameter in module.parameters())
+
+
+def _affects_y_hat(model: Model) -> bool:
+    """Return True if ŷ has a gradient for the entropy model's weights.
+
+    With straight-through rounding and no latent residual prediction it has none, because the mean
+    is subtracted and then added again. The distortion can then be left out of the loss.
+    """
+    entropy_model = model.entropy_model
+    quantizer = entropy_model.quantizer
+    if (
+        entropy_model.residual is not None
+        or type(quantizer).reconstruct is not Quantizer.reconstruct
+    ):
+        return True
+    offsets = torch.linspace(-2, 2, 16, device=model.any_weight().device)
+    offsets = offsets.repeat(1, entropy_model.layout.slices[0], 1, 1).requires_grad_()
+    (slopes,) = torch.autograd.grad(quantizer.relax(offsets).sum(), offsets)
+    return bool((slopes != 1).any())
 
 
 class Objective(nn.Module):
@@ -47,11 +66,7 @@ class Objective(nn.Module):
         self._amp = amp
         estimate = SymbolsEstimate if kind == "symbols" else TrainingEstimate
         self._quantization = partial(estimate, noise_draws=noise_draws)
-        # With straight-through rounding, ŷ has no gradient for the predicted means. The distortion
-        # is therefore needed only if one of these parts is trained.
-        self._needs_synthesis = _is_trainable(
-            model.transform, model.gain, model.entropy_model.residual
-        )
+        self._needs_synthesis = _is_trainable(model.transform, model.gain) or _affects_y_hat(model)
 
     def forward(self, x: Tensor, rate: Tensor) -> tuple[Tensor, Score]:
         """Return the loss to minimise, with all auxiliary losses, and the metrics to log.
@@ -66,8 +81,9 @@ class Objective(nn.Module):
         return sum(terms, score["loss"] + self.model.aux_loss()), score
 
     def _weighted(self, loss: Tensor, rate: Tensor) -> Tensor:
-        """Return the batch's mean loss, with each image's loss divided by its relative √λ.
+        """Return the batch's mean loss, with each image's loss divided by √(λ / λc).
 
+        λc is the centre of the range of λ in training, whose rate setting is `rates.offset`.
         The loss grows about as √λ, so otherwise the high-rate images would dominate the gradient.
         """
         return (loss * ((self.model.rates.offset - rate) / 2).exp()).mean()

@@ -16,9 +16,10 @@ from lic_zoo._training.schedule import Schedule
 from lic_zoo._training.soap import Soap
 from lic_zoo._utils.devices import has_fused_adam
 
-_AUX_RATE = 1e-3  # CompressAI's learning rate for the quantiles.
+_QUANTILE_LEARNING_RATE = 1e-3  # CompressAI's learning rate for the quantiles.
 _GRAFT_PREFIX = "graft_"
-# A grafted context learns slowly, so that the layers that read its features can keep up with it.
+# If a graft has added input channels, all new parameters learn this much more slowly, so that
+# the layers that read the new features can keep up with their changes.
 _GRAFT_FACTOR = 0.3
 _BETAS = (0.9, 0.999)
 _SHORT_BETAS = (0.9, 0.98)  # For schedules that use Muon or SOAP, which are short.
@@ -45,10 +46,10 @@ class Optimizers:
         trained = model.provenance.trained_tensors
         new_factor = schedule.new_factor * (_GRAFT_FACTOR if model.provenance.new_columns else 1)
         for name, parameter in named.items():
-            own = next((f for part, f in schedule.adam.items() if is_within(name, part)), None)
-            factor = (own or 1.0) * (schedule.warm_factor if name in trained else new_factor)
+            part_factor = next((f for p, f in schedule.adam.items() if is_within(name, p)), None)
+            factor = (part_factor or 1) * (schedule.warm_factor if name in trained else new_factor)
             is_matrix = parameter.ndim in (2, 4) and min(parameter.shape[:2]) > 2
-            uses_adam = schedule.optimizer == "adam" or own is not None or not is_matrix
+            uses_adam = schedule.optimizer == "adam" or part_factor is not None or not is_matrix
             (others if uses_adam else matrices).setdefault(factor, []).append(parameter)
         self._grafted = {
             name: GraftedLayer(model.get_submodule(name.rpartition(".")[0]), columns, processes)
@@ -60,7 +61,7 @@ class Optimizers:
         betas = _BETAS if schedule.optimizer == "adam" else _SHORT_BETAS
         self._fused = has_fused_adam(processes.device)
         self.all: list[torch.optim.Optimizer] = [
-            torch.optim.Adam(groups, _AUX_RATE, betas, fused=self._fused)
+            torch.optim.Adam(groups, _QUANTILE_LEARNING_RATE, betas, fused=self._fused)
         ]
         if matrices:
             dtype = torch.bfloat16 if amp else torch.float32
@@ -117,6 +118,8 @@ class Optimizers:
         }
         for path, value in tensors.items():
             name, _, key = path.partition("/")
+            if name not in owners:  # An older run may have trained a parameter that is fixed.
+                continue
             optimizer, parameter = owners[name]
             if key.startswith(_GRAFT_PREFIX):
                 restored = value.to(parameter.device, copy=True)

@@ -141,7 +141,7 @@ def checked(plan: Plan, model: Model, processes: int) -> Plan:
             )
     if plan.steps is not None and plan.minutes is not None:
         raise UsageError("Give --steps or --minutes, not both.")
-    names = [name for name, _ in model.named_parameters()]
+    names = [name for name, parameter in model.named_parameters() if parameter.requires_grad]
     stages = [s for s in schedule.stages if not all(frozen(s, name) for name in names)]
     if not stages:
         raise UsageError("No stage of the schedule has anything to train: every part is frozen.")

@@ -48,7 +48,7 @@ def planned(
     if stored and stored.plan.source and subject.warm_start is not None:
         kept = options.out / folder.source_name(stored.plan.source)
         same_start = subject.start_name() == stored.plan.warm_start
-        if same_start and kept.exists():  # This run has replaced its own warm start.
+        if same_start and kept.exists():  # The run overwrote the checkpoint it started from.
             start = replace(subject, warm_start=kept)
     model = (start.resumed(stored) if stored else None) or start.model(notes)
     plan = checked(subject.plan(model, options, notes), model, processes)
@@ -63,7 +63,7 @@ def _prepare(
     notes: list[str] = []
     out, sources, leads = options.out, parse_sources(data), group.rank == 0
     if options.tensorboard:
-        summary_writer()
+        summary_writer()  # Fails early if TensorBoard is not installed.
     if options.amp and not has_bfloat16(group.device):
         notes.append(
             f"The device {group.device} has no hardware for bfloat16, so --amp is emulated and "
@@ -102,7 +102,7 @@ def _prepare(
 
 
 def run_training(subject: Subject, data: Data, options: Options, group: Group) -> Ending:
-    """Train as one process of `group`, without changing the caller's random state."""
+    """Train as one process of `group`, and then restore the random state of its device and CPU."""
     devices = [group.device] if group.device.type == "cuda" else []
     with (
         torch.random.fork_rng(devices),
@@ -117,5 +117,5 @@ def run_training(subject: Subject, data: Data, options: Options, group: Group) -
                 Display(report) if group.rank == 0 else lambda share, figures: None
             )
     if trainer.broken and group.rank == 0:
-        say(f"Skipped {len(trainer.broken)} more that failed to decode. The log lists them.")
+        say(f"Skipped {len(trainer.broken)} more that failed to decode. The log lists the images.")
     return Ending(first_step, position.step, stopped, "" if stopped else position.summary())

@@ -65,7 +65,7 @@ class Stage(Fields):
     def crop_at(self, fraction: float) -> int:
         return self._current(self.crops, self.crop, fraction)
 
-    def rate_at(self, fraction: float) -> float:
+    def learning_rate_at(self, fraction: float) -> float:
         """Return the learning rate when this fraction of the stage is done."""
         # The warm-up starts at 5% of the learning rate, so that the first step has an effect.
         rising = (fraction + self.warmup / 20) / self.warmup if self.warmup else 1

@@ -19,30 +19,35 @@ _MOST_SKIPPED_IN_A_ROW = 100
 
 
 class StageRun:
-    """Freezes the parameters that a stage does not train, and takes the steps of that stage."""
+    """Freezes the parameters that a stage does not train, and takes the steps of that stage.
+
+    The parameters in `fixed` are frozen in every stage.
+    """
 
     def __init__(
-        self, model: Model, plan: Plan, stage: Stage, group: Group, compiled: bool
+        self, model: Model, plan: Plan, stage: Stage, group: Group, compiled: bool, fixed: set[str]
     ) -> None:
         self.model = model.to(group.device)
         self._plan = plan
         self._group = group
         self._compiled = compiled
-        self._peak_learning_rate = stage.learning_rate
+        self._stage = stage
         self.batch_size = plan.schedule.batch_of(stage)
         self.batch_indexes = range(group.rank, self.batch_size, group.size)
         """The indexes of this process's crops within the whole batch."""
         self.skipped = 0
         """The number of consecutive steps, up to the latest, whose gradient was not finite."""
         for name, parameter in model.named_parameters():
-            parameter.requires_grad_(not frozen(stage, name))
+            parameter.requires_grad_(name not in fixed and not frozen(stage, name))
         self.optimizers = Optimizers(model, plan.schedule, plan.amp, group)
         self._objective = Objective(
             model, model.new_metric(), stage.objective, plan.amp, plan.schedule.noise_draws
         )
-        self._shared: nn.Module = self._objective
+        self._wrapped_objective: nn.Module = self._objective
         if group.size > 1:
-            self._shared = DistributedDataParallel(self._objective, find_unused_parameters=True)
+            self._wrapped_objective = DistributedDataParallel(
+                self._objective, find_unused_parameters=True
+            )
         if compiled:
             model.g_a.compile()
             model.g_s.compile()
@@ -50,9 +55,13 @@ class StageRun:
 
     def _train_mode(self) -> None:
         """Set training mode, except in frozen layers, whose running statistics must not change."""
-        for module in self.model.train().modules():
-            own = list(module.parameters(recurse=False))
-            if own and not any(parameter.requires_grad for parameter in own):
+        for name, module in self.model.train().named_modules():
+            if any(parameter.requires_grad for parameter in module.parameters()):
+                continue
+            has_buffers = bool(list(module.buffers(recurse=False)))
+            if list(module.parameters(recurse=False)) or (
+                has_buffers and frozen(self._stage, name)
+            ):
                 module.training = False
 
     def _rates(self, random: np.random.Generator) -> Tensor:
@@ -67,14 +76,14 @@ class StageRun:
         random = np.random.default_rng([self._plan.seed, number, self._group.rank, 1])
         torch.manual_seed(int(random.integers(1 << 62)))
         with self.optimizers.observing():
-            loss, score = self._shared(x, self._rates(random))
+            loss, score = self._wrapped_objective(x, self._rates(random))
         self.model.zero_grad()
         loss.backward()
         norm = nn.utils.clip_grad_norm_(self.optimizers.clipped, self._plan.schedule.clip)
         # All processes hold the same averaged gradients, so they all skip the same steps.
         self.skipped = 0 if math.isfinite(norm) else self.skipped + 1
         if not self.skipped:
-            self.optimizers.step(learning_rate, self._peak_learning_rate)
+            self.optimizers.step(learning_rate, self._stage.learning_rate)
         elif self.skipped >= _MOST_SKIPPED_IN_A_ROW:
             raise UsageError(
                 f"{self.skipped} steps in a row were not finite. Lower the learning rate."

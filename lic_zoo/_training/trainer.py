@@ -1,7 +1,7 @@
 """The training loop.
 
-Every random choice is derived from the seed and the step number. A run can therefore be resumed
-exactly from its weights, its optimiser state and its `Position`.
+Every random choice is derived from the seed, the step number and the process's rank. A run can
+therefore be resumed exactly from its weights, its optimiser state and its progress.
 """
 
 import contextlib
@@ -37,12 +37,17 @@ Show = Callable[[float, dict[str, Any]], None]
 """A progress callback. It receives the fraction of the run that is done, and the step's metrics."""
 
 
+def _fixed_parameters(model: Model) -> set[str]:
+    """Return the names of the parameters that a component or the user has made untrainable."""
+    return {name for name, parameter in model.named_parameters() if not parameter.requires_grad}
+
+
 class Trainer:
     """Runs the stages of a plan, and validates, logs and saves the model along the way.
 
     A stage with `overrides` trains a model of its own, which is built from the changed recipe.
-    Matching weights are copied from the full model when such a stage starts, and copied back when
-    it ends. In a distributed run, only rank 0 validates and writes files.
+    Matching weights are copied from the full model when such a stage starts, and copied back before
+    the next stage. In a distributed run, only rank 0 validates and writes files.
     """
 
     def __init__(
@@ -56,6 +61,7 @@ class Trainer:
         group: Group,
     ) -> None:
         self._full_model = model
+        self._fixed = _fixed_parameters(model)
         self._plan = plan
         self.position = position
         self._corpus = corpus
@@ -84,7 +90,7 @@ class Trainer:
         return self.position.done / self._plan.lengths()[self.position.stage]
 
     def run(self, show: Show) -> int | None:
-        """Train to the end and return None, or save and return the number of a signal to stop."""
+        """Train to the end and return None. If a signal stops the run, return its number."""
         position, corpus, options = self.position, self._corpus, self._options
         with contextlib.ExitStack() as stack:
             if self._group.rank == 0:
@@ -122,7 +128,8 @@ class Trainer:
         return model
 
     def _prepare_stage(self, model: Model) -> StageRun:
-        return StageRun(model, self._plan, self._stage, self._group, self._options.compile)
+        fixed = self._fixed | (set() if model is self._full_model else _fixed_parameters(model))
+        return StageRun(model, self._plan, self._stage, self._group, self._options.compile, fixed)
 
     def _start_stage(self) -> StageRun:
         position, stages = self.position, self._plan.schedule.stages
@@ -131,7 +138,8 @@ class Trainer:
         run = self._prepare_stage(self._stage_model())
         is_warm = position.step == 0 and bool(self._full_model.provenance.trained_tensors)
         # A skip stage trains the skip predictor by cross-entropy, which can raise the validation
-        # loss. The weights from before such a stage, or from a warm start, may remain the best.
+        # loss. Validate before such a stage, and before training from a warm start, so that the
+        # starting weights can be kept as the best checkpoint.
         if is_warm or (self._stage.objective == "skip" and position.best is None):
             self._validate(run)
         return run
@@ -197,7 +205,7 @@ class Trainer:
         return None
 
     def _step(self, run: StageRun, x: Tensor) -> dict[str, Any]:
-        learning_rate = self._stage.rate_at(self._fraction)
+        learning_rate = self._stage.learning_rate_at(self._fraction)
         details = {"stage": self._stage.name, "learning_rate": learning_rate, "crop": x.shape[2]}
         return details | {"psnr": None} | run.step(self.position.step, x, learning_rate)
 

@@ -24,12 +24,15 @@ Notation:
     - `rate` is the *rate setting*, a tensor of shape (B,) that tells a variable-rate model which λ
       to use for each image. It is ln(λ / λ₀), where λ₀ is the geometric centre of the model's range
       of λ, so a higher value means more bits. It is 0 in a model that was trained for a single λ.
-      A component may ignore it.
+      A component may ignore it. Users select it with a *quality* from 1 to 100, which covers the
+      range of λ evenly in ln λ. After fine-tuning a variable-rate model, λ₀ stays that of the
+      original model.
 
 Floating-point results differ slightly between the encoder's machine and the decoder's. These
 differences are called *drift*. The *drift guard* is a few bytes in the bitstream with which the
 decoder repairs any choice of a coding table, or of a skipped element, that drift has changed. The
-guard covers small differences only, so a component's outputs must be continuous in its inputs.
+guard covers small differences only, so whatever the decoder computes in floating point must be a
+continuous function of its inputs.
 """
 
 from lic_zoo._bitstream.enhancement.layer import DctLayer

@@ -27,14 +27,16 @@ class Component(nn.Module, ABC):
         """Set the weights of a new `Wrapper` or `Residual` so that it has no effect yet.
 
         The library calls this during a *graft*, which adds a new component to a trained model
-        without changing the model's output. If you do not override it, the graft tries setting the
-        weights of the component's last layers to zero.
+        without changing the model's output. If you do not override it, the graft sets the last
+        convolution or linear layer of the component to zero. If that does not remove its effect,
+        the random weights are kept, and the warm start reports that the output has changed.
         """
 
     def aux_loss(self) -> Tensor | float:
         """Return a term for the training loss that depends only on the weights, such as a penalty.
 
-        `Model.aux_loss` returns the sum of this term over all components. The default is 0.
+        `Model.aux_loss` returns the sum of this term over all components. Unlike CompressAI's
+        training script, `train` adds that sum to the main loss. The default is 0.
         """
         return 0.0
 

@@ -11,24 +11,26 @@ from lic_zoo.interfaces._view import View
 class Context(Component):
     """A context model: it computes features for the current slice from what is already decoded.
 
-    A context receives only the `View`, so it cannot read anything that the decoder does not have.
+    A context receives only the `View`, which holds only what the decoder has at that point.
     The library concatenates the features of all the recipe's contexts, and passes them to the
     `Parameters` component, which predicts the means and scales. The constructor receives the
     `Layout`, followed by the component's options.
 
     Attributes:
-        passes: The passes in which the context runs. Pass numbers start at 0. In a tuple that holds
-            only 0 or 1, the number 0 means the first pass and 1 means all the later passes. So
-            `(0, 1)` means every pass, and `(1,)` means every pass except the first, which suits a
-            context that reads only `view.anchors`. A tuple with a number above 1, such as `(1, 3)`,
-            means exactly the passes that it lists. Default: `(0, 1)`.
-        shared: Set it to True if the context does not read the current slice. The context then runs
-            only in pass 0 of each slice, and the later passes reuse its features. Default: `False`.
+        passes: The passes in which the context runs. Pass numbers start at 0. Three values are
+            special: `(0,)` means the first pass, `(1,)` means every pass except the first, and `(0,
+            1)` means every pass. Use `(1,)` for a context that reads only `view.anchors`. Any other
+            tuple, such as `(1, 3)`, means exactly the passes that it lists. Default: `(0, 1)`.
+        shared: Whether all the passes of a slice share the same features. Set it to True if the
+            context does not read the current slice. The context then runs only in pass 0, and the
+            later passes reuse its result. It has no effect unless `passes` includes 0. Default:
+            `False`.
         reads_raw_slices: This matters only in a model with an `Embedding`. If False, the context
             finds the embedding's features in `view.slices` and `view.anchors`, and its `Layout` has
-            their channel counts. If True, it gets the values of ŷ and their channel counts. None
-            means True if a method of the class uses `view.symbols` or `view.anchor_symbols`, whose
-            channel counts are always those of ŷ, and False otherwise. Default: `None`.
+            their channel counts. If True, it gets the values of ŷ and their channel counts. With
+            None, the library chooses True if the code of the class's methods contains the name
+            `symbols` or `anchor_symbols`, because those tensors always have the channel counts of
+            ŷ. Functions outside the class are not searched. Default: `None`.
         supports_channel_groups: Set it to False if the context assumes that all the channels of a
             slice at one position are decoded in the same pass. The library then refuses to combine
             the context with an order that has channel groups. Default: `True`.
@@ -65,11 +67,12 @@ class SerialContext(Context):
     `layout.slope` · r + c. The features at a position may depend on `view.anchors` only at
     positions in earlier wavefronts. `lic-zoo check` verifies this.
 
-    Training relies on that rule to run in parallel. It calls `forward` once for each slice, and
-    `view.anchors` then holds the whole slice of y after `Quantizer.relax`, because ŷ is not known
-    until the means are. Encoding, decoding and evaluation call `forward_at` once for each
-    wavefront, and `view.anchors` then holds the earlier wavefronts of ŷ. Training has no symbols at
-    this point, so `view.anchor_symbols` is zero in both cases.
+    Training with the usual objective, `noise`, relies on that rule to run in parallel. It calls
+    `forward` once for each slice, and `view.anchors` then holds the whole slice of y after
+    `Quantizer.relax`, because ŷ is not known until the means are. Encoding, decoding and evaluation
+    call `forward_at` once for each wavefront, and `view.anchors` then holds the earlier wavefronts
+    of ŷ. `view.anchor_symbols` is always zero, even in coding, because parallel training cannot
+    supply it.
 
     Attributes:
         reads_raw_slices: A serial context reads the values of ŷ even if the model has an

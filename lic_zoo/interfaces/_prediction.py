@@ -32,7 +32,8 @@ class Parameters(Component):
 
         `features` holds the features of all the contexts, concatenated in the order of the recipe,
         (B, `widths[view.index][view.pass_index]`, H, W). The results are used only where
-        `view.mask` is 1. The library raises any scale below `MIN_SCALE` to that value.
+        `view.mask` is 1, but they must be finite everywhere. The likelihoods and the coding tables
+        clamp the scales to at least `MIN_SCALE`. Other components see the unclamped scales.
         """
 
 
@@ -88,5 +89,6 @@ class Skip(Component):
         `scale` holds the predicted scales. It and the result are (B, Cᵢ, H, W). The score must be a
         continuous function of its inputs, so do not threshold it yourself. The inputs differ
         slightly between machines, and the decoder can repair a changed decision only if the score
-        is close to 0.
+        is close to 0. The component runs in coding and evaluation, but not in ordinary training. A
+        stage with the objective `skip` trains the score as the logit of a non-zero symbol.
         """

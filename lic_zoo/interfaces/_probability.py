@@ -25,7 +25,12 @@ class Prior(Component):
 
     @abstractmethod
     def median(self) -> Tensor:
-        """Return the median m of each channel, (1, C, 1, 1)."""
+        """Return the median m of each channel, (1, C, 1, 1).
+
+        The median can be a constant or a learned value. As in CompressAI, a parameter with the name
+        `quantiles` is trained at a fixed learning rate of 0.001, and needs an `aux_loss` to move
+        it.
+        """
 
     @abstractmethod
     def likelihood(self, offsets: Tensor) -> Tensor:
@@ -36,7 +41,8 @@ class Prior(Component):
         """Return F at the N offsets `x` for the K channel indexes `channels`, with shape (K, N).
 
         The coding tables are built from the result, so it must be bit-identical on every machine.
-        Use only arithmetic operators and the functions that `lic_zoo.portable` provides or lists.
+        Use only arithmetic operators, the functions in `lic_zoo.portable`, and the NumPy functions
+        that the docstring of that module allows.
         """
 
 
@@ -56,7 +62,8 @@ class Distribution(Component):
 
     Attributes:
         extra: One `Grid` for each extra parameter, which lists the values that the parameter is
-            quantized to. The product of the grids' `steps` must be at most 1024. Default: `()`.
+            quantized to. A grid has `steps` values, and the product of those counts must be at most
+            1024. Default: `()`.
     """
 
     extra: tuple[Grid, ...] = ()
@@ -74,7 +81,8 @@ class Distribution(Component):
         """Return F(x). `x`, `scale`, each array in `extra` and the result all have the shape (N,).
 
         The coding tables are built from the result, so it must be bit-identical on every machine.
-        Use only arithmetic operators and the functions that `lic_zoo.portable` provides or lists.
+        Use only arithmetic operators, the functions in `lic_zoo.portable`, and the NumPy functions
+        that the docstring of that module allows.
         """
 
     def reach(self, scale: np.ndarray, extra: Sequence[np.ndarray]) -> np.ndarray:

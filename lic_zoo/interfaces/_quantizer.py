@@ -14,9 +14,10 @@ class Quantizer:
         k = Q(y − μ),  ŷ = R(k) + μ
 
     y is an element of the latent, μ is its predicted mean, k is the symbol in the bitstream, and ŷ
-    is the decoded value. Q is `quantize` and R is `reconstruct`. Training uses `relax` and
-    `relax_for_rate` in place of Q. Overriding any method is optional: by default Q rounds to the
-    nearest integer and R(k) = k. The constructor receives the `Layout`, followed by the options.
+    is the decoded value. Q is `quantize` and R is `reconstruct`. Training with the usual objective,
+    `noise`, uses `relax` and `relax_for_rate` in place of Q. Overriding any method is optional: by
+    default Q rounds to the nearest integer and R(k) = k. The constructor receives the `Layout`,
+    followed by the options.
 
     A quantizer has no weights, so you can use a new quantizer with any trained model, and the model
     still decodes its existing files. If the quantizer overrides `reconstruct`, the decoder needs it
@@ -29,8 +30,9 @@ class Quantizer:
 
     Attributes:
         trellis: The settings for trellis-coded quantization, or None for scalar quantization. With
-            a `Trellis`, the encoder still calls `quantize` for the elements of y that are very
-            likely to be 0, and uses the trellis for all other elements of y. Default: `None`.
+            a `Trellis`, the encoder still calls `quantize` for the elements of y whose predicted
+            scale is too small for the trellis to help, and uses the trellis for all other elements
+            of y. Default: `None`.
     """
 
     trellis: Trellis | None = None
@@ -43,9 +45,9 @@ class Quantizer:
     ) -> Tensor:
         """Return the symbol k, a whole number, for each offset y − μ. The decoder never calls this.
 
-        `likelihood(candidates)` returns the probability of each symbol in a tensor of candidates,
-        so that you can take the rate into account. `likelihood` is None in a model that has no
-        `Parameters` component.
+        `likelihood(candidates)` returns the probability of each symbol in a tensor with the shape
+        of `offsets`, so that you can take the rate into account. `likelihood` is None in a model
+        that has no `Parameters` component.
         """
         return offsets.round()
 
@@ -61,7 +63,8 @@ class Quantizer:
         """Return a differentiable replacement for the symbols of y or z, for use in training.
 
         The synthesis transforms and the context models see the values that are decoded from this
-        result. The default is rounding with a straight-through gradient.
+        result. Under a serial order, the method is also applied to y itself, for the input of the
+        serial contexts. The default is rounding with a straight-through gradient.
         """
         return offsets.detach().round() + (offsets - offsets.detach())
 

@@ -60,8 +60,9 @@ class Search(Protocol):
                 also disables the model's `Skip` component. With None, the recipe's quantizer is
                 used, with straight-through gradients and without its trellis.
             indecision: A penalty on symbols of y that are not whole numbers. Each is charged a
-                further `indecision` · f · (1 − f) bits. A value of about 10 accounts for the
-                distortion that rounding such a symbol at random would add.
+                further `indecision` · f · (1 − f) bits. Rounding such a symbol at random would add
+                distortion, and a value of about 10 gives the number of bits that costs the same in
+                the loss.
         """
 
     def predict(self, latents: Latents) -> tuple[Tensor, Tensor]:
@@ -105,8 +106,9 @@ class TableRefiner(Refiner):
     def apply(self, tables: Sequence[Table], section: bytes) -> list[Table]:
         """Return one table for each of `tables`: either the same table, or `table.refit(weights)`.
 
-        The result must be bit-identical on every machine, so compute with `lic_zoo.portable`. Raise
-        `FormatError` if the section is damaged.
+        `weights` are the new relative frequencies of the symbols. The result must be bit-identical
+        on every machine, so compute with `lic_zoo.portable`. Raise `FormatError` if the section is
+        damaged.
         """
 
 

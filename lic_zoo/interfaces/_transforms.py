@@ -39,10 +39,11 @@ class Transform(Component):
         smooth_channels: The number of leading channels of y that look like a thumbnail of the
             image. A `Parameters` component can be initialized to predict those channels by
             interpolating between their decoded neighbours. Default: `0`.
-        ranked_channels: True if the channels of y are sorted by magnitude from the start of
-            training, and follow the power law of `layers.ranked_spread`. Their magnitudes then
-            differ so much that a `Parameters` component with the option `relative: false` hardly
-            learns, so such a recipe is refused. Default: `False`.
+        ranked_channels: Leave it False for a transform that starts from random weights. Set it to
+            True if the transform starts as a fixed basis, such as a DCT, with its channels in order
+            of decreasing magnitude. The entropy model then assumes the typical magnitudes that
+            `layers.ranked_spread` returns. Entropy models that do not normalise by those magnitudes
+            hardly learn on such a latent, and are refused. Default: `False`.
     """
 
     analysis: nn.Module

@@ -55,8 +55,9 @@ class Probe:
     Attributes:
         position: The row and column of y whose attention weights are requested.
         found: The answer, which starts empty. The key `attention` takes the weight that `position`
-            gives to every position, (B, H, W). The key `entries` takes weights over N dictionary
-            entries, and the key `channels` takes weights over N channels, both as (B, N).
+            gives to every position, (B, H, W). The key `entries` takes weights over the N entries
+            of a context's learned dictionary, and the key `channels` takes weights over N channels,
+            both as (B, N).
     """
 
     position: tuple[int, int]
@@ -72,7 +73,8 @@ class View:
     include the elements of this pass.
 
     If the model has an `Embedding`, a context finds the embedding's features in `slices` and
-    `anchors`, in place of the values of ŷ. `symbols` and `anchor_symbols` always hold symbols.
+    `anchors`, in place of the values of ŷ, unless the context `reads_raw_slices`. `symbols` and
+    `anchor_symbols` always hold symbols.
 
     In the shapes, Cᵢ is the channel count of slice i, and H and W are the height and width of y.
 
@@ -82,7 +84,8 @@ class View:
         hyper: The hyperprior's features, (B, `layout.hyper_channels`, H, W).
         slices: ŷ for each earlier slice j, (B, Cⱼ, H, W), including its latent residual prediction.
         symbols: The symbols of each earlier slice j, as floats, (B, Cⱼ, H, W). They are whole
-            numbers, unless the quantizer uses a trellis or relaxes the rounding for training.
+            numbers, unless the quantizer uses a trellis, or the rounding is relaxed for training or
+            latent refinement.
         anchors: The decoded part of the current slice of ŷ, (B, Cᵢ, H, W), with zeros where nothing
             has been decoded yet. The name comes from the checkerboard, but the tensor holds all the
             earlier passes of any order.

@@ -46,7 +46,9 @@ def test_the_papers_schedules_run_through_all_their_stages(train, name, stages):
 
 def test_the_drops_fall_at_the_papers_steps():
     (stage,) = read_schedule("mlic++").stages
-    rates = [stage.rate_at(step / 2e6) for step in (1_499_999, 1_500_000, 1_800_000, 1_999_999)]
+    rates = [
+        stage.learning_rate_at(step / 2e6) for step in (1_499_999, 1_500_000, 1_800_000, 1_999_999)
+    ]
     assert rates == [1e-4, 3e-5, 1e-5, 1e-6]
     assert [stage.crop_at(step / 2e6) for step in (1_199_999, 1_200_000)] == [256, 512]
 
