@@ -31,7 +31,7 @@ def test_fixed_parameters_and_frozen_statistics_do_not_change(folder, tmp_path, 
     lic_zoo.register("context", "own")(WithFixedParts)
     model = lic_zoo.build_model(narrow("lite"), {"entropy_model.contexts.own": "own"})
     lic_zoo.train(
-        model, data=folder, out=tmp_path, freeze="entropy_model.contexts.own.norm", **QUICK
+        model, data=folder, out=tmp_path, freeze="entropy_model.contexts.own.context.norm", **QUICK
     )
     trained = lic_zoo.load_model(tmp_path / "last.safetensors")
     before, after = (m.entropy_model.contexts["own_"].context for m in (model, trained))
