@@ -18,8 +18,8 @@ from lic_zoo._utils.devices import has_fused_adam
 
 _QUANTILE_LEARNING_RATE = 1e-3  # CompressAI's learning rate for the quantiles.
 _GRAFT_PREFIX = "graft_"
-# If a graft has added input channels, all new parameters learn this much more slowly, so that
-# the layers that read the new features can keep up with their changes.
+# The factor on a grafted context's learning rate. It is low so that the layers that read the new
+# features can keep up with their changes.
 _GRAFT_FACTOR = 0.3
 _BETAS = (0.9, 0.999)
 _SHORT_BETAS = (0.9, 0.98)  # For schedules that use Muon or SOAP, which are short.
@@ -44,10 +44,13 @@ class Optimizers:
         matrices: dict[float, list[Tensor]] = {}
         others: dict[float, list[Tensor]] = {}
         trained = model.provenance.trained_tensors
-        new_factor = schedule.new_factor * (_GRAFT_FACTOR if model.provenance.new_columns else 1)
+        is_graft = bool(model.provenance.new_columns)
         for name, parameter in named.items():
             part_factor = next((f for p, f in schedule.adam.items() if is_within(name, p)), None)
-            factor = (part_factor or 1) * (schedule.warm_factor if name in trained else new_factor)
+            factor = schedule.warm_factor if name in trained else schedule.new_factor
+            if is_graft and name not in trained and is_within(name, "entropy_model.contexts"):
+                factor *= _GRAFT_FACTOR
+            factor *= part_factor or 1
             is_matrix = parameter.ndim in (2, 4) and min(parameter.shape[:2]) > 2
             uses_adam = schedule.optimizer == "adam" or part_factor is not None or not is_matrix
             (others if uses_adam else matrices).setdefault(factor, []).append(parameter)
