@@ -61,6 +61,7 @@ class Source(NamedTuple):
 
 def from_samples(samples: np.ndarray, bits: int = 16, cmyk: bool = False) -> Source:
     """Return the source for (H, W, C) of 8 or 16 bits, with 1 to 4 channels."""
-    mode = "CMYK" if cmyk else ("L", "LA", "RGB", "RGBA")[samples.shape[2] - 1]
-    image = Image.frombytes(mode, samples.shape[1::-1], to_8_bits(samples).tobytes())
+    height, width, channels = samples.shape
+    mode = "CMYK" if cmyk else ("L", "LA", "RGB", "RGBA")[channels - 1]
+    image = Image.frombytes(mode, (width, height), to_8_bits(samples).tobytes())
     return Source(image, samples if samples.itemsize > 1 else None, bits)

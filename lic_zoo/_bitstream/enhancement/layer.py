@@ -1,5 +1,6 @@
 """Writing and applying the enhancement layer's section of a file."""
 
+import functools
 import struct
 import zlib
 
@@ -40,9 +41,10 @@ class DctLayer:
         """
         stored = min(max(round(step * _STEP_UNIT), _LOWEST_STEP), _HIGHEST_STEP)
         step = stored / _STEP_UNIT
+        in_steps = functools.partial(blocks.to_coefficients, step=step)
         choices = [
-            choose(*(blocks.to_coefficients(strip, step) for strip in pair), bit_cost / step**2)
-            for pair in zip(blocks.strips(original), blocks.strips(decoded), strict=True)
+            choose(in_steps(wanted), in_steps(present), bit_cost / step**2)
+            for wanted, present in zip(blocks.strips(original), blocks.strips(decoded), strict=True)
         ]
         if sum(choice.gain for choice in choices) * step**2 <= _OVERHEAD_BITS * bit_cost:
             return b""
