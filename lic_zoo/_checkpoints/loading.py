@@ -9,7 +9,7 @@ from typing import Any
 from torch import Tensor, nn
 
 from lic_zoo._checkpoints import foreign, native, records, remote
-from lic_zoo._checkpoints.references import Place, locate
+from lic_zoo._checkpoints.references import LocatedFile, locate
 from lic_zoo._recipe.fields import validate
 from lic_zoo._recipe.frozen import Defaults
 from lic_zoo._recipe.migration import upgraded
@@ -103,21 +103,21 @@ def read_checkpoint(reference: PathLike) -> Checkpoint:
         raise CheckpointError(
             f"Weights must be given as a path or a name, not as {type(reference).__name__}."
         )
-    return read_place(locate(reference))
+    return read_located(locate(reference))
 
 
-def read_place(place: Place) -> Checkpoint:
+def read_located(located: LocatedFile) -> Checkpoint:
     """Read a located checkpoint, and complete it from its `Weights` record if it has one."""
     try:
-        checkpoint = read_file(place.path)
+        checkpoint = read_file(located.path)
     except native.UnreadableFile as cause:
-        if not place.downloaded:
+        if not located.downloaded:
             raise
         reason = str(cause).rstrip(".")
-        raise CheckpointError(f"{reason}. {remote.discard_damaged(place.path)}") from cause
-    if place.record is None:
+        raise CheckpointError(f"{reason}. {remote.discard_damaged(located.path)}") from cause
+    if located.record is None:
         return checkpoint
-    return with_record(checkpoint, place.record, place.recipe)
+    return with_record(checkpoint, located.record, located.recipe)
 
 
 def with_record(checkpoint: Checkpoint, record: records.Weights, asked: str) -> Checkpoint:

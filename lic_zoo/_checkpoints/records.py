@@ -10,7 +10,7 @@ from dataclasses import dataclass
 from pathlib import Path
 
 from lic_zoo._checkpoints.native import read_header
-from lic_zoo._checkpoints.remote import is_address
+from lic_zoo._checkpoints.remote import is_url
 from lic_zoo._recipe.catalog import list_recipes, weights_owner
 from lic_zoo._registry.discovery import entry_points
 from lic_zoo._registry.registry import CORE
@@ -69,7 +69,7 @@ class Weights:
 def _read_index() -> list[Weights]:
     records = []
     for fields in json.loads((_FOLDER / "index.json").read_text(encoding="utf-8")):
-        if not is_address(fields["source"]):
+        if not is_url(fields["source"]):
             fields["source"] = _FOLDER / fields["source"]
         if isinstance(fields["lmbda"], list):
             fields["lmbda"] = tuple(fields["lmbda"])
@@ -147,9 +147,9 @@ def default_weights() -> Weights:
     return _newest(DEFAULT_RECIPE, ours)
 
 
-def with_weights() -> str:
+def pretrained_hint() -> str:
     """Return a sentence, for error messages, that lists the recipes with installed weights."""
-    local = {record.recipe for record in list_weights() if not is_address(record.source)}
+    local = {record.recipe for record in list_weights() if not is_url(record.source)}
     names = sorted(local | {name for name in list_recipes() if weights_owner(name) in local})
     return f"These recipes come with trained weights: {', '.join(names)}."
 
@@ -161,7 +161,7 @@ def find(recipe: str, version: bool | str) -> Weights:
         sibling = _SMALL_SIBLINGS.get(recipe.strip().lower())
         hint = f" '{sibling}' is the same design at a smaller size." if sibling else ""
         raise CheckpointError(
-            f"No trained weights ship for '{recipe}'.{hint} {with_weights()} For other recipes, "
+            f"No trained weights ship for '{recipe}'.{hint} {pretrained_hint()} For other recipes, "
             "pass a checkpoint with weights= (--weights), either from `lic-zoo train` or published "
             "by the model's authors."
         )
@@ -175,7 +175,7 @@ def find(recipe: str, version: bool | str) -> Weights:
 
 
 def _identity(record: Weights) -> str | None:
-    if record.identity or is_address(record.source):
+    if record.identity or is_url(record.source):
         return record.identity
     try:
         header = read_header(record.source)

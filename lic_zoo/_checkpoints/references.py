@@ -14,7 +14,7 @@ LAST = "last.safetensors"
 _SUFFIXES = (".safetensors", ".pth", ".pt", ".tar", ".ckpt")
 
 
-class Place(NamedTuple):
+class LocatedFile(NamedTuple):
     """A local checkpoint file.
 
     Attributes:
@@ -44,37 +44,37 @@ def is_named(reference: PathLike) -> bool:
 
 def is_checkpoint(reference: str) -> bool:
     """Return True if the text is a checkpoint's path or URL or a run's folder, not a recipe."""
-    if reference.lower().endswith(_SUFFIXES) or remote.is_address(reference):
+    if reference.lower().endswith(_SUFFIXES) or remote.is_url(reference):
         return True
     is_recipe = reference.strip().lower() in list_recipes()
     return not is_recipe and _run_checkpoint(reference) is not None
 
 
-def of_record(record: records.Weights, recipe: str) -> Place:
+def locate_record(record: records.Weights, recipe: str) -> LocatedFile:
     """Return the local file of a record, and download it if necessary."""
-    if not remote.is_address(record.source):
-        return Place(Path(record.source), False, record, recipe)
+    if not remote.is_url(record.source):
+        return LocatedFile(Path(record.source), False, record, recipe)
     path = remote.fetch(record.source, record.sha256)
     assert path is not None
-    return Place(path, True, record, recipe)
+    return LocatedFile(path, True, record, recipe)
 
 
-def locate(reference: PathLike) -> Place:
+def locate(reference: PathLike) -> LocatedFile:
     """Return the local file for a path, a run's folder, a URL or a name such as `lite@v1`."""
-    if remote.is_address(reference):
+    if remote.is_url(reference):
         path = remote.fetch(reference)
         assert path is not None
-        return Place(path, downloaded=True)
+        return LocatedFile(path, downloaded=True)
     name, _, version = os.fspath(reference).partition("@")
     run_checkpoint = _run_checkpoint(reference)
     if is_named(reference) and not (run_checkpoint and isinstance(reference, os.PathLike)):
-        return of_record(records.find(name, version or True), name)
+        return locate_record(records.find(name, version or True), name)
     if run_checkpoint:
-        return Place(run_checkpoint)
+        return LocatedFile(run_checkpoint)
     if os.path.isdir(reference):
         raise CheckpointError(
             f"{reference} is a folder, but contains no {BEST} from a training run."
         )
     if not os.path.exists(reference) and name.lower() in list_recipes():
         records.find(name, True)  # This raises an error that lists the recipes with weights.
-    return Place(Path(reference))
+    return LocatedFile(Path(reference))

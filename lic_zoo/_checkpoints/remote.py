@@ -24,7 +24,7 @@ _URL = re.compile(r"(https?|hf):[/\\]+(.*)", re.IGNORECASE | re.DOTALL)
 _COMPRESSAI = "https://compressai.s3.amazonaws.com/"
 
 
-def is_address(source: object) -> bool:
+def is_url(source: object) -> bool:
     return isinstance(source, str | os.PathLike) and bool(_URL.fullmatch(str(os.fspath(source))))
 
 

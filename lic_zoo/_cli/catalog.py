@@ -17,12 +17,12 @@ from lic_zoo.errors import RecipeError, UsageError
 def _weights_rows() -> list[list[str]]:
     """Return the table of weights. Numbered versions, such as mse-1 to mse-8, share one row."""
     from lic_zoo._checkpoints.records import records
-    from lic_zoo._checkpoints.remote import is_address
+    from lic_zoo._checkpoints.remote import is_url
 
     groups: dict[tuple[str, ...], list[str]] = {}
     for provider, record in records():
         series = re.sub(r"-\d+$", "-", record.name)
-        where = "download" if is_address(record.source) else "installed"
+        where = "download" if is_url(record.source) else "installed"
         groups.setdefault((series, provider, where, record.licence), []).append(record.name)
     return [
         [names[0] if len(names) == 1 else f"{names[0]} to {names[-1].removeprefix(series)}", *facts]

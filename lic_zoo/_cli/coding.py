@@ -2,7 +2,7 @@
 
 import sys
 from pathlib import Path
-from typing import Annotated, Any
+from typing import Annotated
 
 import typer
 
@@ -105,6 +105,7 @@ def compress(
 
     from lic_zoo._bitstream.container import Container
     from lic_zoo._codec.codec import Encoder
+    from lic_zoo._codec.coding_options import CodingOptions
     from lic_zoo._images.hidden import has_hidden_detail
     from lic_zoo._images.picture import Picture
     from lic_zoo._images.reading import read_picture
@@ -129,11 +130,9 @@ def compress(
         return f"{job.source} -> {job.target}: {size}{how}"
 
     with progress_bars() as report:
-        settings = {"precision": precision, "tiled": not no_tiles, "progress": report}
+        options = CodingOptions(precision, not no_tiles, enhance=not no_enhance, progress=report)
         or_lossless = not (model or weights or assignments)
-        encoder = Encoder(
-            network, quality, bpp, refine, or_lossless, enhance=not no_enhance, **settings
-        )
+        encoder = Encoder(network, quality, bpp, refine, or_lossless, options)
         run_jobs(jobs, force, read, lambda p: (encoder(p), p), write, report)
 
 
@@ -171,6 +170,7 @@ def decompress(
 
     from lic_zoo._bitstream.container import Container
     from lic_zoo._codec.codec import decode_picture
+    from lic_zoo._codec.coding_options import CodingOptions
     from lic_zoo._images.picture import Picture
     from lic_zoo._images.writing import format_of, picture_bytes
 
@@ -191,16 +191,12 @@ def decompress(
         return f"{job.source} -> {job.target}: {width}×{height} {mode}"
 
     with progress_bars() as report:
-        settings: dict[str, Any] = {
-            "precision": precision,
-            "tiled": not no_tiles,
-            "progress": report,
-        }
+        options = CodingOptions(precision, not no_tiles, progress=report)
         run_jobs(
             jobs,
             force,
             read,
-            lambda file: decode_picture(file, network, device, slices, **settings),
+            lambda file: decode_picture(file, network, device, slices, options),
             write,
             report,
         )

@@ -63,15 +63,15 @@ def _describe_checkpoint(reference: str) -> None:
     from lic_zoo._checkpoints.references import locate
     from lic_zoo._recipe.yaml_text import as_yaml
 
-    place = locate(reference)
+    located = locate(reference)
     facts: dict[str, object] = {}
-    if record := place.record:
+    if record := located.record:
         facts = {"weights": record.name, "licence": record.licence, "paper": record.paper}
-    if header := native.read_header(place.path):
+    if header := native.read_header(located.path):
         facts |= {
             "format": f"lic_zoo checkpoint version {header.schema}",
             "identity": header.identity,
-            "values": native.count_values(place.path),
+            "values": native.count_values(located.path),
             "plugins": header.providers,
             "recipe": header.recipe,
             "training": header.training,

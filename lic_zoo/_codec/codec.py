@@ -4,7 +4,8 @@ import functools
 import math
 import numbers
 import warnings
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
+from dataclasses import replace
 from typing import Any, Literal, overload
 
 import numpy as np
@@ -13,11 +14,11 @@ from PIL import Image
 
 from lic_zoo._bitstream.container import Container
 from lic_zoo._checkpoints import records, remote
-from lic_zoo._checkpoints.loading import read_place
-from lic_zoo._checkpoints.references import of_record
+from lic_zoo._checkpoints.loading import read_located
+from lic_zoo._checkpoints.references import locate_record
+from lic_zoo._codec.coding_options import DEFAULT_OPTIONS, CodingOptions
 from lic_zoo._codec.size_target import meet_target
 from lic_zoo._codec.unpacking import Coded, as_result, read_container, unpack_picture
-from lic_zoo._compression.compressor import Compressor
 from lic_zoo._compression.refiners import image_refiners, latent_refiners
 from lic_zoo._images import lossless
 from lic_zoo._images.extras import pack_alpha, pack_parts
@@ -26,10 +27,12 @@ from lic_zoo._images.picture import Picture
 from lic_zoo._images.reading import read_picture
 from lic_zoo._model.build import build_from_checkpoint
 from lic_zoo._model.model import Model
+from lic_zoo._network.estimate import Estimate
 from lic_zoo._recipe.schema import create
 from lic_zoo._utils.devices import choose_device
 from lic_zoo._utils.limits import DEFAULT_QUALITY, MAX_PIXELS
 from lic_zoo._utils.progress import progress_bars
+from lic_zoo._utils.tiles import Box
 from lic_zoo.errors import CheckpointError, LicWarning, UsageError
 
 _cached_identities: dict[Model, bytes] = {}
@@ -38,7 +41,7 @@ _cached_identities: dict[Model, bytes] = {}
 @functools.cache
 def _named_model(record: records.Weights, device: str | None) -> Model:
     with torch.inference_mode(False):  # The cached weights may later be needed for refinement.
-        checkpoint = read_place(of_record(record, record.recipe))
+        checkpoint = read_located(locate_record(record, record.recipe))
         model = build_from_checkpoint(checkpoint, None, []).to(choose_device(device or "cpu"))
     _cached_identities[model] = model.identity()
     return model
@@ -70,7 +73,7 @@ def _check_usable(model: Model, refines: bool) -> None:
     if model.is_untrained():
         message = (
             "This model is untrained: it has only its starting weights. Train it, or pass "
-            f"pretrained=True. {records.with_weights()}"
+            f"pretrained=True. {records.pretrained_hint()}"
         )
         if refines and model.rates.span is None:
             raise UsageError(f"{message} To run its refiners anyway, give it a λ with lmbda=.")
@@ -92,7 +95,8 @@ class Encoder:
         bpp: float | None = None,
         refine: int | None = None,
         or_lossless: bool = False,
-        **settings: Any,
+        options: CodingOptions = DEFAULT_OPTIONS,
+        observe: Callable[[Box, Estimate], None] = lambda box, estimate: None,
     ) -> None:
         if bpp is not None:
             if quality is not None:
@@ -104,11 +108,9 @@ class Encoder:
         self._bpp = bpp
         self._or_lossless = or_lossless
         self._refiners = [create("refiner", node) for node in latent_refiners(model, refine)]
-        fitted = (
-            image_refiners(model, settings.get("enhance")) if settings.get("refit", True) else []
-        )
+        fitted = image_refiners(model, options.enhance) if options.refit else []
         _check_usable(model, bool(self._refiners or fitted))
-        self._compressor = Compressor(model, **settings)
+        self._compressor = replace(options.compressor(model), observe=observe)
         self._identity = _identity(model)
 
     def __call__(self, picture: Picture) -> bytes:
@@ -150,7 +152,7 @@ def _model_for(identity: bytes, model: Model | None, device: str | None) -> Mode
                 "this release. Give the model that wrote it: model=, or the same --model, "
                 "--weights and --set."
             )
-        if remote.is_address(record.source) and not remote.fetch(
+        if remote.is_url(record.source) and not remote.fetch(
             record.source, record.sha256, download=False
         ):
             raise CheckpointError(
@@ -172,10 +174,10 @@ def decode_picture(
     model: Model | None,
     device: str | None = None,
     slices: int | None = None,
-    **settings: Any,
+    options: CodingOptions = DEFAULT_OPTIONS,
 ) -> Picture:
     def decode_pixels(identity: bytes, as_floats: bool) -> np.ndarray:
-        compressor = Compressor(_model_for(identity, model, device), **settings)
+        compressor = options.compressor(_model_for(identity, model, device))
         size = container.height, container.width
         dtype = torch.float32 if as_floats else torch.uint8
         pixels = compressor.decompress(container.payload, size, dtype, slices, container.grey)
@@ -225,8 +227,8 @@ def encode(
     """
     picture = read_picture(image, max_pixels, metadata, discard=discard)
     with progress_bars() as report:
-        settings = {"precision": precision, "tiled": tiles, "enhance": enhance, "progress": report}
-        encoder = Encoder(model_or_default(model), quality, bpp, refine, model is None, **settings)
+        options = CodingOptions(precision, tiles, enhance=enhance, progress=report)
+        encoder = Encoder(model_or_default(model), quality, bpp, refine, model is None, options)
         return encoder(picture)
 
 
@@ -280,6 +282,6 @@ def decode(
     """
     container = read_container(data, max_pixels)
     with progress_bars() as report:
-        settings: dict[str, Any] = {"precision": precision, "tiled": tiles, "progress": report}
-        picture = decode_picture(container, model, slices=slices, **settings)
+        options = CodingOptions(precision, tiles, progress=report)
+        picture = decode_picture(container, model, slices=slices, options=options)
     return as_result(picture, as_array)

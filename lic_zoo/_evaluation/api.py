@@ -9,6 +9,7 @@ from typing import Any
 
 import torch
 
+from lic_zoo._codec.coding_options import CodingOptions
 from lic_zoo._evaluation import published as publications
 from lic_zoo._evaluation.anchors import compare_curves, default_anchor
 from lic_zoo._evaluation.curve_files import CurveFiles, labelled_paths, read_curves
@@ -201,13 +202,7 @@ def evaluate(
             else _optional_list(qualities),
             refine=refine if refiners else 0,
             device=device,
-            coding={
-                "precision": precision,
-                "tiled": tiles,
-                "refit": refiners,
-                "enhance": enhance,
-                "progress": report,
-            },
+            options=CodingOptions(precision, tiles, refiners, enhance, report),
         )
         for label, listed in members.items():
             loaded.add(label, listed)

@@ -12,6 +12,7 @@ import torch
 from matplotlib.figure import Figure
 from PIL import Image
 
+from lic_zoo._codec.coding_options import CodingOptions
 from lic_zoo._evaluation.crop_sheet import choose_region, crop_sheet
 from lic_zoo._evaluation.means import Row
 from lic_zoo._evaluation.measure import grey_if_colourless, measure
@@ -127,7 +128,9 @@ def compare(
     rows, panels, failures = [], [], {}
     with progress_bars() as progress:
         changes = as_overrides(overrides, {} if lmbda is None else {"lmbda": lmbda})
-        loaded = ModelSettings(weights, changes, [1, 100], refine, device, {"progress": progress})
+        loaded = ModelSettings(
+            weights, changes, [1, 100], refine, device, CodingOptions(progress=progress)
+        )
         for label, listed in members.items():
             loaded.add(label, listed)
         bpp = bpp or _default_bpp(loaded.settings, picture)

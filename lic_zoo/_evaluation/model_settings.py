@@ -8,6 +8,7 @@ from typing import Any
 
 from lic_zoo._checkpoints.loading import Checkpoint
 from lic_zoo._checkpoints.records import DEFAULT_RECIPE
+from lic_zoo._codec.coding_options import CodingOptions
 from lic_zoo._evaluation import compressai_models
 from lic_zoo._evaluation.settings import Setting, model_setting
 from lic_zoo._model.build import Overrides, build_from_checkpoint, load_named_model
@@ -54,14 +55,14 @@ def checkpoint_paths(curves: dict[str, list[Any]], weights: PathLike | None) -> 
 
 @dataclass
 class ModelSettings:
-    """Collects the settings of the models. `coding` holds the options of `Compressor`."""
+    """Loads models, and collects a `Setting` for each of their qualities."""
 
     weights: PathLike | None
     changes: Overrides
     qualities: Sequence[float] | None
     refine: int | None
     device: Any
-    coding: dict[str, Any]
+    options: CodingOptions
     settings: list[Setting] = field(default_factory=list)
     first: tuple[Model, float | None] | None = None
     """The first lic_zoo model and its first quality, for the plot of the bit allocation."""
@@ -102,7 +103,7 @@ class ModelSettings:
         for quality in qualities:
             name = prefix + ("fixed rate" if quality is None else f"quality {quality:g}")
             self.settings.append(
-                model_setting(curve, name, model, quality, self.refine, **self.coding)
+                model_setting(curve, name, model, quality, self.refine, options=self.options)
             )
 
     def _add_compressai_model(self, curve: str, name: str, model: Any) -> None:

@@ -10,6 +10,7 @@ from PIL import Image, features
 
 from lic_zoo._bitstream.container import Container
 from lic_zoo._codec.codec import Encoder, decode_picture
+from lic_zoo._codec.coding_options import DEFAULT_OPTIONS, CodingOptions
 from lic_zoo._compression.refiners import image_refiners, latent_refiners
 from lic_zoo._evaluation.journal import code_fingerprint, fingerprint
 from lic_zoo._evaluation.model_costs import ModelCost, lic_zoo_model_cost
@@ -70,18 +71,20 @@ def model_setting(
     quality: float | None,
     refine: int | None,
     bpp: float | None = None,
-    **settings: Any,
+    options: CodingOptions = DEFAULT_OPTIONS,
 ) -> Setting:
-    """Return the setting for a lic_zoo model. `settings` are the options of `Compressor`."""
+    """Return the setting for a lic_zoo model, at a `quality` or at a target size `bpp`."""
     tiles: list[Estimate] = []
-    encoder = Encoder(model, quality, bpp, refine, observe=lambda _, e: tiles.append(e), **settings)
+    encoder = Encoder(
+        model, quality, bpp, refine, options=options, observe=lambda _, e: tiles.append(e)
+    )
 
     def encode(picture: Picture) -> bytes:
         tiles.clear()  # A failed image may have left its estimates here.
         return encoder(picture)
 
     def decode(data: bytes) -> Image.Image:
-        return to_image(decode_picture(Container.unpack(data, MAX_PIXELS), model, **settings))
+        return to_image(decode_picture(Container.unpack(data, MAX_PIXELS), model, options=options))
 
     @torch.no_grad()
     def estimate(picture: Picture) -> float:
@@ -90,22 +93,22 @@ def model_setting(
         return total
 
     refiners = [node["type"] for node in latent_refiners(model, refine)]
-    for node in model.resolved.refiners if settings.get("refit", True) else []:
+    for node in model.resolved.refiners if options.refit else []:
         if issubclass(component_class("refiner", node), TableRefiner):
             refiners.append(node["type"])
-    if settings.get("refit", True):
-        refiners += [node["type"] for node in image_refiners(model, settings.get("enhance"))]
+    if options.refit:
+        refiners += [node["type"] for node in image_refiners(model, options.enhance)]
 
     def identity() -> str:
         nodes = [*model.resolved.refiners, *latent_refiners(model, refine)]
         parts = *model.modules(), model.entropy_model.quantizer
         classes = [*map(type, parts), *(component_class("refiner", n) for n in nodes)]
-        options = {key: value for key, value in settings.items() if key != "progress"}
+        coding = {key: value for key, value in vars(options).items() if key != "progress"}
         weights = model.identity(), model.recipe, model.any_weight().device
-        return fingerprint(weights, code_fingerprint(classes), quality, bpp, refine, options)
+        return fingerprint(weights, code_fingerprint(classes), quality, bpp, refine, coding)
 
     def at_rate(target: float) -> Setting:
-        return model_setting(curve, f"{target:g} bpp", model, None, refine, target, **settings)
+        return model_setting(curve, f"{target:g} bpp", model, None, refine, target, options)
 
     return Setting(
         curve,

@@ -14,9 +14,9 @@ from lic_zoo._checkpoints.loading import (
     Checkpoint,
     load_strictly,
     read_checkpoint,
-    read_place,
+    read_located,
 )
-from lic_zoo._checkpoints.references import is_checkpoint, of_record
+from lic_zoo._checkpoints.references import is_checkpoint, locate_record
 from lic_zoo._model.advice import refuse_if_unlearnable
 from lic_zoo._model.graft import Graft, graft
 from lic_zoo._model.graft_rates import with_rate_offset
@@ -178,7 +178,7 @@ def named_weights(recipe: str, version: bool | str) -> Checkpoint:
     if not records.versions(recipe):
         resolve(recipe)  # Reports a misspelt name as unknown, and not as lacking weights.
     record = records.find(recipe, version)
-    return read_place(of_record(record, recipe.strip()))
+    return read_located(locate_record(record, recipe.strip()))
 
 
 def load_named_model(

@@ -106,7 +106,7 @@ class Job:
 
 def _beside(file: Path, reference: str) -> str:
     """Resolve a path relative to the study's file. Names and URLs are returned unchanged."""
-    if remote.is_address(reference):
+    if remote.is_url(reference):
         return reference
     is_local = is_path(reference) or os.path.exists(file.parent / reference)
     return os.path.abspath(file.parent / reference) if is_local else reference
