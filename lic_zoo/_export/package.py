@@ -5,7 +5,6 @@ import re
 import shutil
 import sys
 import tempfile
-import warnings
 from importlib import metadata
 from pathlib import Path
 from string import Template
@@ -18,7 +17,7 @@ from lic_zoo._export.runtime.api import MODEL_FOLDER
 from lic_zoo._export.runtime.decoder import MANIFEST
 from lic_zoo._export.verification import find_difference
 from lic_zoo._model.model import Model
-from lic_zoo.errors import ComponentError, LicWarning, UsageError
+from lic_zoo.errors import ComponentError, UsageError
 
 _TEMPLATES = Path(__file__).with_name("templates")
 _DEPENDENCIES = {"constriction", "numpy", "onnxruntime", "pillow"}
@@ -83,6 +82,8 @@ def export(model: Model, folder: Path, force: bool = False) -> None:
                     "The exported decoder differs from lic_zoo's on the test files, so nothing was "
                     f"written.\n{difference}{describe_constants(constant_lines)}"
                 )
+            if constant_lines:  # The test files cannot show that it holds for every image.
+                raise ComponentError(f"Nothing was written.{describe_constants(constant_lines)}")
             if (earlier := folder / "src" / name).exists():
                 shutil.rmtree(earlier)
             (folder / "src").mkdir(parents=True, exist_ok=True)
@@ -90,6 +91,3 @@ def export(model: Model, folder: Path, force: bool = False) -> None:
                 shutil.move(path, folder / path.relative_to(temporary))
     except OSError as cause:
         raise UsageError(f"Cannot write {folder}: {cause.strerror or cause}.") from cause
-    if constant_lines:
-        message = f"The test files decode correctly.{describe_constants(constant_lines)}"
-        warnings.warn(message, LicWarning, stacklevel=2)

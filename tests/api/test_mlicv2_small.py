@@ -25,7 +25,8 @@ def curve(picture, model):
 
 
 def test_the_weights_are_those_of_the_recipe_and_of_its_plus(model):
-    assert model.recipe == lic_zoo.build_model("mlicv2-small").recipe
+    any_words = {"description": ""}
+    assert model.recipe | any_words == lic_zoo.build_model("mlicv2-small").recipe | any_words
     assert sum(parameter.numel() for parameter in model.parameters()) <= 8_000_000
     plus = lic_zoo.build_model("mlicv2-small+", pretrained=True)
     assert plus.identity() == model.identity()

@@ -16,7 +16,7 @@ import lic_zoo
 from lic_zoo._export.package import export
 from lic_zoo._registry.builtins import BUILTINS
 from lic_zoo.components import GDNTransform
-from lic_zoo.errors import ComponentError, LicWarning, UsageError
+from lic_zoo.errors import ComponentError, UsageError
 from lic_zoo.interfaces import Context, Quantizer, TableRefiner
 
 
@@ -156,9 +156,10 @@ def test_pixels_that_differ_fail_the_export(tmp_path):
 
 
 @pytest.mark.slow
-def test_a_constant_that_passes_the_test_files_is_a_warning(tmp_path):
-    with pytest.warns(LicWarning, match="becomes a Python value"):
-        export(with_context(lambda x: x * len(x)), tmp_path / "decoder")
+def test_a_branch_that_the_test_files_never_take_is_refused(tmp_path):
+    with pytest.raises(ComponentError, match=r"(?s)Nothing was written.*becomes a Python value"):
+        export(with_context(lambda x: x / 2 if x.max() > 1e6 else x), tmp_path / "decoder")
+    assert not any(tmp_path.iterdir())
 
 
 def test_a_serial_order_is_refused_by_name(tmp_path):
