@@ -36,7 +36,7 @@ def test_a_warm_start_to_another_lambda_starts_where_its_source_is(
     lite, tmp_path, caplog, fields, quality, for_mse
 ):
     lic_zoo.build_model("lite", warm_start=lite, **fields).save(tmp_path / "new.safetensors")
-    assert "is kept" in caplog.text
+    assert "The output is unchanged" in caplog.text
     model, x = lic_zoo.load_model(tmp_path / "new.safetensors"), as_batch(photograph(64, 64))
     ours, theirs = model(x, quality), lite(x, quality_of(for_mse))
     assert bits(ours["likelihoods"]) == pytest.approx(bits(theirs["likelihoods"]), rel=0.005)

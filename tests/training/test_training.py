@@ -103,7 +103,7 @@ def run(self, show, original=Trainer.run):
     tensors = [torch.ones(n, 2) * n for n in (3, 1, 2)]
     own = {tensors[i]: 2 * tensors[i] for i in self._group.own_indexes(tensors)}
     assert [t.sum() for t in self._group.exchange(own, tensors).values()] == [36, 4, 16]
-    pathlib.Path("identity" + os.environ["RANK"]).write_text(self._full.identity().hex())
+    pathlib.Path("identity" + os.environ["RANK"]).write_text(self._full_model.identity().hex())
     return result
 
 Trainer.run = run
