@@ -3,6 +3,7 @@
 import copy
 import json
 import math
+from collections.abc import Collection
 from dataclasses import asdict
 from pathlib import Path
 
@@ -46,7 +47,7 @@ def _example_sizes(model: Model) -> list[tuple[int, int]]:
     return [(3 * unit, 4 * unit), (unit, 2 * unit), (5 * unit, 3 * unit)]
 
 
-def write_model(model: Model, folder: Path) -> list[str]:
+def write_model(model: Model, folder: Path) -> dict[str, bool]:
     """Write the model's files into `folder`, and return `Tracer.constant_lines`."""
     frozen = copy.deepcopy(model).cpu().requires_grad_(False)
     entropy_model, transform = frozen.entropy_model, frozen.transform
@@ -86,7 +87,7 @@ def write_model(model: Model, folder: Path) -> list[str]:
     return tracer.constant_lines
 
 
-def describe_constants(lines: list[str]) -> str:
+def describe_constants(lines: Collection[str]) -> str:
     """Return a paragraph that explains `Tracer.constant_lines`, or "" if there are no lines."""
     if not lines:
         return ""

@@ -98,21 +98,27 @@ _REPLACEMENTS: dict[Any, Any] = {
 class _ExportMode(TorchFunctionMode):
     """Applies `_REPLACEMENTS`, and records where a plugin converts a tensor to a Python value."""
 
-    def __init__(self, constant_lines: list[str]) -> None:
+    def __init__(self, constant_lines: dict[str, bool]) -> None:
         super().__init__()
         self._constant_lines = constant_lines
 
     def __torch_function__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
         if getattr(func, "__name__", "") in _TO_PYTHON:
-            self._note_caller()
+            self._note_caller(args[0])
         return _REPLACEMENTS.get(func, func)(*args, **(kwargs or {}))
 
-    def _note_caller(self) -> None:
+    def _note_caller(self, value: Tensor) -> None:
+        # The test files show whether a frozen integer size matters. They cannot show that a
+        # condition or a float is the same for every image. PyTorch's own checks are harmless.
+        is_unsafe = value.dtype == torch.bool or value.is_floating_point()
         for frame, line in traceback.walk_stack(None):
             path = Path(frame.f_code.co_filename)
-            if str(path) != __file__ and not path.is_relative_to(_TORCH):
-                if not path.is_relative_to(_OURS) and f"{path}:{line}" not in self._constant_lines:
-                    self._constant_lines.append(f"{path}:{line}")
+            if path.is_relative_to(_TORCH):
+                is_unsafe = False
+            elif str(path) != __file__:
+                if not path.is_relative_to(_OURS):
+                    place = f"{path}:{line}"
+                    self._constant_lines[place] = self._constant_lines.get(place) or is_unsafe
                 return
 
 
@@ -168,13 +174,14 @@ class Tracer:
     Attributes:
         constant_lines: The source lines in plugins at which a tensor was converted to a Python
             value. The graph stores each such value as a constant.
+            Each maps to True if the test files cannot show that the constant is harmless.
     """
 
     def __init__(self, network: Network, size: tuple[int, int]) -> None:
         self._network = network
         self._size = size
         self._rate = torch.zeros(1)
-        self.constant_lines: list[str] = []
+        self.constant_lines: dict[str, bool] = {}
 
     def loop(self) -> tuple[onnx.ModelProto, list[PassNames]]:
         """Return the graph of the whole coding loop, and the names that belong to each pass."""

@@ -82,8 +82,8 @@ def export(model: Model, folder: Path, force: bool = False) -> None:
                     "The exported decoder differs from lic_zoo's on the test files, so nothing was "
                     f"written.\n{difference}{describe_constants(constant_lines)}"
                 )
-            if constant_lines:  # The test files cannot show that it holds for every image.
-                raise ComponentError(f"Nothing was written.{describe_constants(constant_lines)}")
+            if unsafe := [line for line, is_unsafe in constant_lines.items() if is_unsafe]:
+                raise ComponentError(f"Nothing was written.{describe_constants(unsafe)}")
             if (earlier := folder / "src" / name).exists():
                 shutil.rmtree(earlier)
             (folder / "src").mkdir(parents=True, exist_ok=True)

@@ -162,6 +162,12 @@ def test_a_branch_that_the_test_files_never_take_is_refused(tmp_path):
     assert not any(tmp_path.iterdir())
 
 
+@pytest.mark.slow
+def test_a_frozen_size_that_is_the_same_for_every_image_is_accepted(tmp_path):
+    export(with_context(lambda x: x * len(x)), tmp_path / "decoder")
+    assert (tmp_path / "decoder/pyproject.toml").exists()
+
+
 def test_a_serial_order_is_refused_by_name(tmp_path):
     with pytest.raises(ComponentError, match="order 'wavefront' cannot be exported"):
         export(lively(small("mbt2018")), tmp_path / "decoder")
