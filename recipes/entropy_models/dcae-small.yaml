@@ -1,4 +1,4 @@
-description: DCAE's dictionary and a channel-wise context, reduced to 32-channel embeddings of the slices.
+description: DCAE's dictionary and a channel-wise context, in a small version that reads a 32-channel embedding of each slice.
 extends: hyperprior-small
 embedding: magnitude
 contexts:

@@ -1,4 +1,4 @@
-description: DCVC's four-step prior, with one network for all passes, reduced to 32-channel embeddings of the slices.
+description: DCVC's four-step prior, with one network for all passes, in a small version that reads a 32-channel embedding of each slice.
 extends: hyperprior-small
 slices: [1, 7, 32]
 order: four_step

@@ -1,4 +1,4 @@
-description: MLIC+'s context models, reduced to 32-channel embeddings of the slices.
+description: MLIC+'s context models, in a small version that reads a 32-channel embedding of each slice.
 extends: mlic-small
 contexts:
   local: window_attention

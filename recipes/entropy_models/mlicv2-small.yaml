@@ -1,4 +1,4 @@
-description: MLICv2's context models, reweighting and skipping, reduced to 32-channel embeddings of the slices.
+description: MLICv2's context models, reweighting and skipping, in a small version that reads a 32-channel embedding of each slice.
 extends: mlic++-small
 contexts:
   local: {position: rope, feed_forward: gate, centres: coded}

@@ -1,4 +1,4 @@
-description: Fine-tuning mlicv2-small, at a quarter of the learning rate for lite.
+description: Fine-tuning mlicv2-small, at a quarter of the learning rate of the schedule finetune.
 optimizer: soap
 adam:
   transform.*.basis: 0.03

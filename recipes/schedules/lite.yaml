@@ -1,4 +1,4 @@
-description: The schedule of the final training run of lite. It takes 90 minutes on two CPU cores.
+description: Training lite from scratch, and the last part of the training of its included weights. It takes 90 minutes on two CPU cores.
 optimizer: muon
 muon_decay: 0.05
 adam:
