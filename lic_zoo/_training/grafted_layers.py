@@ -23,6 +23,7 @@ from lic_zoo._training.processes import Group
 from lic_zoo._utils.devices import autocast
 
 _BATCH_WEIGHT = 0.15  # The weight of the newest batch in the moments, at the peak learning rate.
+_FULL_BATCH = 512  # In positions. With fewer, the moments and V change more slowly.
 _RIDGE = 1e-3  # Relative to the mean square of the old inputs.
 _STEP = 1.2  # V's learning rate for a standard deviation of 1, relative to `new_factor`.
 _LEAST_DEVIATION = 0.13  # Limits V's learning rate when the features add almost nothing.
@@ -66,7 +67,8 @@ class GraftedLayer:
         moments = self.state.setdefault("moments", torch.zeros_like(batch))
         # The moments change more slowly as the learning rate decays. Otherwise, the noise in R
         # would remain in W.
-        moments.lerp_(batch, _BATCH_WEIGHT * min(relative_learning_rate, 1))
+        self._fullness = (batch[-1, -1] / _FULL_BATCH).clamp_max(1)
+        moments.lerp_(batch, self._fullness * (_BATCH_WEIGHT * min(relative_learning_rate, 1)))
         self._fit(moments / moments[-1, -1].clamp_min(1e-12))
         self._before = self._weight[:, self._new]
         self.state.setdefault("subtracted", self._predictable_part())
@@ -80,7 +82,7 @@ class GraftedLayer:
         `speed` is the schedule's `new_factor`, divided by the factor with which V has just moved.
         """
         weight, new = self._weight, self._new
-        factor = speed * _STEP / self._deviation.clamp_min(_LEAST_DEVIATION)
+        factor = speed * _STEP * self._fullness.sqrt() / self._deviation.clamp_min(_LEAST_DEVIATION)
         weight[:, new] = self._before.lerp(weight[:, new], factor)
         predictable = self._predictable_part()
         change = predictable - self.state["subtracted"]

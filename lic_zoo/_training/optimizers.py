@@ -7,6 +7,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from lic_zoo._model.graft_probes import layers_of
 from lic_zoo._model.model import Model
 from lic_zoo._training.grafted_layers import GraftedLayer
 from lic_zoo._training.muon import Muon
@@ -18,8 +19,8 @@ from lic_zoo._utils.devices import has_fused_adam
 
 _QUANTILE_LEARNING_RATE = 1e-3  # CompressAI's learning rate for the quantiles.
 _GRAFT_PREFIX = "graft_"
-# The factor on a grafted context's learning rate. It is low so that the layers that read the new
-# features can keep up with their changes.
+# The factor on the learning rate of a grafted context with several layers. Their changes compound,
+# and at the full learning rate the layers that read the features could not keep up.
 _GRAFT_FACTOR = 0.3
 _BETAS = (0.9, 0.999)
 _SHORT_BETAS = (0.9, 0.98)  # For schedules that use Muon or SOAP, which are short.
@@ -27,6 +28,15 @@ _SHORT_BETAS = (0.9, 0.98)  # For schedules that use Muon or SOAP, which are sho
 
 def _groups(by_factor: dict[float, list[Tensor]]) -> list[dict[str, Any]]:
     return [{"params": members, "factor": factor} for factor, members in by_factor.items()]
+
+
+def _deep_contexts(model: Model) -> list[str]:
+    """Return the names of the contexts that have more than one layer for each slice."""
+    return [
+        f"entropy_model.contexts.{label}"
+        for label, slot in model.entropy_model.contexts.labelled()
+        if len(layers_of(slot)) > sum(width > 0 for width in slot.widths)
+    ]
 
 
 class Optimizers:
@@ -44,11 +54,11 @@ class Optimizers:
         matrices: dict[float, list[Tensor]] = {}
         others: dict[float, list[Tensor]] = {}
         trained = model.provenance.trained_tensors
-        is_graft = bool(model.provenance.new_columns)
+        slowed = _deep_contexts(model) if model.provenance.new_columns else []
         for name, parameter in named.items():
             part_factor = next((f for p, f in schedule.adam.items() if is_within(name, p)), None)
             factor = schedule.warm_factor if name in trained else schedule.new_factor
-            if is_graft and name not in trained and is_within(name, "entropy_model.contexts"):
+            if name not in trained and any(is_within(name, part) for part in slowed):
                 factor *= _GRAFT_FACTOR
             factor *= part_factor or 1
             is_matrix = parameter.ndim in (2, 4) and min(parameter.shape[:2]) > 2
