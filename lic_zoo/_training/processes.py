@@ -70,7 +70,7 @@ class Group:
         }
         if own:
             torch._foreach_copy_([updates[parameter] for parameter in own], list(own.values()))
-        dist.all_reduce(flat)
+        self.sum_over_processes(flat)
         return updates
 
 

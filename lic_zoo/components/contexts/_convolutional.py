@@ -7,6 +7,7 @@ import torch.nn.functional as F
 from pydantic import AfterValidator, Field
 from torch import Tensor, nn
 
+from lic_zoo.components.contexts._neighbourhoods import gather_windows
 from lic_zoo.components.contexts._per_slice import PerSliceContext
 from lic_zoo.interfaces import Layout, View
 from lic_zoo.layers import conv, join, put, stack
@@ -73,14 +74,10 @@ class _CheckerboardConv(nn.Conv2d):
 
     def forward_at(self, input: Tensor, positions: Tensor) -> Tensor:
         """Compute the output only at `positions`, for a quarter of the cost. It is 0 elsewhere."""
-        side, width = self.kernel_size[0], input.shape[3]
-        padded = F.pad(input.permute(0, 2, 3, 1), (0, 0, *[side // 2] * 4)).flatten(1, 2)
-        stride = width + side - 1
-        taps = torch.arange(1, side * side, 2, device=input.device)
-        corners = positions // width * stride + positions % width
-        cells = corners[:, None] + taps // side * stride + taps % side  # (N, taps)
-        windows = padded.index_select(1, cells.flatten()).unflatten(1, cells.shape).flatten(2)
-        weight = self.weight.permute(0, 2, 3, 1).flatten(1, 2)[:, 1::2].flatten(1)
+        crossing = slice(1, None, 2)  # In raster order, every second tap crosses the checkerboard.
+        rows = input.permute(0, 2, 3, 1)
+        windows = gather_windows(rows, positions, self.kernel_size[0], crossing).flatten(2)
+        weight = self.weight.permute(0, 2, 3, 1).flatten(1, 2)[:, crossing].flatten(1)
         outputs = F.linear(windows, weight, self.bias)  # (B, N, C)
         return put(outputs.transpose(1, 2)[..., None], positions, input.shape[2:])
 

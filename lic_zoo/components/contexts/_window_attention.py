@@ -8,29 +8,13 @@ import torch.nn.functional as F
 from pydantic import Field
 from torch import Tensor, nn
 
+from lic_zoo.components.contexts._neighbourhoods import gather_windows
 from lic_zoo.components.contexts._per_slice import AttentionContext, FeedForward
 from lic_zoo.interfaces import Layout, View
 from lic_zoo.layers import Gate, LayerNorm2d, attend, conv, full_precision, no_autocast, put, stack
 
 _MASKED = -100.0  # Finite, as in the published model.
 _ROPE_BASE = 10000
-
-
-def _windows(x: Tensor, centres: Tensor, side: int) -> Tensor:
-    """Return the zero-padded window around each of N positions of `x`, which is (B, H, W, C).
-
-    `centres` holds the indexes row · W + column. The result is (B, N, side², C), and each of a
-    window's side² positions is called a cell.
-    """
-    width = x.shape[2]
-    margin = side // 2
-    stride = width + 2 * margin
-    padded = F.pad(x, (0, 0, margin, margin, margin, margin)).flatten(1, 2)
-    corners = centres // width * stride + centres % width
-    steps = torch.arange(side, device=x.device)
-    cells = (steps[:, None] * stride + steps).flatten()
-    found = padded.index_select(1, (corners[:, None] + cells).flatten())
-    return found.unflatten(1, (centres.shape[0], side * side))
 
 
 def _weights(query: Tensor, key: Tensor, bias: Tensor) -> Tensor:
@@ -107,7 +91,7 @@ class _LocalAttention(nn.Module):
         # Inference does not, because the rounding error would grow with the image's size.
         rotates_map = self._rope and self.training
         query, key, value = (
-            _windows(part.flatten(3), centres, side)  # (B, N, cells, heads · d)
+            gather_windows(part.flatten(3), centres, side)  # (B, N, cells, heads · d)
             .flatten(0, 1)
             .unflatten(2, (self._heads, -1))
             .transpose(1, 2)  # (B · N, heads, cells, d)
@@ -115,7 +99,9 @@ class _LocalAttention(nn.Module):
         )
         # An anchor attends only to anchors. For a non-anchor, the published mask lowers all the
         # logits equally, so it attends to the whole window.
-        is_anchor = _windows(view.known.permute(0, 2, 3, 1), centres, side)[0]  # (N, cells, 1)
+        is_anchor = gather_windows(view.known.permute(0, 2, 3, 1), centres, side)[
+            0
+        ]  # (N, cells, 1)
         bias = (is_anchor * (_MASKED * (1 - is_anchor)).transpose(1, 2))[:, None]
         cells = torch.arange(side * side, device=centres.device)
         row, column = cells // side, cells % side
