@@ -12,7 +12,8 @@ from tables import default_of, table, values_of
 
 from lic_zoo import interfaces
 from lic_zoo._recipe.catalog import documents
-from lic_zoo._recipe.schema import option_defaults, options_schema, resolve
+from lic_zoo._recipe.components import option_defaults, options_schema
+from lic_zoo._recipe.schema import resolve
 from lic_zoo._registry import registry
 
 _BASES = {"refiner": ["Refiner", "LatentRefiner", "TableRefiner", "ImageRefiner"]}

@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from lic_zoo._checkpoints import native
-from lic_zoo._recipe.schema import create
+from lic_zoo._recipe.components import create
 from lic_zoo._registry import registry
 from lic_zoo._utils.files import PathLike
 from lic_zoo.errors import CheckpointError, ComponentError, LicWarning

@@ -9,8 +9,9 @@ import xxhash
 from torch import Tensor
 
 from lic_zoo._bitstream.container import IDENTITY_BYTES
+from lic_zoo._recipe.components import option_defaults
 from lic_zoo._recipe.frozen import FROZEN, Defaults
-from lic_zoo._recipe.schema import Recipe, as_node, option_defaults
+from lic_zoo._recipe.schema import Recipe, as_node
 from lic_zoo._registry import registry
 
 _NOT_IN_WEIGHTS = ("refiner", "metric", "quantizer")

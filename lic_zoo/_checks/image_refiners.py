@@ -8,7 +8,7 @@ from lic_zoo._checks.kinds import RuleViolation
 from lic_zoo._compression.image_sections import apply_image_sections
 from lic_zoo._compression.refiners import image_refiners
 from lic_zoo._model.model import Model
-from lic_zoo._recipe.schema import create
+from lic_zoo._recipe.components import create
 from lic_zoo._utils.synthetic import synthetic_images
 from lic_zoo.errors import FormatError
 from lic_zoo.interfaces import ImageRefiner

@@ -12,7 +12,7 @@ from lic_zoo._model.build import build_from_checkpoint
 from lic_zoo._model.model import Model
 from lic_zoo._network.coding_tables import TableFamily, prior_tables
 from lic_zoo._network.passes import checked_masks
-from lic_zoo._recipe.schema import Node, create
+from lic_zoo._recipe.components import Node, create
 from lic_zoo._registry import registry
 from lic_zoo._utils.synthetic import synthetic_images
 from lic_zoo.errors import ComponentError, LicError

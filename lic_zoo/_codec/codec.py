@@ -28,7 +28,7 @@ from lic_zoo._images.reading import read_picture
 from lic_zoo._model.build import build_from_checkpoint
 from lic_zoo._model.model import Model
 from lic_zoo._network.estimate import Estimate
-from lic_zoo._recipe.schema import create
+from lic_zoo._recipe.components import create
 from lic_zoo._utils.devices import choose_device
 from lic_zoo._utils.limits import DEFAULT_QUALITY, MAX_PIXELS
 from lic_zoo._utils.progress import progress_bars

@@ -27,7 +27,7 @@ from lic_zoo._network.network import Network, Quantization
 from lic_zoo._network.state import Prediction
 from lic_zoo._network.trellis_estimate import as_coded
 from lic_zoo._network.walk import walk
-from lic_zoo._recipe.schema import create
+from lic_zoo._recipe.components import create
 from lic_zoo._utils.devices import autocast, has_bfloat16
 from lic_zoo._utils.progress import Progress
 from lic_zoo._utils.tiles import Box, tiles

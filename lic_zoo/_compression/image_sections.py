@@ -6,7 +6,7 @@ import numpy as np
 
 from lic_zoo._bitstream.payload import MAX_SECTIONS, Sections, image_section_limit
 from lic_zoo._bitstream.wire import sized
-from lic_zoo._recipe.schema import create
+from lic_zoo._recipe.components import create
 from lic_zoo.errors import ComponentError, FormatError, LicError
 from lic_zoo.interfaces import ImageRefiner
 

@@ -3,7 +3,7 @@
 import numbers
 
 from lic_zoo._network.network import Network
-from lic_zoo._recipe.schema import Node, component_class
+from lic_zoo._recipe.components import Node, component_class
 from lic_zoo.errors import UsageError
 from lic_zoo.interfaces import ImageRefiner, LatentRefiner
 

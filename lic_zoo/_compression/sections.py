@@ -8,7 +8,7 @@ from lic_zoo._bitstream.coders import Refitted, StreamEncoder
 from lic_zoo._bitstream.payload import Sections
 from lic_zoo._bitstream.table import Table
 from lic_zoo._bitstream.wire import sized
-from lic_zoo._recipe.schema import create
+from lic_zoo._recipe.components import create
 from lic_zoo.errors import FormatError, LicError
 from lic_zoo.interfaces import TableRefiner
 

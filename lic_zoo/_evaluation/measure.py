@@ -17,7 +17,7 @@ from lic_zoo._evaluation.metrics import MS_SSIM, STANDARD, set_value, to_db
 from lic_zoo._evaluation.settings import Setting
 from lic_zoo._images.picture import Picture
 from lic_zoo._network.metrics import psnr
-from lic_zoo._recipe.schema import create
+from lic_zoo._recipe.components import create
 from lic_zoo.components.metrics import MultiScaleSSIM
 from lic_zoo.errors import UsageError
 from lic_zoo.interfaces import Metric

@@ -19,7 +19,7 @@ from lic_zoo._images.writing import to_image
 from lic_zoo._model.model import Model
 from lic_zoo._network.estimate import Estimate
 from lic_zoo._network.metrics import bits
-from lic_zoo._recipe.schema import component_class
+from lic_zoo._recipe.components import component_class
 from lic_zoo._utils.limits import MAX_PIXELS
 from lic_zoo._utils.text import suggest
 from lic_zoo.errors import UsageError

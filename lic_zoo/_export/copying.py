@@ -11,7 +11,7 @@ _ROOT = Path(lic_zoo.__file__).parent
 _ENTRY = "lic_zoo._export.runtime.command"
 _SUBSTITUTES = {
     "lic_zoo.interfaces": "lic_zoo._export.runtime.interfaces",
-    "lic_zoo._recipe.schema": "lic_zoo._export.runtime.refiners",
+    "lic_zoo._recipe.components": "lic_zoo._export.runtime.refiners",
 }
 """Maps each module that needs PyTorch to the module that the copied code imports instead."""
 

@@ -16,7 +16,7 @@ from lic_zoo._export.runtime.stored_tables import save_tables
 from lic_zoo._export.stages import cut_into_stages, fold_constants
 from lic_zoo._model.model import Model
 from lic_zoo._network.coding_tables import coding_tables
-from lic_zoo._recipe.schema import component_class
+from lic_zoo._recipe.components import component_class
 from lic_zoo._utils.integers import round_up
 from lic_zoo.errors import ComponentError
 from lic_zoo.interfaces import LatentRefiner, Quantizer

@@ -5,7 +5,8 @@ from dataclasses import dataclass, field
 from html import escape
 from typing import Any
 
-from lic_zoo._recipe.schema import Node, Recipe, component_class
+from lic_zoo._recipe.components import Node, component_class
+from lic_zoo._recipe.schema import Recipe
 from lic_zoo._recipe.summary import changed_options
 from lic_zoo.interfaces import ImageRefiner, LatentRefiner, TableRefiner
 

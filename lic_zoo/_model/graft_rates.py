@@ -4,7 +4,8 @@ import math
 
 from lic_zoo._network.network import Network
 from lic_zoo._network.rates import Rates
-from lic_zoo._recipe.schema import Recipe, component_class
+from lic_zoo._recipe.components import component_class
+from lic_zoo._recipe.schema import Recipe
 
 
 def lmbda_scale(recipe: Recipe) -> float | None:

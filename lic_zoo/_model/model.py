@@ -16,7 +16,8 @@ from lic_zoo._network.network import Network, Quantization
 from lic_zoo._network.rates import Quality
 from lic_zoo._network.relaxed import TrainingEstimate
 from lic_zoo._network.trellis_estimate import as_coded
-from lic_zoo._recipe.schema import Recipe, create
+from lic_zoo._recipe.components import create
+from lic_zoo._recipe.schema import Recipe
 from lic_zoo._recipe.summary import summary
 from lic_zoo._utils.files import PathLike
 from lic_zoo._utils.limits import MAX_SIDE, check_size

@@ -9,7 +9,7 @@ from torch import Tensor
 from lic_zoo._checkpoints import native
 from lic_zoo._checkpoints.identity import identity
 from lic_zoo._network.network import Network
-from lic_zoo._recipe.schema import BUILT_FROM, option_defaults
+from lic_zoo._recipe.components import BUILT_FROM, option_defaults
 from lic_zoo._registry import registry
 from lic_zoo._utils.text import some
 from lic_zoo.errors import UsageError

@@ -10,7 +10,8 @@ from lic_zoo._network.extra import ExtraParameters
 from lic_zoo._network.passes import MAX_PASSES, count_groups
 from lic_zoo._network.slots import Slot, Slots
 from lic_zoo._network.spread import MeasuredSpread, RankedSpread
-from lic_zoo._recipe.schema import EntropyRecipe, Node, create
+from lic_zoo._recipe.components import Node, create
+from lic_zoo._recipe.schema import EntropyRecipe
 from lic_zoo._utils.introspection import mentions
 from lic_zoo.errors import ComponentError, RecipeError
 from lic_zoo.interfaces import (

@@ -14,7 +14,8 @@ from lic_zoo._network.rates import Quality, Rates
 from lic_zoo._network.state import Watch
 from lic_zoo._network.trellis_estimate import as_coded
 from lic_zoo._network.walk import walk
-from lic_zoo._recipe.schema import Recipe, create
+from lic_zoo._recipe.components import create
+from lic_zoo._recipe.schema import Recipe
 from lic_zoo.interfaces import Latents, Metric, Transform
 from lic_zoo.layers import full_precision
 

@@ -5,7 +5,8 @@ from dataclasses import replace
 
 from torch import Tensor, nn
 
-from lic_zoo._recipe.schema import EntropyRecipe, component_class, create
+from lic_zoo._recipe.components import component_class, create
+from lic_zoo._recipe.schema import EntropyRecipe
 from lic_zoo._utils.introspection import mentions
 from lic_zoo.errors import RecipeError
 from lic_zoo.interfaces import Context, Layout, SerialContext, View

@@ -4,9 +4,9 @@ import copy
 from collections.abc import Collection, Iterable, Iterator
 from typing import Any
 
+from lic_zoo._recipe.components import Node, option_defaults
 from lic_zoo._recipe.compose import Tree, fold_rate_weight
 from lic_zoo._recipe.frozen import FROZEN
-from lic_zoo._recipe.schema import Node, option_defaults
 from lic_zoo._registry import registry
 
 _CHANGED_KINDS = ("context", "wrapper", "parameters", "residual", "skip")

@@ -2,7 +2,8 @@
 
 from typing import Any
 
-from lic_zoo._recipe.schema import EntropyRecipe, Node, Recipe, option_defaults
+from lic_zoo._recipe.components import Node, option_defaults
+from lic_zoo._recipe.schema import EntropyRecipe, Recipe
 from lic_zoo._recipe.yaml_text import as_yaml
 from lic_zoo._registry import registry
 

@@ -8,7 +8,7 @@ import xxhash
 
 from lic_zoo._checkpoints.references import is_named
 from lic_zoo._model.model import Model
-from lic_zoo._recipe.schema import component_class
+from lic_zoo._recipe.components import component_class
 from lic_zoo._registry import registry
 from lic_zoo._study.source_code import source_digest
 from lic_zoo._training.data import Corpus

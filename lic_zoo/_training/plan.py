@@ -5,8 +5,9 @@ from pathlib import Path
 from typing import Any
 
 from lic_zoo._model.model import Model
+from lic_zoo._recipe.components import component_class
 from lic_zoo._recipe.fields import Fields
-from lic_zoo._recipe.schema import Recipe, component_class, resolve
+from lic_zoo._recipe.schema import Recipe, resolve
 from lic_zoo._training.parts import check_parts, is_within
 from lic_zoo._training.schedule import Schedule, Stage, read_schedule, scaled_steps
 from lic_zoo.errors import UsageError

@@ -8,7 +8,7 @@ from hypothesis import strategies as st
 import lic_zoo
 from lic_zoo._compression.refiners import latent_refiners
 from lic_zoo._network.coding_tables import prior_tables
-from lic_zoo._recipe.schema import create
+from lic_zoo._recipe.components import create
 from lic_zoo.components import FactorizedPrior, MeanSquaredError
 from lic_zoo.errors import FormatError, UsageError
 from lic_zoo.interfaces import LatentRefiner, Latents

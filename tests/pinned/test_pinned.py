@@ -19,8 +19,8 @@ from runs import log
 import lic_zoo
 from lic_zoo._bitstream.container import Container
 from lic_zoo._checkpoints import native, records
+from lic_zoo._recipe.components import option_defaults
 from lic_zoo._recipe.frozen import FROZEN
-from lic_zoo._recipe.schema import option_defaults
 from lic_zoo._registry.registry import CORE, entries
 from lic_zoo.components import PointwiseParameters
 
