@@ -3,7 +3,7 @@
 from collections.abc import Iterable, Iterator, Mapping
 from typing import Annotated, Any, Literal
 
-from pydantic import Field, field_validator
+from pydantic import ConfigDict, Field, field_validator
 
 from lic_zoo._recipe.components import Node, options_of, options_schema
 from lic_zoo._recipe.compose import RecipeSource, compose
@@ -22,6 +22,25 @@ Named = Node | str
 
 def as_node(value: Named) -> Node:
     return {"type": value} if isinstance(value, str) else value
+
+
+class LossRecipe(Fields):
+    """An entry of `losses`: a loss or a metric with its options, and its weight."""
+
+    model_config = ConfigDict(extra="allow")
+
+    type: str
+    weight: Annotated[float, Field(ge=0)] = 1.0
+
+    @property
+    def kind(self) -> str:
+        name = self.type.strip().lower()
+        is_metric = name in set(registry.list_components("metric"))
+        return "metric" if is_metric and name not in registry.list_components("loss") else "loss"
+
+    @property
+    def node(self) -> Node:
+        return self.model_dump(exclude={"weight"})
 
 
 class EntropyRecipe(Fields):
@@ -188,6 +207,12 @@ class Recipe(Fields):
         "the new model starts at the source model's rate for the same λ. `null` means 0.",
     )
     metric: Named = Field("mse", description="The distortion metric in the loss.")
+    losses: dict[Label, LossRecipe] = Field(
+        {},
+        description="Further terms of the training loss, each under a label of your choice. A term "
+        "is a loss or a metric, and may have a `weight`, which is 1 by default. Setting a label to "
+        "`null` removes an inherited term. A checkpoint does not store this field.",
+    )
     schedule: str = Field(
         "mlic++",
         description="The training schedule: a name, or the path of a YAML file. A relative path "
@@ -206,6 +231,13 @@ class Recipe(Fields):
             return [{"type": node} if isinstance(node, str) else node for node in refiners]
         return [] if refiners is None else refiners
 
+    @field_validator("losses", mode="before")
+    @classmethod
+    def _drop_removed(cls, losses: Any) -> Any:
+        if isinstance(losses, dict):
+            return {label: as_node(node) for label, node in losses.items() if node is not None}
+        return {} if losses is None else losses
+
     @field_validator("lmbda")
     @classmethod
     def _rising(cls, lmbda: Any) -> Any:
@@ -220,7 +252,7 @@ class Recipe(Fields):
         return as_node(self.metric)
 
     def nodes(self) -> Iterator[tuple[str, str, Node]]:
-        """Yield the dotted path, the kind and the node of every component."""
+        """Yield the dotted path, the kind and the node of every component, except the losses."""
         yield "transform", "transform", self.transform
         for kind in ("hyperprior", "embedding", "wrapper", "parameters", "residual", "skip"):
             if (node := getattr(self.entropy_model, kind)) is not None:
@@ -267,6 +299,9 @@ def check(tree: Any, source: str) -> Recipe:
     recipe.metric = recipe.metric_node
     for place, kind, node in recipe.nodes():
         _resolve_node(source, place, kind, node)
+    for label, loss in recipe.losses.items():
+        _resolve_node(source, f"losses.{label}", loss.kind, node := loss.node)
+        recipe.losses[label] = LossRecipe(**node, weight=loss.weight)
     # Always write these fields in their shortest form, because the model's identity hashes them.
     entropy.checkerboard = entropy.order == {"type": "checkerboard"}
     has_short_form = entropy.checkerboard or entropy.order == {"type": "single"}

@@ -71,6 +71,9 @@ BUILTINS = {
         "ms-ssim": "metrics:MultiScaleSSIM",
         "mse": "metrics:MeanSquaredError",
     },
+    "loss": {
+        "adversarial": "losses:Adversarial",
+    },
     "refiner": {
         "center_bin": "refiners:CenterBin",
         "enhancement": "refiners:EnhancementLayer",

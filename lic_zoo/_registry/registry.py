@@ -27,6 +27,7 @@ _DERIVED_ARGUMENTS = {
     "parameters": 2,
     "residual": 2,
     "skip": 1,
+    "loss": 1,
 }
 """How many leading constructor arguments the model supplies to each kind, such as the `Layout`."""
 
@@ -118,13 +119,14 @@ def load(entry: Entry) -> Any:
     if inspect.isabstract(cls):
         missing = ", ".join(sorted(vars(cls)["__abstractmethods__"]))
         raise ComponentError(f"The {entry} must define: {missing}.")
+    reserved = "type", "weight" if entry.kind == "loss" else "wrapper"
     for option in options(entry.kind, cls):
         named = option.kind in (option.KEYWORD_ONLY, option.POSITIONAL_OR_KEYWORD)
-        if not named or option.annotation is option.empty or option.name in ("type", "wrapper"):
+        if not named or option.annotation is option.empty or option.name in reserved:
             raise ComponentError(
                 f"The {entry} takes '{option}'. After the arguments that the model supplies, a "
                 "constructor may take only annotated keyword options, and none of them may be "
-                "called 'type' or 'wrapper'."
+                f"called '{reserved[0]}' or '{reserved[1]}'."
             )
     return cls
 
@@ -143,8 +145,8 @@ def register(kind: str, name: str) -> Callable[[_Class], _Class]:
 
     Args:
         kind: `transform`, `hyperprior`, `prior`, `order`, `embedding`, `context`, `wrapper`,
-            `parameters`, `distribution`, `quantizer`, `residual`, `skip`, `metric`, `refiner` or
-            `importer`.
+            `parameters`, `distribution`, `quantizer`, `residual`, `skip`, `metric`, `loss`,
+            `refiner` or `importer`.
         name: The name that recipes use: up to 64 lower-case letters, digits and the signs `_+.-`,
             starting with a letter or a digit.
     """

@@ -18,6 +18,7 @@ if _typing.TYPE_CHECKING:
     from lic_zoo.components.embeddings import *
     from lic_zoo.components.hyperpriors import *
     from lic_zoo.components.importers import *
+    from lic_zoo.components.losses import *
     from lic_zoo.components.metrics import *
     from lic_zoo.components.orders import *
     from lic_zoo.components.parameters import *

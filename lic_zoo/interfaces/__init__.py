@@ -42,6 +42,7 @@ from lic_zoo._bitstream.trellis import Trellis
 from lic_zoo.interfaces._component import Component
 from lic_zoo.interfaces._contexts import Context, Embedding, SerialContext, Wrapper
 from lic_zoo.interfaces._importer import Imported, Importer
+from lic_zoo.interfaces._loss import Batch, Loss
 from lic_zoo.interfaces._metric import Metric
 from lic_zoo.interfaces._order import Order
 from lic_zoo.interfaces._prediction import Parameters, Residual, Skip
@@ -60,6 +61,7 @@ from lic_zoo.interfaces._view import ContextWidths, Layout, Probe, View
 
 __all__ = [
     "MIN_SCALE",
+    "Batch",
     "Component",
     "Context",
     "ContextWidths",
@@ -74,6 +76,7 @@ __all__ = [
     "LatentRefiner",
     "Latents",
     "Layout",
+    "Loss",
     "Metric",
     "Order",
     "Parameters",
