@@ -48,7 +48,7 @@ class Adversarial(Loss):
 
     D is a discriminator with spectral normalization. It gives the probability that a block of an
     image is original, and also sees the decoded latent ŷ, so the texture has to suit the content.
-    The opponent's loss is ln 2 = 0.693 for a discriminator that guesses, and lower for a better one.
+    The opponent's loss is ln 2 = 0.693 if D guesses, and lower if it does better.
 
     From "High-Fidelity Generative Image Compression", by Fabian Mentzer, George Toderici, Michael
     Tschannen and Eirikur Agustsson: <https://arxiv.org/abs/2006.09965>.
