@@ -30,6 +30,7 @@ _NARROW_TYPES = (torch.float16, torch.bfloat16)
 
 class _Always(TypedDict):
     x_hat: Tensor
+    y_hat: Tensor
     likelihoods: dict[str, Tensor]
 
 
@@ -94,7 +95,10 @@ class Model(Network):
             raise ImageError(f"The batch is empty: its shape is {tuple(x.shape)}.")
 
     def forward(self, x: Tensor, quality: Quality = None) -> Output:
-        """Return `x_hat`, which is not clamped, and the `likelihoods` of `y` and, if present, `z`.
+        """Return `x_hat`, `y_hat`, and the `likelihoods` of `y` and, if present, `z`.
+
+        `x_hat` is the reconstruction, which is not clamped. `y_hat` is the decoded latent of the
+        padded image, in units of the quantization step.
 
         In training mode, quantization is replaced by the quantizer's relaxation, and no elements
         are skipped. By default, the likelihoods are then those of the latents plus uniform noise.
@@ -110,8 +114,8 @@ class Model(Network):
         rate = self.rate_settings(quality, len(x))
         quantization: Quantization = TrainingEstimate if self.training else as_coded
         with collected_terms() as terms:
-            x_hat, _, estimate = self.run(x.to(dtype), rate, quantization, skip=not self.training)
-            output: Output = {"x_hat": x_hat, "likelihoods": estimate.likelihoods()}
+            x_hat, y_hat, estimate = self.run(x.to(dtype), rate, quantization, not self.training)
+            output: Output = {"x_hat": x_hat, "y_hat": y_hat, "likelihoods": estimate.likelihoods()}
         if terms:
             output["extra_loss"] = torch.stack(terms).sum()
         return output
@@ -203,11 +207,20 @@ class Model(Network):
 
     def aux_loss(self) -> Tensor:
         """Return the auxiliary loss of the priors' `quantiles`, plus other components' losses."""
-        total = torch.zeros((), device=self.any_weight().device, requires_grad=True)
-        for module in self.modules():
-            if isinstance(module, Component):
-                total = total + module.aux_loss()
-        return total
+        zero = torch.zeros((), device=self.any_weight().device, requires_grad=True)
+        return sum(self.aux_losses().values(), zero)
+
+    def aux_losses(self) -> dict[str, Tensor]:
+        """Return the terms of `aux_loss` by component, such as `entropy_model.priors.z`.
+
+        A component whose term is a plain number, and so depends on no weight, is left out.
+        """
+        terms = {
+            path: module.aux_loss()
+            for path, module in self.named_modules()
+            if isinstance(module, Component)
+        }
+        return {path: term for path, term in terms.items() if isinstance(term, Tensor)}
 
     def update(self, force: bool = False) -> bool:
         """Return False. Unlike in CompressAI, the coding tables are rebuilt automatically."""

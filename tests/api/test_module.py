@@ -88,3 +88,17 @@ def test_a_fused_optimizer_counts_as_training():
     model(torch.rand(1, 3, 32, 32))["x_hat"].square().mean().backward()
     torch.optim.Adam(model.parameters(), fused=True).step()
     assert not model.is_untrained()
+
+
+@torch.no_grad()
+def test_the_output_holds_the_latent_that_the_synthesis_read(lite):
+    output = lite(X)
+    assert output["y_hat"].shape == output["likelihoods"]["y"].shape
+    assert torch.equal(lite.synthesize(output["y_hat"], lite.rate_settings(None)), output["x_hat"])
+
+
+def test_the_auxiliary_losses_are_named_by_their_components():
+    model = lic_zoo.build_model(narrow("mlic"))
+    terms = model.aux_losses()
+    assert list(terms) == ["entropy_model.priors.z"]
+    assert model.aux_loss() == terms["entropy_model.priors.z"] > 0
