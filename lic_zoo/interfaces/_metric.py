@@ -1,5 +1,6 @@
-"""The distortion measure of the rate-distortion loss."""
+"""A measure of image quality, for training, refinement and evaluation."""
 
+import math
 from abc import abstractmethod
 
 from torch import Tensor
@@ -8,13 +9,20 @@ from lic_zoo.interfaces._component import Component
 
 
 class Metric(Component):
-    """The distortion D in the loss that training and the encoder's refiners minimize.
+    """A measure of how close a reconstruction x̂ is to its original image x.
+
+    Only `forward` is required. It gives the distortion D in the loss that training and the
+    encoder's refiners minimize, where bpp is the rate in bits per pixel and λ sets the trade-off:
 
         loss = bpp + λ · D(x̂, x)
 
-    x is the original image, x̂ is its reconstruction, bpp is the rate in bits per pixel, and λ sets
-    the trade-off. The constructor receives only the component's options. If a metric has weights,
-    they are neither trained nor saved in the model's checkpoint.
+    An evaluation turns a set of images into one point of a curve in three steps. By default, it
+    averages D over the images and converts that mean to dB.
+
+        quality(summarize(torch.cat([measure(x_hat, x) for x_hat, x in images])))
+
+    The constructor receives only the component's options. If a metric has weights, `prepare` loads
+    them, and they are neither trained nor saved in the model's checkpoint.
 
     Attributes:
         min_side: The smallest image height or width that the metric can measure, in pixels.
@@ -22,13 +30,22 @@ class Metric(Component):
         lmbda_scale: The λ for this metric divided by the λ for MSE that gives about the same bit
             rate, or None if that is unknown. When a variable-rate model is fine-tuned for a
             different metric, this ratio selects the quality to start from. Default: `None`.
+        label: The metric's name in tables and figures. None stands for its registered name in
+            capitals. Default: `None`.
+        unit: The unit of what `quality` returns, or `""` if it has none. Default: `"dB"`.
+        per_image: False for a metric that compares whole sets of images, such as FID. It has no
+            value for one image and cannot be a loss, so its `forward` should raise `UsageError`.
+            Default: `True`.
     """
 
     min_side: int = 1
     lmbda_scale: float | None = None
+    label: str | None = None
+    unit: str = "dB"
+    per_image: bool = True
 
     def prepare(self, download: bool) -> None:
-        """Load any weights that the metric needs. The library calls this once, before `forward`.
+        """Load any weights that the metric needs. The library calls this once, before measuring.
 
         `download` is False if the metric was named by a checkpoint and not by the user. In that
         case use only files that are already cached, because a checkpoint must not start a download.
@@ -38,6 +55,28 @@ class Metric(Component):
     def forward(self, x_hat: Tensor, x: Tensor) -> Tensor:
         """Return the distortion of each image, (B,). Lower is better.
 
-        `x_hat` and `x` are images of shape (B, C, H, W), on a scale from 0 to 1. The result must be
-        differentiable with respect to `x_hat`.
+        `x_hat` and `x` are images of shape (B, C, H, W), on a scale from 0 to 1. In training,
+        `x_hat` can lie outside that range. The result must be differentiable with respect to it.
         """
+
+    def measure(self, x_hat: Tensor, x: Tensor) -> Tensor:
+        """Return the value to report for each image, (B,). The default is the distortion.
+
+        If `per_image` is False, return any number of rows for `summarize` instead, such as the
+        features of each patch.
+        """
+        return self(x_hat, x)
+
+    def summarize(self, values: Tensor) -> float:
+        """Return the value of a set of images, from the concatenated results of `measure`.
+
+        The default is their mean.
+        """
+        return values.double().mean().item()
+
+    def quality(self, value: float) -> float:
+        """Convert a value to the quality axis of curves and BD-rates, where higher is better.
+
+        The default is −10 · log₁₀(value), up to 100 dB. A negative value gives NaN.
+        """
+        return -10 * math.log10(max(value, 1e-10)) if value >= 0 else math.nan
