@@ -69,7 +69,13 @@ BUILTINS = {
     },
     "metric": {
         "ms-ssim": "metrics:MultiScaleSSIM",
+        "ms-ssim-db": "metrics:MultiScaleSSIMInDecibels",
         "mse": "metrics:MeanSquaredError",
+        "psnr": "metrics:PSNR",
+        "psnr-y": "metrics:LumaPSNR",
+        "psnr-yuv": "metrics:LumaChromaPSNR",
+        "ssimulacra2": "metrics:SSIMULACRA2",
+        "weighted": "metrics:WeightedSum",
     },
     "loss": {
         "adversarial": "losses:Adversarial",

@@ -1,11 +1,29 @@
-"""Distortion measures for the rate-distortion loss."""
+"""Measures of image quality, for the rate-distortion loss and for evaluation."""
 
-from torch import Tensor
+import math
+from collections.abc import Container
+from typing import Annotated, cast
 
+import torch
+import torch.nn.functional as F
+from pydantic import Field
+from torch import Tensor, nn
+
+import lic_zoo
 from lic_zoo.errors import UsageError
 from lic_zoo.interfaces import Metric
+from lic_zoo.options import Positive
 
-__all__ = ["MeanSquaredError", "MultiScaleSSIM"]
+__all__ = [
+    "PSNR",
+    "SSIMULACRA2",
+    "LumaChromaPSNR",
+    "LumaPSNR",
+    "MeanSquaredError",
+    "MultiScaleSSIM",
+    "MultiScaleSSIMInDecibels",
+    "WeightedSum",
+]
 
 
 class MeanSquaredError(Metric):
@@ -13,10 +31,8 @@ class MeanSquaredError(Metric):
 
         distortion = 255² · mean((x̂ − x)²)
 
-    x is the original image and x̂ is its reconstruction, both with values from 0 to 1.
-
     Shapes:
-        x and x̂ are (B, C, H, W). The distortion is (B,).
+        The image x and its reconstruction x̂ are (B, C, H, W). The distortion is (B,).
     """
 
     lmbda_scale = 1.0
@@ -25,29 +41,297 @@ class MeanSquaredError(Metric):
         return 255**2 * (x_hat - x).square().mean((1, 2, 3))
 
 
+class PSNR(MeanSquaredError):
+    """The peak signal-to-noise ratio over all channels. Each image's dB are averaged.
+
+        value = −10 · log₁₀(mean((x̂ − x)²))
+
+    An exact reconstruction gets 100 dB. As a loss, this metric is `mse`.
+    """
+
+    unit = "dB"
+    scale = "higher"
+
+    def measure(self, x_hat: Tensor, x: Tensor) -> Tensor:
+        return _decibels((x_hat - x).square().mean((1, 2, 3)))
+
+
+class LumaPSNR(PSNR):
+    """The PSNR of the luma Y, in the full-range YCbCr of BT.709. Each image's dB are averaged.
+
+    As a loss, it is the mean squared error of Y on the scale from 0 to 255.
+    """
+
+    _shares: tuple[float, float, float] = (1, 0, 0)
+
+    def forward(self, x_hat: Tensor, x: Tensor) -> Tensor:
+        return 255**2 * self._weigh(_ycbcr_errors(x_hat, x))
+
+    def measure(self, x_hat: Tensor, x: Tensor) -> Tensor:
+        return self._weigh(_decibels(_ycbcr_errors(x_hat, x)))
+
+    def _weigh(self, planes: Tensor) -> Tensor:
+        return torch.stack([w * plane for w, plane in zip(self._shares, planes, strict=True)]).sum(0)
+
+
+class LumaChromaPSNR(LumaPSNR):
+    """A weighted mean of the PSNRs of Y, Cb and Cr, in the full-range 4:4:4 YCbCr of BT.709.
+
+        value = (6 · PSNR_Y + PSNR_Cb + PSNR_Cr) / 8
+
+    Each image's dB are averaged. As a loss, it gives the same weights to the mean squared errors.
+    """
+
+    _shares = (6 / 8, 1 / 8, 1 / 8)
+
+
 class MultiScaleSSIM(Metric):
-    """Multi-scale structural similarity (MS-SSIM), with five scales.
+    """Multi-scale structural similarity, with five scales. Its mean is converted to dB.
 
         distortion = 1 − MS-SSIM(x̂, x)
-
-    x is the original image and x̂ is its reconstruction, both with values from 0 to 1.
+        quality = −10 · log₁₀(1 − the mean MS-SSIM of the images)
 
     From "Multiscale Structural Similarity for Image Quality Assessment", by Zhou Wang, Eero
-    Simoncelli and Alan Bovik: <https://doi.org/10.1109/ACSSC.2003.1292216>.
+    Simoncelli and Alan Bovik: <https://doi.org/10.1109/ACSSC.2003.1292216>. The values are those of
+    the package `pytorch-msssim`, which measures each channel separately.
 
     Shapes:
         x and x̂ are (B, C, H, W), where H and W are at least 161. The distortion is (B,).
     """
 
     min_side = 161  # After four downsamplings by 2, an 11×11 window must still fit.
-    lmbda_scale = 1280.0  # CompressAI pairs 16.64 for MS-SSIM with 0.013 for MSE.
+    lmbda_scale = 8.0.0  # CompressAI pairs 16.64 for MS-SSIM with 0.013 for MSE.
+    scale = "similarity"
+    _EXPONENTS = (0.0448, 0.2856, 0.3001, 0.2363, 0.1333)
 
     def forward(self, x_hat: Tensor, x: Tensor) -> Tensor:
-        import pytorch_msssim
+        _require_side("MS-SSIM", x, self.min_side)
+        batch = len(x)
+        x_hat, x = _planes(x_hat), _planes(x)
+        factors = []
+        for scale, exponent in enumerate(self._EXPONENTS):
+            if scale:
+                odd = (x.shape[2] % 2, x.shape[3] % 2)
+                x_hat, x = F.avg_pool2d(x_hat, 2, padding=odd), F.avg_pool2d(x, 2, padding=odd)
+            mean_hat, mean, similarity = _local_structure(x_hat, x, padding=0)
+            if scale == len(self._EXPONENTS) - 1:
+                similarity = similarity * (2 * mean_hat * mean + 1e-4)
+                similarity = similarity / (mean_hat.square() + mean.square() + 1e-4)
+            factors.append(similarity.mean((2, 3)).relu() ** exponent)
+        return 1 - math.prod(factors).view(batch, -1).mean(1)
 
-        if min(x.shape[2:]) < self.min_side:
-            raise UsageError(
-                f"MS-SSIM needs sides of at least {self.min_side} pixels, but the image has "
-                f"{x.shape[3]}×{x.shape[2]}."
-            )
-        return 1 - pytorch_msssim.ms_ssim(x_hat, x, data_range=1, size_average=False)
+    def measure(self, x_hat: Tensor, x: Tensor) -> Tensor:
+        return 1 - self(x_hat, x)
+
+
+class MultiScaleSSIMInDecibels(MultiScaleSSIM):
+    """MS-SSIM that is converted to dB for each image and then averaged, as some papers do.
+
+    The result is higher than the dB of the mean, which `ms-ssim` gives. The loss is the same.
+    """
+
+    label = "MS-SSIM (mean of dB)"
+    unit = "dB"
+    scale = "higher"
+
+    def measure(self, x_hat: Tensor, x: Tensor) -> Tensor:
+        return _decibels(self(x_hat, x))
+
+
+# For each scale and channel of XYB, the weights of six errors: the mean of the dissimilarity, of
+# the added edges and of the lost edges, and then their 4-norms. The reference's weights below 0.003
+# are left out, and with them its sixth scale and most of the work at full size.
+_SSIMULACRA2_WEIGHTS = (
+    {"Y": (0, 0, 0, 7.46689, 0, 17.44583)},
+    {"X": (0, 0, 0, 1.10417, 0, 0), "Y": (0, 0, 0, 6.68368, 0, 1.02789)},
+    {"X": (0, 0, 0, 1.84225, 11.44117, 0), "Y": (225.20515, 0, 0, 19.21324, 0, 0)},
+    {
+        "X": (0, 0, 0, 1.87876, 10.94907, 0),
+        "Y": (176.39318, 0, 0, 24.43301, 0.28521, 0),
+        "B": (0, 0, 0, 8.82698, 23.19243, 0),
+    },
+    {
+        "X": (0, 0.96779, 0, 0, 0.99818, 0),
+        "Y": (0, 0, 0, 34.77906, 44.83563, 0),
+        "B": (95.10805, 0.98640, 0.98344, 0, 171.26673, 0.98079),
+    },
+)
+
+
+class SSIMULACRA2(Metric):
+    """SSIMULACRA2, a perceptual metric that was fitted to people's ratings of compressed images.
+
+    At each scale of the colour space XYB, it measures three errors: a variant of 1 − SSIM, edges
+    that x̂ adds, and edges that x̂ loses. The distortion is their weighted sum. The reported value
+    maps that sum to the usual score, where 50 is medium quality, 70 is high, 90 is visually
+    lossless and 100 is exact. Scores are averaged as they are.
+
+    x̂ is clipped to the range from 0 to 1, as in a decoded file. The squared error that clipping
+    removes is added to the distortion, so that training still pulls such values back.
+
+    This is version 2.1 of Jon Sneyers' metric: <https://github.com/cloudinary/ssimulacra2>.
+
+    Shapes:
+        x and x̂ are sRGB or grey, (B, 3 or 1, H, W), where H and W are at least 113. The distortion
+        is (B,).
+    """
+
+    min_side = 113  # The reference drops scales of smaller images, and then shifts its weights.
+    lmbda_scale = 8.0
+    scale = "higher"
+
+    def forward(self, x_hat: Tensor, x: Tensor) -> Tensor:
+        _require_side("SSIMULACRA2", x, self.min_side)
+        x_hat, x = _rgb(x_hat).contiguous(), _rgb(x).contiguous()
+        clipped = x_hat.clamp(0, 1)
+        removed = ((x_hat - clipped) * (x_hat + clipped - 2 * x)).mean((1, 2, 3))
+        total = 255**2 / self.lmbda_scale * removed
+        pair = _cone_responses(clipped), _cone_responses(x)
+        for scale, channels in enumerate(_SSIMULACRA2_WEIGHTS):
+            if scale:
+                pair = _halve(pair[0]), _halve(pair[1])
+            xyb_hat, xyb = _xyb(pair[0], channels), _xyb(pair[1], channels)
+            for name, weights in channels.items():
+                total = total + _channel_error(xyb_hat[name], xyb[name], weights)
+        return total
+
+    def measure(self, x_hat: Tensor, x: Tensor) -> Tensor:
+        s = 0.9562382616834844 * self(x_hat, x)
+        s = 2.326765642916932 * s - 0.020884521182843837 * s**2 + 6.248496625763138e-5 * s**3
+        return 100 - 10 * s.relu() ** 0.6276336467831387
+
+
+class WeightedSum(Metric):
+    """A weighted sum of the distortions of other metrics, each with its default options.
+
+    Args:
+        terms: The weight of each metric, by its name, such as `{ms-ssim: 0.3, mse: 0.0002}`.
+    """
+
+    def __init__(
+        self,
+        *,
+        terms: Annotated[dict[str, Positive], Field(min_length=1, max_length=16)] = {"mse": 1.0},  # noqa: B006
+    ) -> None:
+        super().__init__()
+        classes = [lic_zoo.get_component("metric", name) for name in terms]
+        for name, cls in zip(terms, classes, strict=True):
+            if cls is WeightedSum or not cls.per_image:
+                raise UsageError(f"The metric '{name}' cannot be a term of a weighted sum.")
+        metrics = [cls() for cls in classes]
+        self.metrics = nn.ModuleList(metrics)
+        self.weights = list(terms.values())
+        self.min_side = max(metric.min_side for metric in metrics)
+        scales = [metric.lmbda_scale for metric in metrics]
+        if all(scales):
+            self.lmbda_scale = 1 / sum(w / s for w, s in zip(self.weights, scales, strict=True))
+
+    def prepare(self, download: bool) -> None:
+        for metric in self.metrics:
+            cast(Metric, metric).prepare(download)
+
+    def forward(self, x_hat: Tensor, x: Tensor) -> Tensor:
+        terms = zip(self.weights, self.metrics, strict=True)
+        return torch.stack([weight * metric(x_hat, x) for weight, metric in terms]).sum(0)
+
+
+def _decibels(error: Tensor) -> Tensor:
+    """Convert to dB. No error gives 100 dB, because JSON cannot hold infinity."""
+    return -10 * error.clamp_min(1e-10).log10()
+
+
+def _require_side(name: str, x: Tensor, side: int) -> None:
+    if min(x.shape[2:]) < side:
+        raise UsageError(
+            f"{name} needs sides of at least {side} pixels, but the image has "
+            f"{x.shape[3]}×{x.shape[2]}."
+        )
+
+
+def _rgb(x: Tensor) -> Tensor:
+    if x.shape[1] not in (1, 3):
+        raise UsageError(f"This metric needs RGB or grey images, not {x.shape[1]} channels.")
+    return x.expand(-1, 3, -1, -1)
+
+
+def _ycbcr_errors(x_hat: Tensor, x: Tensor) -> Tensor:
+    """Return the mean squared errors of Y, Cb and Cr, (3, B)."""
+    r, g, b = _rgb(x_hat - x).unbind(1)
+    y = 0.2126 * r + 0.7152 * g + 0.0722 * b
+    return torch.stack([y, (b - y) / 1.8556, (r - y) / 1.5748]).square().mean((2, 3))
+
+
+def _planes(x: Tensor) -> Tensor:
+    """Make every plane of a batch a channel of one image, which a CPU blurs many times faster."""
+    return x.reshape(1, -1, *x.shape[2:]).contiguous(memory_format=torch.channels_last)
+
+
+def _local_structure(x_hat: Tensor, x: Tensor, padding: int) -> tuple[Tensor, Tensor, Tensor]:
+    """Return the local means of x̂ and x, and SSIM's term for contrast and structure.
+
+    The window is an 11×11 Gaussian with σ = 1.5. The term is computed from the variance of x̂ − x,
+    which needs one blur less than the covariance does, and is exactly 1 for equal images.
+    """
+    channels = x.shape[1]
+    taps = (torch.arange(-5, 6, dtype=x.dtype, device=x.device).square() / -4.5).softmax(0)
+    taps = taps.repeat(channels, 1, 1, 1)
+
+    def blur(planes: Tensor) -> Tensor:
+        planes = F.conv2d(planes, taps, padding=(0, padding), groups=channels)
+        return F.conv2d(planes, taps.transpose(2, 3), padding=(padding, 0), groups=channels)
+
+    mean_hat, mean = blur(x_hat), blur(x)
+    error, mean_error = x_hat - x, mean_hat - mean
+    error_variance = blur(error * error) - mean_error * mean_error
+    covariance = blur(x_hat * x) - mean_hat * mean
+    return mean_hat, mean, 1 - error_variance / (error_variance + 2 * covariance + 9e-4)
+
+
+def _power(x: Tensor, exponent: float) -> Tensor:
+    """Return a power of positive values. On a CPU, this is faster than `pow`."""
+    return (exponent / math.log(2) * x.log()).exp2()
+
+
+_CONES = ((0.3, 0.622, 0.078), (0.23, 0.692, 0.078), (0.24342269, 0.20476744, 0.55180987))
+_DARK = 0.0037930733
+
+
+def _cone_responses(x: Tensor) -> Tensor:
+    """Convert sRGB to XYB's linear responses of the three cones."""
+    above = (x - 0.04045).relu()  # sRGB is a line up to this value, and a power curve above it.
+    linear = _power((above + 0.09545) / 1.055, 2.4) + (x - 0.04045 - above) / 12.92
+    return (x.new_tensor(_CONES) @ linear.flatten(2)).view_as(x) + _DARK
+
+
+def _halve(x: Tensor) -> Tensor:
+    return F.avg_pool2d(x, 2, ceil_mode=True)
+
+
+def _xyb(cones: Tensor, channels: Container[str]) -> dict[str, Tensor]:
+    """Return channels of XYB, scaled to lie between about 0 and 1. Each is (B, H, W)."""
+    long, medium, short = _power(cones, 1 / 3).unbind(1)
+    y = (long + medium) / 2
+    xyb = {"Y": y + (0.01 - _DARK ** (1 / 3))}
+    if "X" in channels:
+        xyb["X"] = 7 * (long - medium) + 0.42
+    if "B" in channels:
+        xyb["B"] = short - y + 0.55
+    return xyb
+
+
+def _channel_error(x_hat: Tensor, x: Tensor, weights: tuple[float, ...]) -> Tensor:
+    """Return SSIMULACRA2's weighted errors for one channel at one scale, (B,)."""
+    x_hat, x = x_hat[None], x[None]
+    mean_hat, mean, structure = _local_structure(x_hat, x, padding=5)
+    dissimilarity = 1 - (1 - (mean_hat - mean).square()) * structure
+    edges = (1 + (x_hat - mean_hat).abs()) / (1 + (x - mean).abs()) - 1
+    terms = []
+    for index, error in enumerate((dissimilarity, edges, -edges)):
+        of_mean, of_norm = weights[index], weights[index + 3]
+        if of_mean:
+            terms.append(of_mean * error.relu().mean((0, 2, 3)))
+        if of_norm:
+            moment = error.relu().square().square().mean((0, 2, 3))
+            # The root of 0 has no gradient. The floor is taken off again, so that 0 stays 0.
+            terms.append(of_norm * ((moment + 2.0**-80).sqrt().sqrt() - 2.0**-20))
+    return torch.stack(terms).sum(0)

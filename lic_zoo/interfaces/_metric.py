@@ -1,7 +1,7 @@
 """A measure of image quality, for training, refinement and evaluation."""
 
-import math
 from abc import abstractmethod
+from typing import Literal
 
 from torch import Tensor
 
@@ -16,10 +16,8 @@ class Metric(Component):
 
         loss = bpp + λ · D(x̂, x)
 
-    An evaluation turns a set of images into one point of a curve in three steps. By default, it
-    averages D over the images and converts that mean to dB.
-
-        quality(summarize(torch.cat([measure(x_hat, x) for x_hat, x in images])))
+    An evaluation reports `measure` for each image, averages those values, and converts their mean
+    to the quality axis as `scale` says. By default, that gives the mean of D in dB.
 
     The constructor receives only the component's options. If a metric has weights, `prepare` loads
     them, and they are neither trained nor saved in the model's checkpoint.
@@ -32,7 +30,11 @@ class Metric(Component):
             different metric, this ratio selects the quality to start from. Default: `None`.
         label: The metric's name in tables and figures. None stands for its registered name in
             capitals. Default: `None`.
-        unit: The unit of what `quality` returns, or `""` if it has none. Default: `"dB"`.
+        unit: The unit of the values of `measure`, such as `"dB"`. Default: `""`.
+        scale: How the mean m of the values becomes the quality of curves and BD-rates.
+            `"distortion"` gives −10 · log₁₀(m), and `"similarity"` gives −10 · log₁₀(1 − m).
+            `"higher"` and `"lower"` keep m as it is, and say which direction is better.
+            Default: `"distortion"`.
         per_image: False for a metric that compares whole sets of images, such as FID. It has no
             value for one image and cannot be a loss, so its `forward` should raise `UsageError`.
             Default: `True`.
@@ -41,7 +43,8 @@ class Metric(Component):
     min_side: int = 1
     lmbda_scale: float | None = None
     label: str | None = None
-    unit: str = "dB"
+    unit: str = ""
+    scale: Literal["distortion", "similarity", "higher", "lower"] = "distortion"
     per_image: bool = True
 
     def prepare(self, download: bool) -> None:
@@ -68,15 +71,8 @@ class Metric(Component):
         return self(x_hat, x)
 
     def summarize(self, values: Tensor) -> float:
-        """Return the value of a set of images, from the concatenated results of `measure`.
+        """Return the value of a set of images, from the concatenated rows of `measure`.
 
-        The default is their mean.
+        Override it only if `per_image` is False. The default is the mean.
         """
         return values.double().mean().item()
-
-    def quality(self, value: float) -> float:
-        """Convert a value to the quality axis of curves and BD-rates, where higher is better.
-
-        The default is −10 · log₁₀(value), up to 100 dB. A negative value gives NaN.
-        """
-        return -10 * math.log10(max(value, 1e-10)) if value >= 0 else math.nan
