@@ -71,7 +71,7 @@ class LumaPSNR(PSNR):
         return self._weigh(_decibels(_ycbcr_errors(x_hat, x)))
 
     def _weigh(self, planes: Tensor) -> Tensor:
-        return torch.stack([w * plane for w, plane in zip(self._shares, planes, strict=True)]).sum(0)
+        return planes.new_tensor(self._shares) @ planes
 
 
 class LumaChromaPSNR(LumaPSNR):
@@ -100,7 +100,7 @@ class MultiScaleSSIM(Metric):
     """
 
     min_side = 161  # After four downsamplings by 2, an 11×11 window must still fit.
-    lmbda_scale = 8.0.0  # CompressAI pairs 16.64 for MS-SSIM with 0.013 for MSE.
+    lmbda_scale = 1280.0  # CompressAI pairs 16.64 for MS-SSIM with 0.013 for MSE.
     scale = "similarity"
     _EXPONENTS = (0.0448, 0.2856, 0.3001, 0.2363, 0.1333)
 
