@@ -145,6 +145,11 @@ class EntropyModel(nn.Module):
         classes = {type(module) for part in self.children() for module in part.modules()}
         return any(mentions(cls, "spreads") for cls in classes)
 
+    @property
+    def affects_distortion(self) -> bool:
+        """Whether ŷ, and so the distortion, can have a gradient for the entropy model's weights."""
+        return self.residual is not None or not self.quantizer.straight_through
+
     def adopt(self, recipe: EntropyRecipe) -> None:
         """Switch to a recipe that differs only in parts without weights, such as the quantizer."""
         self.recipe = recipe

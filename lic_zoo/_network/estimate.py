@@ -137,6 +137,11 @@ class Estimate:
     def scales(self) -> Tensor:
         return self.gather("y", lambda prediction, _: prediction.scale)
 
+    def hyper(self) -> Tensor:
+        """Return the hyperprior's features, which have 0 channels if the model has none."""
+        views = ((p, p.view) for p, _ in self.passes if p.view is not None)
+        return assemble([(p, v.hyper) for p, v in views if (v.index, v.pass_index) == (0, 0)])
+
     def keep(self) -> Tensor | None:
         """Return the `Skip` component's score for each element of y, or None if it did not run."""
         if self.passes[-1][0].keep is None:

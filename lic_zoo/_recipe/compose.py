@@ -17,8 +17,11 @@ MAX_EXTENDS = 16
 RecipeSource = PathLike | Mapping[str, Any]
 Tree = dict[str, Any]
 
-_COMPONENT_FIELDS = set(KINDS) - {"context", "refiner", "importer"}
+_COMPONENT_FIELDS = set(KINDS) - {"context", "refiner", "importer", "loss"}
 """The kinds of component whose field in a recipe has the same name as the kind."""
+
+_LABELLED = {"contexts": "entropy_model.contexts", "losses": "losses"}
+"""The fields that map labels to components, with their paths."""
 
 
 def _expand_names(value: Any, is_component: bool = False, labelled: bool = False) -> Any:
@@ -33,7 +36,7 @@ def _expand_names(value: Any, is_component: bool = False, labelled: bool = False
     if is_component:  # Among a component's options, only `wrapper` is itself a component.
         return {k: _expand_names(v, True) if k == "wrapper" else v for k, v in value.items()}
     return {
-        key: _expand_names(item, labelled or key in _COMPONENT_FIELDS, key == "contexts")
+        key: _expand_names(item, labelled or key in _COMPONENT_FIELDS, key in _LABELLED)
         for key, item in value.items()
     }
 
@@ -64,7 +67,8 @@ def _merge(base: Any, change: Any) -> Any:
         return change
     if "type" in change and str(change["type"]).lower() != str(base.get("type")).lower():
         return change
-    _check_removals("entropy_model.contexts", base.get("contexts"), change.get("contexts"))
+    for field, place in _LABELLED.items():
+        _check_removals(place, base.get(field), change.get(field))
     if "checkerboard" in change and "order" in base and "type" not in base:
         base = base | {"order": None}  # `checkerboard` replaces an inherited `order`.
     return {**base, **{key: _merge(base.get(key), value) for key, value in change.items()}}

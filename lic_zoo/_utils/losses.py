@@ -1,5 +1,6 @@
 """Collecting the terms that components add to the loss during one forward pass."""
 
+# FORWARD: use AddedLosses from lic_zoo.interfaces._component.
 import contextlib
 from collections.abc import Iterator
 from contextvars import ContextVar

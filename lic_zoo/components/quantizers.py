@@ -65,6 +65,8 @@ class RoundingQuantizer(Quantizer):
         self._rate_weight = rate_weight
         self._relaxation = relaxation
         self._sharpness = sharpness
+        if type(self) in (RoundingQuantizer, TrellisQuantizer):  # A subclass may relax otherwise.
+            self.straight_through = relaxation in ("mixed", "straight_through")
 
     def quantize(
         self, view: View, offsets: Tensor, likelihood: Callable[[Tensor], Tensor] | None

@@ -2,6 +2,7 @@
 
 from abc import ABC
 
+import torch
 from torch import Tensor, nn
 
 from lic_zoo._utils.losses import add_term
@@ -12,6 +13,8 @@ class Component(nn.Module, ABC):
 
     Subclass the base class of a kind, such as `Context`. Overriding the methods below is optional.
     """
+
+    _added_terms: list[Tensor] | None = None
 
     def __init__(self) -> None:
         super().__init__()
@@ -46,5 +49,34 @@ class Component(nn.Module, ABC):
         Call this from `forward`. In training mode, the model's output holds the sum of all such
         terms under the key `extra_loss`. In evaluation mode, the call does nothing.
         """
-        if self.training:
+        if self._added_terms is not None:
+            self._added_terms.append(term.float().mean())
+        elif self.training:  # FORWARD
             add_term(term)
+
+
+class AddedLosses:
+    """Collects the terms that the components inside a module pass to `add_loss`.
+
+    `with AddedLosses(model) as terms` gives a dictionary, which is filled when the block ends. It
+    maps the path of each component that added terms to their sum.
+    """
+
+    def __init__(self, root: nn.Module) -> None:
+        self._terms: dict[str, Tensor] = {}
+        self._components = [
+            (path, module)
+            for path, module in root.named_modules()
+            if isinstance(module, Component) and module.training
+        ]
+
+    def __enter__(self) -> dict[str, Tensor]:
+        for _, component in self._components:
+            component._added_terms = []
+        return self._terms
+
+    def __exit__(self, *exception: object) -> None:
+        for path, component in self._components:
+            if component._added_terms:
+                self._terms[path] = torch.stack(component._added_terms).sum()
+            component._added_terms = None

@@ -33,9 +33,14 @@ class Quantizer:
             a `Trellis`, the encoder still calls `quantize` for the elements of y whose predicted
             scale is too small for the trellis to help, and uses the trellis for all other elements
             of y. Default: `None`.
+        straight_through: Set it to True if `relax` has a gradient of exactly 1 and `reconstruct`
+            returns the symbols. The means then cancel in the gradient of ŷ, so training with a
+            frozen transform can leave out the synthesis. False is always correct, but slower.
+            Default: `False`.
     """
 
     trellis: Trellis | None = None
+    straight_through: bool = False
 
     def __init__(self, layout: Layout) -> None:
         pass
