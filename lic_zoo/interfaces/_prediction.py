@@ -2,7 +2,8 @@
 
 from abc import abstractmethod
 
-from torch import Tensor
+import torch.nn.functional as F
+from torch import Tensor, nn
 
 from lic_zoo.interfaces._component import Component
 from lic_zoo.interfaces._view import View
@@ -36,6 +37,20 @@ class Parameters(Component):
         clamp the scales to at least `MIN_SCALE`. Other components see the unclamped scales.
         """
 
+    def readers(self, index: int, pass_index: int) -> dict[nn.Module, int] | None:
+        """Name the layers that receive `features` in one pass, so that a context can be grafted.
+
+        Return a mapping from each such layer to the input channel at which the features begin. For
+        `self.first(torch.cat([view.hyper, features], 1))`, that is `{self.first:
+        layout.hyper_channels}`. Give −n for a layer that leaves out the first n features. Each
+        layer is an `nn.Linear`, or an `nn.Conv2d` without groups, and receives the features
+        unchanged. This is not called for a pass without features.
+
+        The default, None, declares nothing. A warm start that changes the contexts then cannot keep
+        the trained weights of those layers, and its report says so.
+        """
+        return None
+
 
 class Residual(Component):
     """Latent residual prediction (LRP): it estimates the quantization error of a decoded pass.
@@ -66,6 +81,13 @@ class Residual(Component):
         pass's symbols, means and scales in `anchor_symbols`, `mean` and `scale`.
         """
 
+    def readers(self, index: int, pass_index: int) -> dict[nn.Module, int] | None:
+        """Name the layers that receive `features`, as described in `Parameters.readers`.
+
+        A residual that ignores the features does not need this method.
+        """
+        return None
+
 
 class Skip(Component):
     """Chooses elements of y to leave out of the bitstream, because their symbols are probably 0.
@@ -90,5 +112,16 @@ class Skip(Component):
         continuous function of its inputs, so do not threshold it yourself. The inputs differ
         slightly between machines, and the decoder can repair a changed decision only if the score
         is close to 0. The component runs in coding and evaluation, but not in ordinary training. A
-        stage with the objective `skip` trains the score as the logit of a non-zero symbol.
+        stage with the objective `skip` trains it with `loss`.
         """
+
+    def loss(self, scores: Tensor, symbols: Tensor) -> Tensor:
+        """Return the scalar training loss, given the scores and the symbols of y without skipping.
+
+        The default is MLICv2's binary cross-entropy. It trains the score as the logit of a non-zero
+        symbol k, and gives each element the weight |k| + 1.
+        """
+        magnitude = symbols.abs()
+        return F.binary_cross_entropy_with_logits(
+            scores, (magnitude > 0).to(scores.dtype), magnitude + 1
+        )
