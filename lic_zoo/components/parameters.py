@@ -116,6 +116,7 @@ class PointwiseParameters(_Head):
     """
 
     reads_neighbours = False
+    reads_spreads = "relative"
 
     def __init__(
         self,
@@ -143,6 +144,9 @@ class PointwiseParameters(_Head):
         self.networks = PerPass(replace(layout, passes=1) if shared else layout, network)
         later_passes = layout.passes - 1 if interpolate else 0
         self.interpolate = nn.ModuleList(_Interpolation(layout) for _ in range(later_passes))
+
+    def readers(self, index: int, pass_index: int) -> dict[nn.Module, int]:
+        return {self.networks.get_submodule(f"{index}.{0 if self._shared else pass_index}.0"): 0}
 
     def forward(self, view: View, features: Tensor) -> tuple[Tensor, Tensor]:
         where = view.positions
@@ -179,6 +183,8 @@ class ConvolutionalParameters(_Head):
             use false.
     """
 
+    reads_spreads = "relative"
+
     def __init__(
         self,
         layout: Layout,
@@ -195,6 +201,11 @@ class ConvolutionalParameters(_Head):
 
         self.means = PerPass(layout, network)
         self.scales = PerPass(layout, network)
+
+    def readers(self, index: int, pass_index: int) -> dict[nn.Module, int]:
+        start = self._layout.hyper_channels + self._layout.before(index)
+        first = f"{index}.{pass_index}.0"
+        return {self.means.get_submodule(first): start, self.scales.get_submodule(first): start}
 
     def forward(self, view: View, features: Tensor) -> tuple[Tensor, Tensor]:
         inputs = join(view.hyper, *view.slices, features)
@@ -220,6 +231,7 @@ class LinearParameters(_Head):
     """
 
     reads_neighbours = False
+    reads_spreads = True
 
     def __init__(self, layout: Layout, widths: ContextWidths) -> None:
         super().__init__(layout, widths, relative=True)
@@ -239,6 +251,9 @@ class LinearParameters(_Head):
             neighbours = torch.tensor([[0, 1, 0], [1, 0, 1], [0, 1, 0]]) / 4
             for channel in range(min(self._layout.smooth_channels, self._layout.slices[0])):
                 self.interpolate.weight[channel, channel] = neighbours
+
+    def readers(self, index: int, pass_index: int) -> dict[nn.Module, int]:
+        return {self.heads[index * self._layout.passes + pass_index]: 0}
 
     def forward(self, view: View, features: Tensor) -> tuple[Tensor, Tensor]:
         head = self.heads[view.index * self._layout.passes + view.pass_index]
@@ -285,6 +300,9 @@ class ScaleParameters(_Head):
         self.corrections = nn.ModuleDict(
             {f"{i}_{p}": zeroed(conv(widths[i][p], 2 * layout.slices[i])) for i, p in with_contexts}
         )
+
+    def readers(self, index: int, pass_index: int) -> dict[nn.Module, int]:
+        return {self.corrections[f"{index}_{pass_index}"]: 0}
 
     def forward(self, view: View, features: Tensor) -> tuple[Tensor, Tensor]:
         start = self._layout.before(view.index)

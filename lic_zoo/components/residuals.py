@@ -46,6 +46,7 @@ class ConvolutionalResidual(Residual):
     ) -> None:
         super().__init__()
         self._first_hyper = 0 if hyper == "all" else layout.hyper_channels // 2
+        self._layout = layout
         self._contexts = contexts
         self.reads_neighbours = contexts
 
@@ -58,6 +59,11 @@ class ConvolutionalResidual(Residual):
             return stack([inputs, *(even if hidden is None else hidden), outputs], 3)
 
         self.networks = PerPass(layout, network)
+
+    def readers(self, index: int, pass_index: int) -> dict[nn.Module, int]:
+        start = self._layout.hyper_channels - self._first_hyper + self._layout.before(index)
+        first = self.networks.get_submodule(f"{index}.{pass_index}.0")
+        return {first: start} if self._contexts else {}
 
     def forward(self, view: View, features: Tensor, values: Tensor) -> Tensor:
         known = [view.hyper[:, self._first_hyper :], *view.slices]
