@@ -33,7 +33,6 @@ from lic_zoo._utils.progress import Progress
 from lic_zoo._utils.tiles import Box, tiles
 from lic_zoo.errors import FormatError, LicError, UsageError
 from lic_zoo.interfaces import LatentRefiner, Quantizer, TableRefiner
-from lic_zoo.layers._cpu.large_maps import reusing_memory
 
 TRANSFORM_TILE = 1024
 """The side of a tile for the analysis and the synthesis, in pixels and without its margin."""
@@ -256,7 +255,6 @@ class Compressor:
 
         return window
 
-    @reusing_memory()
     def _analyze(self, pixels: Tensor, size: tuple[int, int], rate: Tensor) -> Tensor:
         transform = self.network.transform
         y = self._empty(transform.latent_channels, size, torch.float32)
@@ -266,7 +264,6 @@ class Compressor:
                 box.of(y).copy_(box.within(outer).of(self.network.analyze(x, rate)))
         return y
 
-    @reusing_memory()
     def _synthesize(
         self, y_hat: Tensor, size: tuple[int, int], rate: Tensor, dtype: torch.dtype
     ) -> Tensor:

@@ -9,18 +9,34 @@ elementwise multiplication.
 """
 
 from lic_zoo._utils.bounds import lower_bound
-from lic_zoo.layers._activations import activation_layer
 from lic_zoo.layers._attention import GlobalAttention, LinearAttention, QuadraticAttention, attend
-from lic_zoo.layers._blocks import Blocks, GatedBlock, inverted_bottleneck, stack, zeroed
+from lic_zoo.layers._blocks import (
+    Blocks,
+    ConvolutionalGLU,
+    Gate,
+    GatedBlock,
+    LayerNorm2d,
+    PerPass,
+    Shortcut,
+    TokenMixingBlock,
+    activation_layer,
+    inverted_bottleneck,
+    stack,
+    zeroed,
+)
 from lic_zoo.layers._convolutions import conv, depthwise, subpixel, transposed
-from lic_zoo.layers._cpu.large_maps import in_strips
-from lic_zoo.layers._gates import ConvolutionalGLU, Gate, LayerNorm2d, Shortcut
-from lic_zoo.layers._gdn import GDN
-from lic_zoo.layers._maps import full_precision, halves, join, no_autocast, put, shuffle, take
-from lic_zoo.layers._per_pass import PerPass
-from lic_zoo.layers._residual import AttentionBlock, Bottleneck, ResampleBlock, ResidualBlock
-from lic_zoo.layers._spread import ranked_spread
-from lic_zoo.layers._token_mixing import TokenMixingBlock
+from lic_zoo.layers._cpu import in_strips
+from lic_zoo.layers._maps import (
+    full_precision,
+    halves,
+    join,
+    no_autocast,
+    put,
+    ranked_spread,
+    shuffle,
+    take,
+)
+from lic_zoo.layers._residual import GDN, AttentionBlock, Bottleneck, ResampleBlock, ResidualBlock
 from lic_zoo.layers._windows import SwinBlock, WindowStage
 
 __all__ = [

@@ -168,23 +168,17 @@ class GlobalAttention(nn.Module):
         value = self._tokens(self.values(sources[2]), answering)  # (B, heads, M, e)
         everywhere = torch.arange(height * width, device=query.device)
         key_positions = everywhere if answering is None else answering
-        query_coordinates = _coordinates(everywhere if asking is None else asking, width)  # (N, 2)
-        key_coordinates = _coordinates(key_positions, width)  # (M, 2)
-        if probe is not None and len(query_coordinates) and len(key_coordinates):
-            nearest = (
-                (query_coordinates - query_coordinates.new_tensor(probe.position))
-                .abs()
-                .sum(1)
-                .argmin()[None]
-            )
+        queries_at = _coordinates(everywhere if asking is None else asking, width)  # (N, 2)
+        keys_at = _coordinates(key_positions, width)  # (M, 2)
+        if probe is not None and len(queries_at) and len(keys_at):
+            distances = (queries_at - queries_at.new_tensor(probe.position)).abs().sum(1)
+            nearest = distances.argmin()[None]
             weights = self.attention.weights(
-                query[:, :, nearest], key, query_coordinates[nearest], key_coordinates
+                query[:, :, nearest], key, queries_at[nearest], keys_at
             )
             column = weights.mean(1)[..., None]  # (B, 1, M, 1)
             probe.found["attention"] = put(column, key_positions, (height, width))[:, 0]
-        attended = self.attention(
-            query, key, value, query_coordinates, key_coordinates
-        )  # (B, heads, N, e)
+        attended = self.attention(query, key, value, queries_at, keys_at)  # (B, heads, N, e)
         rows = attended.transpose(1, 2).flatten(2)  # (B, N, heads·e)
         if asking is None:
             mixed = rows.view(batch, height, width, -1).permute(0, 3, 1, 2)

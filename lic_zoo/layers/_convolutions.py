@@ -1,10 +1,78 @@
 """Convolutions with "same" padding, which use a faster CPU implementation where one exists."""
 
-from torch import nn
+from typing import Any
 
-from lic_zoo.layers._cpu.depthwise import Depthwise
-from lic_zoo.layers._cpu.pointwise import Pointwise
-from lic_zoo.layers._cpu.winograd import Conv3x3, Subpixel, Transposed5x5
+import torch
+import torch.nn.functional as F
+from torch import Tensor, nn
+
+from lic_zoo.layers._cpu import can_use_float32_kernels, can_use_kernels, kernels_enabled
+from lic_zoo.layers._winograd import Conv3x3, Subpixel, Transposed5x5
+
+_LEAST_POSITIONS, _LEAST_MACS = 256, 1 << 23  # Below these, oneDNN's setup outweighs its speed.
+
+
+def _is_large(x: Tensor, weight: Tensor) -> bool:
+    """Return True if oneDNN computes this 1×1 convolution faster than a matrix product does."""
+    if not can_use_float32_kernels(x):
+        return False
+    return x.numel() >= max(_LEAST_POSITIONS * x.shape[1], _LEAST_MACS // len(weight))
+
+
+def pointwise(x: Tensor, weight: Tensor, bias: Tensor | None) -> Tensor:
+    """Return a 1×1 convolution. Dilation changes no value, but selects oneDNN on one thread too."""
+    return F.conv2d(x, weight, bias, dilation=2 if _is_large(x, weight) else 1)
+
+
+class _Pointwise(nn.Conv2d):
+    def forward(self, input: Tensor) -> Tensor:
+        if not (self.training and kernels_enabled(input)) or _is_large(input, self.weight):
+            return pointwise(input, self.weight, self.bias)
+        # With this reshape, the gradient has the same memory layout as the weight.
+        matrix = self.weight.movedim(1, -1).flatten(1)
+        return F.linear(input.movedim(1, -1), matrix, self.bias).movedim(-1, 1)
+
+
+class _DepthwiseFunction(torch.autograd.Function):
+    """A depthwise convolution with a fast weight gradient for kernels larger than 3×3.
+
+    For those, oneDNN falls back to one matrix product for each channel, which takes 15 to 40 times
+    as long as the forward pass.
+    """
+
+    @staticmethod
+    def forward(ctx: Any, x: Tensor, weight: Tensor, bias: Tensor) -> Tensor:
+        ctx.save_for_backward(x, weight)
+        return F.conv2d(x, weight, bias, padding=weight.shape[2] // 2, groups=len(weight))
+
+    @staticmethod
+    def backward(ctx: Any, *gradients: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+        (gradient,) = gradients
+        x, weight = ctx.saved_tensors
+        batch, channels, height, width = x.shape
+        padding = weight.shape[2] // 2
+        for_input = F.conv2d(gradient, weight.flip(2, 3), padding=padding, groups=channels)
+        # The weight's gradient correlates each plane of x with the same plane of the gradient,
+        # which is a forward convolution with the gradient as its kernel.
+        planes = x.permute(2, 3, 0, 1).reshape(1, height, width, -1).permute(0, 3, 1, 2)
+        kernels = gradient.reshape(-1, 1, height, width)  # (B·C, 1, H, W)
+        per_image = F.conv2d(planes, kernels, padding=padding, groups=batch * channels)
+        for_weight = torch.empty_like(weight).copy_(per_image.reshape(batch, *weight.shape).sum(0))
+        return for_input, for_weight, gradient.sum((0, 2, 3))
+
+
+class _Depthwise(nn.Conv2d):
+    def __init__(self, channels: int, kernel: int) -> None:
+        super().__init__(channels, channels, kernel, padding=kernel // 2, groups=channels)
+
+    def forward(self, input: Tensor) -> Tensor:
+        is_training = self.training and self.weight.requires_grad and torch.is_grad_enabled()
+        large = self.kernel_size[0] > 3
+        if not (is_training and large and can_use_kernels(input)):
+            return super().forward(input)
+        assert self.bias is not None
+        dtype = torch.get_autocast_dtype("cpu") if torch.is_autocast_enabled("cpu") else input.dtype
+        return _DepthwiseFunction.apply(input.to(dtype), self.weight.to(dtype), self.bias.to(dtype))
 
 
 def conv(
@@ -17,7 +85,7 @@ def conv(
     encoder's machine and the decoder's that a file can tolerate.
     """
     if (kernel, stride) == (1, 1):
-        return Pointwise(inputs, outputs, 1)
+        return _Pointwise(inputs, outputs, 1)
     if (kernel, stride) == (3, 1):
         return Conv3x3(inputs, outputs, precise)
     return nn.Conv2d(inputs, outputs, kernel, stride, padding=kernel // 2)
@@ -25,7 +93,7 @@ def conv(
 
 def depthwise(channels: int, kernel: int = 3) -> nn.Conv2d:
     """Return a depthwise convolution, which filters each channel separately and keeps the size."""
-    return Depthwise(channels, kernel)
+    return _Depthwise(channels, kernel)
 
 
 def subpixel(inputs: int, outputs: int, *, precise: bool = True) -> nn.Module:

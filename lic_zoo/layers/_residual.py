@@ -1,13 +1,70 @@
-"""Convolutional residual blocks for transforms."""
+"""Generalized divisive normalization (GDN), and the residual blocks of convolutional transforms."""
 
 import torch
 from torch import Tensor, nn
 
-from lic_zoo.layers._activations import activation_layer
-from lic_zoo.layers._convolutions import conv, subpixel
-from lic_zoo.layers._cpu.large_maps import add_, in_strips, relu_
-from lic_zoo.layers._gdn import GDN
+from lic_zoo._utils.bounds import lower_bound
+from lic_zoo.layers._blocks import activation_layer
+from lic_zoo.layers._convolutions import conv, pointwise, subpixel
+from lic_zoo.layers._cpu import in_patches, in_strips
 from lic_zoo.options import Activation
+
+_PEDESTAL = 2.0**-36  # Keeps a stored square root above 0, where its gradient would vanish.
+_MIN_BETA = 1e-6
+
+
+class _Bound(nn.Module):
+    bound: Tensor
+
+    def __init__(self, value: float) -> None:
+        super().__init__()
+        self.register_buffer("bound", torch.tensor([value]))
+
+
+class _NonNegative(nn.Module):
+    """Converts a stored square root to a value of at least `least`."""
+
+    pedestal: Tensor
+
+    def __init__(self, least: float) -> None:
+        super().__init__()
+        self.register_buffer("pedestal", torch.tensor([_PEDESTAL]))
+        self.lower_bound = _Bound((least + _PEDESTAL) ** 0.5)
+
+    def forward(self, root: Tensor) -> Tensor:
+        return lower_bound(root, self.lower_bound.bound).square() - self.pedestal
+
+
+class GDN(nn.Module):
+    """Generalized divisive normalization, or its approximate inverse (IGDN) if `inverse` is True.
+
+        yᵢ = xᵢ / √(βᵢ + Σⱼ γᵢⱼ xⱼ²)
+
+    x and y are the input and output at one position, i and j index the channels, and β and γ are
+    learned and non-negative. IGDN multiplies by the square root instead of dividing.
+
+    From "Density Modeling of Images using a Generalized Normalization Transformation", by Ballé,
+    Laparra and Simoncelli: <https://arxiv.org/abs/1511.06281>. The tensors have CompressAI's names.
+    """
+
+    def __init__(self, channels: int, inverse: bool = False) -> None:
+        super().__init__()
+        self.inverse = inverse
+        self.beta = nn.Parameter(torch.ones(channels))
+        gamma = torch.full((channels, channels), _PEDESTAL**0.5)
+        self.gamma = nn.Parameter(gamma.fill_diagonal_(0.1**0.5))
+        self.beta_reparam = _NonNegative(_MIN_BETA)
+        self.gamma_reparam = _NonNegative(0.0)
+
+    def forward(self, x: Tensor) -> Tensor:
+        beta = self.beta_reparam(self.beta)
+        gamma = self.gamma_reparam(self.gamma)[:, :, None, None]
+
+        def normalise(part: Tensor) -> Tensor:
+            norm = pointwise(part * part, gamma, beta)
+            return part * (norm.sqrt() if self.inverse else norm.rsqrt())
+
+        return in_patches(normalise, x, 0)
 
 
 class ResidualBlock(nn.Module):
@@ -29,7 +86,7 @@ class ResidualBlock(nn.Module):
         self.skip = nn.Identity() if inputs == outputs else conv(inputs, outputs)
 
     def forward(self, x: Tensor) -> Tensor:
-        return add_(self.activation(self.conv2(self.activation(self.conv1(x)))), self.skip(x))
+        return self.activation(self.conv2(self.activation(self.conv1(x)))) + self.skip(x)
 
 
 class _Subsample(nn.Conv2d):
@@ -70,7 +127,7 @@ class ResampleBlock(nn.Module):
         )
 
     def forward(self, x: Tensor) -> Tensor:
-        return add_(self.gdn(self.conv2(self.activation(self.conv1(x)))), self.skip(x))
+        return self.gdn(self.conv2(self.activation(self.conv1(x)))) + self.skip(x)
 
 
 class Bottleneck(nn.Module):
@@ -89,7 +146,7 @@ class Bottleneck(nn.Module):
         self.conv3 = conv(half, channels)
 
     def _residual(self, x: Tensor) -> Tensor:
-        return add_(self.conv3(relu_(self.conv2(relu_(self.conv1(x))))), x)
+        return self.conv3(self.conv2(self.conv1(x).relu()).relu()) + x
 
     def forward(self, x: Tensor) -> Tensor:
         return in_strips(self._residual, x, 1)

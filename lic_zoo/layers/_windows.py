@@ -6,11 +6,9 @@ from torch import Tensor, nn
 
 from lic_zoo.errors import RecipeError
 from lic_zoo.layers._attention import attend
-from lic_zoo.layers._blocks import Blocks, stack
+from lic_zoo.layers._blocks import Blocks, ConvolutionalGLU, LayerNorm2d, Shortcut, stack
 from lic_zoo.layers._convolutions import conv
-from lic_zoo.layers._cpu.large_maps import add_, in_strips
-from lic_zoo.layers._cpu.switch import can_use_kernels
-from lic_zoo.layers._gates import ConvolutionalGLU, LayerNorm2d, Shortcut
+from lic_zoo.layers._cpu import can_use_kernels, in_strips
 
 
 def _attention(query: Tensor, key: Tensor, value: Tensor, bias: Tensor) -> Tensor:
@@ -183,4 +181,4 @@ class WindowStage(nn.Module):
         self.conv = conv(channels, channels, 3, precise=precise)
 
     def forward(self, x: Tensor) -> Tensor:
-        return add_(self.conv(self.layers(x)), x)
+        return self.conv(self.layers(x)) + x

@@ -19,15 +19,15 @@ from lic_zoo._utils.devices import has_bfloat16
 
 # Each case has a model, a job, and the name in lic_zoo whose new value disables a kernel.
 _KERNELS = [
-    ("mlic++", "decoding", "layers._cpu.winograd._fastest_tile", lambda *_: None),
-    ("mlic++", "training", "layers._cpu.winograd._fastest_tile", lambda *_: None),
-    ("mlicv2", "decoding", "layers._cpu.patches._PATCH_VALUES", 1 << 40),
-    ("mlicv2", "training", "layers._cpu.patches._PATCH_VALUES", 1 << 40),
-    ("dcae", "decoding", "layers._cpu.large_maps._STRIP_VALUES", 1 << 40),
-    ("mlicv2", "decoding", "layers._cpu.large_maps._free_blocks", mock.Mock(get=lambda: None)),
-    ("mlicv2", "training", "layers._cpu.pointwise.kernels_enabled", lambda x: False),
+    ("mlic++", "decoding", "layers._winograd._fastest_tile", lambda *_: None),
+    ("mlic++", "training", "layers._winograd._fastest_tile", lambda *_: None),
+    ("mlicv2", "decoding", "layers._cpu._PATCH_VALUES", 1 << 40),
+    ("mlicv2", "training", "layers._cpu._PATCH_VALUES", 1 << 40),
+    ("dcae", "decoding", "layers._cpu._STRIP_VALUES", 1 << 40),
+    ("mlicv2", "decoding", "layers._convolutions._is_large", lambda *_: False),
+    ("mlicv2", "training", "layers._convolutions.kernels_enabled", lambda x: False),
     ("dcae", "training", "layers._windows.can_use_kernels", lambda x: False),
-    ("mlicv2-small", "--amp", "layers._cpu.depthwise.can_use_kernels", lambda x: False),
+    ("mlicv2-small", "--amp", "layers._convolutions.can_use_kernels", lambda x: False),
     ("mlicv2-small", "--amp", "components.contexts._window_attention._attention", fused_attention),
 ]
 

@@ -5,7 +5,8 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from lic_zoo import layers
-from lic_zoo.layers._cpu import large_maps, patches, winograd
+from lic_zoo.layers import _cpu
+from lic_zoo.layers import _winograd as winograd
 
 
 def error(actual, x, layer):
@@ -25,20 +26,14 @@ def test_winograd_is_a_convolution_at_any_size(kind, height, width, tile, strip)
     assert error(actual, x, layer) < 1e-5
 
 
-def test_memory_is_reused_only_once_every_view_has_gone():
-    with large_maps.reusing_memory():
-        view = large_maps.empty(4, 100)[0].view(10, 10)
-        address = view.data_ptr()
-        other = large_maps.empty(400)
-        assert other.data_ptr() != address
-        del view
-        assert large_maps.empty(30).data_ptr() == address
-
-
-@pytest.mark.parametrize("shape", [(2, 5, 3, 4), (5, 1, 4)])
-def test_a_pointwise_convolution_trains_as_it_runs(shape):
-    layer, x = layers.conv(5, 7), torch.randn(shape)
-    torch.testing.assert_close(layer.train()(x), layer.eval()(x))
+@pytest.mark.parametrize("shape", [(2, 5, 3, 4), (5, 1, 4), (1, 96, 32, 33)])
+@pytest.mark.parametrize("training", [False, True])
+def test_every_form_of_the_pointwise_layer_is_a_convolution(shape, training):
+    layer, x = layers.conv(shape[-3], 96).train(training), torch.randn(shape, requires_grad=True)
+    fast, plain = layer(x), torch.conv2d(x, layer.weight, layer.bias)
+    torch.testing.assert_close(fast, plain)
+    gradients = (torch.autograd.grad(y.square().mean(), [x, layer.weight]) for y in (fast, plain))
+    torch.testing.assert_close(*gradients)
 
 
 @torch.no_grad()
@@ -57,7 +52,7 @@ def test_the_precise_tile_rounds_about_as_well_as_a_plain_convolution():
     ],
 )
 def test_transforms_give_the_same_with_and_without_gradients(transform, monkeypatch):
-    monkeypatch.setattr(large_maps, "_STRIP_VALUES", 30_000)
+    monkeypatch.setattr(_cpu, "_STRIP_VALUES", 30_000)
     model = lively({"extends": "factorized", "transform": transform})
     x = as_batch(photograph(128, 128))
     monkeypatch.setenv("LIC_ZOO_PLAIN", "1")
@@ -106,7 +101,7 @@ def test_winograd_has_the_gradients_of_a_convolution(height, width, tile, strip)
     "layer", [layers.TokenMixingBlock(6), layers.WindowStage(6, 3, 4, 2)], ids=["mixing", "windows"]
 )
 def test_the_cpu_paths_give_the_values_and_gradients_of_the_plain_ones(layer, monkeypatch):
-    monkeypatch.setattr(patches, "_PATCH_VALUES", 100)
+    monkeypatch.setattr(_cpu, "_PATCH_VALUES", 100)
     x, pull = torch.randn(2, 2, 6, 40, 68)
     results = []
     for switch in "01":

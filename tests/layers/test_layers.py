@@ -58,3 +58,28 @@ def test_put_undoes_take_and_shuffle_is_torchs():
     mask = torch.zeros(12).index_fill(0, positions, 1).view(3, 4)
     assert torch.equal(layers.put(layers.take(x, positions), positions, (3, 4)), x * mask)
     assert torch.equal(layers.shuffle(x, 2), F.pixel_shuffle(x, 2))
+
+
+@pytest.mark.parametrize(
+    "layer",
+    [
+        *map(layers.activation_layer, ["gelu", "relu", "leaky_relu"]),
+        layers.inverted_bottleneck(4, 4, 4),
+        layers.stack([4, 4, 4], 1),
+        layers.ResidualBlock(4, 4),
+        layers.ResampleBlock(4, 4, up=True),
+        layers.AttentionBlock(4),
+        layers.Bottleneck(4),
+        layers.TokenMixingBlock(4),
+        layers.SwinBlock(4, 2, 4, shifted=True),
+        layers.WindowStage(4, 2, 4, 2),
+    ],
+    ids=lambda layer: type(layer).__name__,
+)
+@torch.no_grad()
+def test_no_layer_or_part_of_one_changes_its_input(layer):
+    seen = []
+    for module in layer.modules():
+        module.register_forward_pre_hook(lambda _, given: seen.append((given[0], given[0].clone())))
+    layer.eval()(torch.randn(1, 4, 8, 8))
+    assert all(torch.equal(*pair) for pair in seen)

@@ -8,8 +8,13 @@ import torch.nn.functional as F
 from pydantic import Field
 from torch import Tensor, nn
 
-from lic_zoo.components.transforms import _lapped_export
-from lic_zoo.components.transforms._lapped_basis import COMPONENTS, Basis, starting_filters
+from lic_zoo.components.transforms._lapped_basis import (
+    COMPONENTS,
+    Basis,
+    conv_and_shuffle,
+    conv_on_amplified_cells,
+    starting_filters,
+)
 from lic_zoo.interfaces import Transform
 from lic_zoo.layers import (
     GatedBlock,
@@ -31,7 +36,7 @@ _CELL_CHANNELS = 3 * _CELL**2
 
 def _conv_and_shuffle(layer: nn.Conv2d, x: Tensor) -> Tensor:
     if torch.jit.is_tracing():
-        return _lapped_export.conv_and_shuffle(layer, x)
+        return conv_and_shuffle(layer, x)
     return shuffle(layer(x), 2)
 
 
@@ -178,7 +183,7 @@ class _Synthesis(nn.Module):
         x = self.basis.synthesize(y_hat * (self.log_gain.exp() * _STEP))
         if torch.jit.is_tracing():
             gain = _detail_gain(ratio)
-            detail = _lapped_export.conv_on_amplified_cells(self.from_picture, x, _CELL, gain)
+            detail = conv_on_amplified_cells(self.from_picture, x, _CELL, gain)
         else:
             detail = self.from_picture(_amplify_detail(_cells(x), ratio))
         size = ratio * (_STEP / 10)  # Corrections are a fraction of a quantization step.

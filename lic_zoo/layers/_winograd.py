@@ -15,8 +15,7 @@ import torch.nn.functional as F
 from torch import Tensor, nn
 
 from lic_zoo._utils.integers import divide_up, round_up
-from lic_zoo.layers._cpu.large_maps import empty, empty_map, reusing_memory
-from lic_zoo.layers._cpu.switch import can_use_float32_kernels, can_use_inference_kernels
+from lic_zoo.layers._cpu import can_use_float32_kernels, can_use_inference_kernels, empty, empty_map
 
 # The finite points for each tile size; the last point is infinity. Larger tiles save more
 # multiplications, but have slightly larger rounding errors.
@@ -151,7 +150,6 @@ class _WinogradFunction(torch.autograd.Function):
 
     @staticmethod
     @torch.autograd.function.once_differentiable
-    @reusing_memory()
     def backward(ctx: Any, *gradients: Tensor) -> tuple[Tensor | None, ...]:
         (gradient,) = gradients
         x, weight = ctx.saved_tensors

@@ -1,1 +1,0 @@
-"""Faster CPU implementations of some layers. `switch.py` decides when they may be used."""
