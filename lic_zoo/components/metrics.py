@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Container
-from typing import Annotated, cast
+from typing import Annotated, Any
 
 import torch
 import torch.nn.functional as F
@@ -24,6 +24,8 @@ __all__ = [
     "MultiScaleSSIMInDecibels",
     "WeightedSum",
 ]
+
+_Terms = Annotated[dict[str, Positive], Field(min_length=1, max_length=16)]
 
 
 class MeanSquaredError(Metric):
@@ -62,7 +64,7 @@ class LumaPSNR(PSNR):
     As a loss, it is the mean squared error of Y on the scale from 0 to 255.
     """
 
-    _shares: tuple[float, float, float] = (1, 0, 0)
+    _CHROMA = 0.0
 
     def forward(self, x_hat: Tensor, x: Tensor) -> Tensor:
         return 255**2 * self._weigh(_ycbcr_errors(x_hat, x))
@@ -71,7 +73,7 @@ class LumaPSNR(PSNR):
         return self._weigh(_decibels(_ycbcr_errors(x_hat, x)))
 
     def _weigh(self, planes: Tensor) -> Tensor:
-        return planes.new_tensor(self._shares) @ planes
+        return (1 - 2 * self._CHROMA) * planes[0] + self._CHROMA * (planes[1] + planes[2])
 
 
 class LumaChromaPSNR(LumaPSNR):
@@ -82,7 +84,7 @@ class LumaChromaPSNR(LumaPSNR):
     Each image's dB are averaged. As a loss, it gives the same weights to the mean squared errors.
     """
 
-    _shares = (6 / 8, 1 / 8, 1 / 8)
+    _CHROMA = 1 / 8
 
 
 class MultiScaleSSIM(Metric):
@@ -172,8 +174,7 @@ class SSIMULACRA2(Metric):
     This is version 2.1 of Jon Sneyers' metric: <https://github.com/cloudinary/ssimulacra2>.
 
     Shapes:
-        x and x̂ are sRGB or grey, (B, 3 or 1, H, W), where H and W are at least 113. The distortion
-        is (B,).
+        x and x̂ are sRGB, (B, 3 or 1, H, W), where H and W are at least 113. The distortion is (B,).
     """
 
     min_side = 113  # The reference drops scales of smaller images, and then shifts its weights.
@@ -186,10 +187,10 @@ class SSIMULACRA2(Metric):
         clipped = x_hat.clamp(0, 1)
         removed = ((x_hat - clipped) * (x_hat + clipped - 2 * x)).mean((1, 2, 3))
         total = 255**2 / self.lmbda_scale * removed
-        pair = _cone_responses(clipped), _cone_responses(x)
+        pair = [_cone_responses(clipped), _cone_responses(x)]
         for scale, channels in enumerate(_SSIMULACRA2_WEIGHTS):
             if scale:
-                pair = _halve(pair[0]), _halve(pair[1])
+                pair = [F.avg_pool2d(cones, 2, ceil_mode=True) for cones in pair]
             xyb_hat, xyb = _xyb(pair[0], channels), _xyb(pair[1], channels)
             for name, weights in channels.items():
                 total = total + _channel_error(xyb_hat[name], xyb[name], weights)
@@ -208,27 +209,22 @@ class WeightedSum(Metric):
         terms: The weight of each metric, by its name, such as `{ms-ssim: 0.3, mse: 0.0002}`.
     """
 
-    def __init__(
-        self,
-        *,
-        terms: Annotated[dict[str, Positive], Field(min_length=1, max_length=16)] = {"mse": 1.0},  # noqa: B006
-    ) -> None:
+    def __init__(self, *, terms: _Terms = {"mse": 1.0}) -> None:  # noqa: B006
         super().__init__()
         classes = [lic_zoo.get_component("metric", name) for name in terms]
         for name, cls in zip(terms, classes, strict=True):
             if cls is WeightedSum or not cls.per_image:
                 raise UsageError(f"The metric '{name}' cannot be a term of a weighted sum.")
-        metrics = [cls() for cls in classes]
-        self.metrics = nn.ModuleList(metrics)
+        self.metrics: Any = nn.ModuleList(cls() for cls in classes)
         self.weights = list(terms.values())
-        self.min_side = max(metric.min_side for metric in metrics)
-        scales = [metric.lmbda_scale for metric in metrics]
+        self.min_side = max(metric.min_side for metric in self.metrics)
+        scales = [metric.lmbda_scale for metric in self.metrics]
         if all(scales):
             self.lmbda_scale = 1 / sum(w / s for w, s in zip(self.weights, scales, strict=True))
 
     def prepare(self, download: bool) -> None:
         for metric in self.metrics:
-            cast(Metric, metric).prepare(download)
+            metric.prepare(download)
 
     def forward(self, x_hat: Tensor, x: Tensor) -> Tensor:
         terms = zip(self.weights, self.metrics, strict=True)
@@ -288,8 +284,7 @@ def _local_structure(x_hat: Tensor, x: Tensor, padding: int) -> tuple[Tensor, Te
 
 
 def _power(x: Tensor, exponent: float) -> Tensor:
-    """Return a power of positive values. On a CPU, this is faster than `pow`."""
-    return (exponent / math.log(2) * x.log()).exp2()
+    return (exponent / math.log(2) * x.log()).exp2()  # On a CPU, this is faster than `pow`.
 
 
 _CONES = ((0.3, 0.622, 0.078), (0.23, 0.692, 0.078), (0.24342269, 0.20476744, 0.55180987))
@@ -300,11 +295,8 @@ def _cone_responses(x: Tensor) -> Tensor:
     """Convert sRGB to XYB's linear responses of the three cones."""
     above = (x - 0.04045).relu()  # sRGB is a line up to this value, and a power curve above it.
     linear = _power((above + 0.09545) / 1.055, 2.4) + (x - 0.04045 - above) / 12.92
-    return (x.new_tensor(_CONES) @ linear.flatten(2)).view_as(x) + _DARK
-
-
-def _halve(x: Tensor) -> Tensor:
-    return F.avg_pool2d(x, 2, ceil_mode=True)
+    red, green, blue = linear.unbind(1)
+    return torch.stack([r * red + g * green + b * blue + _DARK for r, g, b in _CONES], 1)
 
 
 def _xyb(cones: Tensor, channels: Container[str]) -> dict[str, Tensor]:
