@@ -6,7 +6,9 @@ import lic_zoo
 from lic_zoo import testing
 
 
-@pytest.mark.parametrize("backbone", ["resnet18", "convnext_atto", "mobilenetv3_small_050"])
+@pytest.mark.parametrize(
+    "backbone", ["resnet18", "convnext_atto", "mobilenetv3_small_050", "mambaout_femto"]
+)
 def test_contract(backbone):
     assert (
         testing.check("transform:timm", {"transform": {"backbone": backbone, "channels": 8}})

@@ -15,6 +15,12 @@ __all__ = ["BackboneTransform"]
 _STRIDE = 16
 
 
+def feature_maps(backbone: nn.Module, x: Tensor) -> list[Tensor]:
+    """Return a backbone's feature maps as (B, C, H, W), also if it puts the channels last."""
+    channels_last = getattr(backbone, "output_fmt", None) == "NHWC"
+    return [level.permute(0, 3, 1, 2) if channels_last else level for level in backbone(x)]
+
+
 class _Analysis(nn.Module):
     def __init__(self, name: str, latent_channels: int) -> None:
         super().__init__()
@@ -62,9 +68,8 @@ class _Analysis(nn.Module):
     def forward(self, x: Tensor) -> Tensor:
         size = x.shape[2] // _STRIDE, x.shape[3] // _STRIDE
         latent = 0
-        for head, features in zip(
-            self.heads, self.backbone((x - self.mean) / self.std), strict=True
-        ):
+        maps = feature_maps(self.backbone, (x - self.mean) / self.std)
+        for head, features in zip(self.heads, maps, strict=True):
             wanted = size[0] * head.stride[0], size[1] * head.stride[1]
             if features.shape[2:] != wanted:  # Backbones without padding lose a few positions.
                 features = F.interpolate(features, wanted, mode="bilinear")

@@ -9,6 +9,7 @@ from torch import Tensor
 from lic_zoo.components import MeanSquaredError
 from lic_zoo.errors import RecipeError
 from lic_zoo.options import Positive, Ratio
+from lic_zoo_timm import feature_maps
 
 __all__ = ["FeatureDistance"]
 
@@ -73,7 +74,8 @@ class FeatureDistance(MeanSquaredError):
         self.register_buffer("std", torch.tensor(source.std).view(3, 1, 1))
 
     def _features(self, x: Tensor) -> list[Tensor]:
-        return [F.normalize(level, eps=1e-3) for level in self.backbone((x - self.mean) / self.std)]
+        maps = feature_maps(self.backbone, (x - self.mean) / self.std)
+        return [F.normalize(level, eps=1e-3) for level in maps]
 
     def forward(self, x_hat: Tensor, x: Tensor) -> Tensor:
         pairs = zip(self._features(x_hat), self._features(x), strict=True)
