@@ -9,9 +9,7 @@ import sys
 from pathlib import Path
 
 import numpy as np
-import pytest
 import torch
-from matplotlib import cbook
 from PIL import Image, ImageDraw
 
 import lic_zoo
@@ -27,10 +25,6 @@ from lic_zoo._registry.builtins import BUILTINS
 from lic_zoo._registry.registry import CORE
 
 DATA = Path(__file__).parents[2] / "shared" / "data"
-needs_data = pytest.mark.skipif(not DATA.is_dir(), reason="needs the pictures in ../shared/data")
-needs_compressai = pytest.mark.skipif(
-    not importlib.util.find_spec("compressai"), reason="needs the extra 'compressai'"
-)
 
 RECIPES = [document.name for document in documents("recipe") if document.provider == CORE]
 SHIPPED = [r.name for r in records.own_records() if records.is_shipped(Path(r.source))]
@@ -62,6 +56,19 @@ _NARROW = {
     ("context", "recurrent"): {"channels": 16},
     ("context", "spatial_prior"): {"channels": 8, "depth": 1},
 }
+
+
+def _needs(is_there, what):
+    def mark(test):
+        import pytest  # `make gpu` imports this module on machines without pytest or Matplotlib.
+
+        return pytest.mark.skipif(not is_there, reason=f"needs {what}")(test)
+
+    return mark
+
+
+needs_data = _needs(DATA.is_dir(), "the pictures in ../shared/data")
+needs_compressai = _needs(importlib.util.find_spec("compressai"), "the extra 'compressai'")
 
 
 def built_in(kind):
@@ -104,6 +111,8 @@ def scale_tables(distribution):
 
 @functools.cache
 def _hopper():
+    from matplotlib import cbook
+
     return Image.open(cbook.get_sample_data("grace_hopper.jpg", asfileobj=False)).convert("RGB")
 
 

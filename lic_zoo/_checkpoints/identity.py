@@ -9,8 +9,8 @@ import xxhash
 from torch import Tensor
 
 from lic_zoo._bitstream.container import IDENTITY_BYTES
-from lic_zoo._recipe.components import option_defaults
-from lic_zoo._recipe.frozen import FROZEN, Defaults
+from lic_zoo._recipe.components import READS_RAW, option_defaults
+from lic_zoo._recipe.migration import FROZEN, Defaults
 from lic_zoo._recipe.schema import Recipe, as_node
 from lic_zoo._registry import registry
 
@@ -38,7 +38,7 @@ def decoding_fields(recipe: Recipe, stored: Defaults) -> list[Any]:
         already_listed = kind == "distribution" or (kind == "order" and entropy.order is None)
         if changed or not (already_listed or component == "prior:factorized"):
             fields.append([place, node["type"], changed])
-    if entropy.spread == "measured":
+    if entropy.spread == "measured" and not entropy.measured_by_default:
         fields.append(entropy.spread)
     if entropy.skip is not None and entropy.skipping != "lossy":
         fields.append(entropy.skipping)
@@ -49,10 +49,13 @@ def decoding_fields(recipe: Recipe, stored: Defaults) -> list[Any]:
 
 def same_network(first: Recipe, second: Recipe) -> bool:
     """Return True if the same weights would compute the same function under both recipes."""
-    one, other = (
-        (decoding_fields(recipe, {}), recipe.entropy_model.legacy) for recipe in (first, second)
-    )
-    return one == other
+
+    def facts(recipe: Recipe) -> list[Any]:
+        entropy = recipe.entropy_model
+        inputs = [node.get(READS_RAW) for node in entropy.contexts.values()]
+        return [decoding_fields(recipe, {}), entropy.spread, inputs]
+
+    return facts(first) == facts(second)
 
 
 def identity(recipe: Recipe, weights: Mapping[str, Tensor], stored: Defaults) -> bytes:

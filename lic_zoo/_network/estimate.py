@@ -1,20 +1,24 @@
-"""The coding loop's `Step` for known latents: it quantizes them and estimates their likelihoods."""
+"""The coding loop's `Step`s for known latents, and the rate and distortion that follow from them.
 
-from collections.abc import Callable, Sequence
-from functools import partial
+`Estimate` quantizes the latents and estimates their likelihoods. Its subclasses here replace the
+quantization with a differentiable relaxation.
+"""
+
+from collections.abc import Callable, Mapping, Sequence
 
 import torch
-import torch.nn.functional as F
 from torch import Tensor
 
-from lic_zoo._network.conditional import MIN_LIKELIHOOD, likelihood, snap_to_grid
+from lic_zoo._bitstream.table_choice import grid_step
 from lic_zoo._network.entropy_model import EntropyModel
-from lic_zoo._network.state import Prediction
-from lic_zoo._network.wavefronts import join_columns
+from lic_zoo._network.passes import Prediction
+from lic_zoo._network.serial import join_columns
 from lic_zoo._utils.bounds import lower_bound
 from lic_zoo._utils.devices import autocast
-from lic_zoo.interfaces import Latents, Trellis
+from lic_zoo.interfaces import MIN_SCALE, Grid, Latents, Trellis
 from lic_zoo.layers import join, take
+
+_MIN_LIKELIHOOD = 1e-9
 
 LikelihoodFunction = Callable[[Tensor], Tensor]
 """A function from offsets t from the mean to the probability of each interval t ± ½."""
@@ -31,12 +35,9 @@ class Estimate:
     Attributes:
         passes: The prediction and the symbols of each pass so far, in coding order.
         trellis: The settings of trellis-coded quantization, or None if it was not used.
-        snaps_extra_to_grid: If True, the distribution's extra parameters are rounded to their grids
-            before the likelihood is evaluated, as they are when a file is coded.
     """
 
     trellis: Trellis | None = None
-    snaps_extra_to_grid = True
 
     def __init__(self, model: EntropyModel, latents: Latents) -> None:
         self.model = model
@@ -82,7 +83,7 @@ class Estimate:
         if prediction.view is None or self.latents.nearest:
             return offsets.round()
         scale, extra = prediction.scale, prediction.extra
-        likelihood_of = None if scale is None else self._conditional_likelihood(scale, extra)
+        likelihood_of = None if scale is None else self.conditional_likelihood(scale, extra)
         return self.model.quantizer.quantize(prediction.view, offsets, likelihood_of)
 
     def latent_likelihood(self, latent: str, likelihood_of: LikelihoodFunction) -> Tensor:
@@ -113,17 +114,27 @@ class Estimate:
     def _likelihood_function(self, latent: str) -> LikelihoodFunction:
         if latent in self.model.priors:
             prior = self.model.prior(latent)
-            return lambda offsets: lower_bound(prior.likelihood(offsets), MIN_LIKELIHOOD)
+            return lambda offsets: lower_bound(prior.likelihood(offsets), _MIN_LIKELIHOOD)
         count = len(self.model.distribution.extra)
-        return self._conditional_likelihood(
+        return self.conditional_likelihood(
             self.scales(), [self._extra(number) for number in range(count)]
         )
 
-    def _conditional_likelihood(self, scale: Tensor, extra: Sequence[Tensor]) -> LikelihoodFunction:
+    def conditional_likelihood(self, scale: Tensor, extra: Sequence[Tensor]) -> LikelihoodFunction:
+        """Return the likelihood under the model's `Distribution` with these parameters.
+
+        The extra parameters are rounded to their grids, as they are when a file is coded. The
+        scales' grid is so fine that they need no rounding. The scales and the likelihoods are
+        bounded from below, as in CompressAI.
+        """
         distribution = self.model.distribution
-        if self.snaps_extra_to_grid:  # The scales' grid is so fine that they need no rounding.
-            extra = [snap_to_grid(*pair) for pair in zip(extra, distribution.extra, strict=True)]
-        return partial(likelihood, distribution, scale=scale, extra=extra)
+        extra = [_snap_to_grid(*pair) for pair in zip(extra, distribution.extra, strict=True)]
+
+        def likelihood_of(offsets: Tensor) -> Tensor:
+            mass = distribution.likelihood(offsets, lower_bound(scale, MIN_SCALE), extra)
+            return lower_bound(mass, _MIN_LIKELIHOOD)
+
+        return likelihood_of
 
     def _extra(self, number: int) -> Tensor:
         return self.gather("y", lambda prediction, _: prediction.extra[number])
@@ -154,18 +165,16 @@ class Estimate:
         return None if keep is None else (keep <= 0) & (self.symbols() == 0)
 
     def skip_loss(self) -> Tensor:
-        """Return MLICv2's loss for training the `Skip` component, a binary cross-entropy.
+        """Return the `Skip` component's loss, for the symbols that y would have without it."""
+        keep, skip = self.keep(), self.model.skip
+        assert keep is not None and skip is not None
+        return skip.loss(keep, self.gather("y", lambda p, _: self._quantize(self.offsets(p), p)))
 
-        For an element whose symbol without skipping is k, the target is 1 if k ≠ 0 and 0 otherwise,
-        and the weight is |k| + 1.
-        """
-        keep = self.keep()
-        assert keep is not None
-        symbols = self.gather("y", lambda p, _: self._quantize(self.offsets(p), p))
-        magnitude = symbols.detach().abs()
-        return F.binary_cross_entropy_with_logits(
-            keep, (magnitude > 0).to(keep.dtype), magnitude + 1
-        )
+
+def _snap_to_grid(values: Tensor, grid: Grid) -> Tensor:
+    """Round to the nearest values of the grid, with a straight-through gradient."""
+    place = (values.detach() - grid.low) / grid_step(grid)
+    return values + (place.round() - place) * grid_step(grid)
 
 
 def assemble(parts: list[tuple[Prediction, Tensor]]) -> Tensor:
@@ -185,3 +194,106 @@ def assemble(parts: list[tuple[Prediction, Tensor]]) -> Tensor:
         start = prediction.channels.start
         slices[start] = slices[start] + values if start in slices else values
     return join(*slices.values())
+
+
+class TrainingEstimate(Estimate):
+    """The usual `Step` for training, which uses the quantizer's `relax` and `relax_for_rate`.
+
+    The rate is averaged over `noise_draws` samples of uniform noise.
+    """
+
+    def __init__(self, model: EntropyModel, latents: Latents, noise_draws: int = 1) -> None:
+        super().__init__(model, latents)
+        self._draws = noise_draws
+        self._unrounded: list[tuple[Prediction, Tensor]] = []
+
+    def relaxed_y(self) -> Tensor:
+        """Relax y itself. The exact ŷ would need the means, which are not predicted yet."""
+        return self.model.quantizer.relax(self.latents.y)
+
+    def choose(self, offsets: Tensor, prediction: Prediction, coded: Tensor) -> Tensor:
+        self._unrounded.append((prediction, offsets * coded))
+        return self.model.quantizer.relax(offsets) * coded
+
+    def latent_likelihood(self, latent: str, likelihood_of: LikelihoodFunction) -> Tensor:
+        offsets = assemble([(p, values) for p, values in self._unrounded if p.latent == latent])
+        return _noisy_likelihood(self.model, latent, likelihood_of, offsets, self._draws)
+
+
+class SymbolsEstimate(Estimate):
+    """A `Step` for training on the rounded symbols, so the rate of y is evaluated without noise.
+
+    Noise is still added to the rounded z for its rate. The prior of z is learned, and without noise
+    it would concentrate on the integers, where its gradient no longer shows what a smaller z would
+    save.
+    """
+
+    def __init__(self, model: EntropyModel, latents: Latents, noise_draws: int = 1) -> None:
+        super().__init__(model, latents)
+        self._draws = noise_draws
+
+    def latent_likelihood(self, latent: str, likelihood_of: LikelihoodFunction) -> Tensor:
+        if latent == "z":
+            symbols = self.symbols("z")
+            return _noisy_likelihood(self.model, latent, likelihood_of, symbols, self._draws)
+        return super().latent_likelihood(latent, likelihood_of)
+
+
+class FractionalEstimate(Estimate):
+    """A `Step` for latent refinement, with a `rounding` function that may return fractions."""
+
+    def __init__(
+        self, model: EntropyModel, latents: Latents, rounding: Callable[[Tensor], Tensor]
+    ) -> None:
+        super().__init__(model, latents)
+        self._rounding = rounding
+
+    def choose(self, offsets: Tensor, prediction: Prediction, coded: Tensor) -> Tensor:
+        return self._rounding(offsets) * coded
+
+    def latent_likelihood(self, latent: str, likelihood_of: LikelihoodFunction) -> Tensor:
+        """For a symbol n + f (0 ≤ f < 1), the cost is (1 − f) · bits(n) + f · bits(n + 1).
+
+        Evaluating the likelihood at n + f itself would underestimate the rate. Under a narrow
+        distribution, the interval 0.4 ± ½ is almost as probable as 0 ± ½, so the value 0.4 would
+        seem to cost nothing, although no bitstream can represent it.
+        """
+        symbols = self.symbols(latent)
+        floor = symbols.detach().floor()
+        return torch.lerp(
+            likelihood_of(floor).log(), likelihood_of(floor + 1).log(), symbols - floor
+        ).exp()
+
+
+def _noisy_likelihood(
+    model: EntropyModel, latent: str, likelihood_of: LikelihoodFunction, offsets: Tensor, draws: int
+) -> Tensor:
+    """Return the geometric mean of the likelihood over `draws` samples of uniform noise.
+
+    The geometric mean corresponds to the average number of bits. The samples are stratified and
+    antithetic: each lies in its own part of the interval from −½ to ½, and every second sample is
+    mirrored. This gives a much lower variance than independent samples would.
+    """
+    uniform = torch.rand_like(offsets)
+    samples = [(part + (1 - uniform if part % 2 else uniform)) / draws for part in range(draws)]
+    noisy = [model.quantizer.relax_for_rate(offsets, sample - 0.5) for sample in samples]
+    if draws == 1:
+        return likelihood_of(noisy[0])
+    if latent in model.priors:  # A prior has no per-image parameters, so one call takes all draws.
+        likelihoods = likelihood_of(torch.cat(noisy)).unflatten(0, (draws, -1))
+    else:
+        likelihoods = torch.stack([likelihood_of(values) for values in noisy])
+    return likelihoods.log().mean(0).exp()
+
+
+def bits(likelihoods: Mapping[str, Tensor]) -> Tensor:
+    return -torch.stack([p.log2().sum((1, 2, 3)) for p in likelihoods.values()]).sum(0)
+
+
+def mse(x_hat: Tensor, x: Tensor) -> Tensor:
+    return (x_hat - x).square().mean((1, 2, 3))
+
+
+def psnr(x_hat: Tensor, x: Tensor) -> Tensor:
+    """Return the RGB PSNR in dB. Identical images get 100 dB, because JSON cannot hold infinity."""
+    return -10 * mse(x_hat, x).clamp_min(1e-10).log10()

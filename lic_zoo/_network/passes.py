@@ -1,49 +1,120 @@
-"""Validates an order's masks, and precomputes what the coding loop needs for each pass."""
+"""The records of a pass of the coding loop, and the plan of passes that an order defines.
 
-from typing import NamedTuple
+A `Pass` says which elements are coded, and a `Prediction` adds their distribution. What the decoder
+knows at that point is in the `View`.
+"""
+
+from dataclasses import dataclass, field, replace
+from typing import Any, NamedTuple, Protocol
 
 import torch
 from torch import Tensor
 
-from lic_zoo._network.wavefronts import Wavefront, plan_wavefronts
 from lic_zoo._utils.devices import to_device
 from lic_zoo.errors import ComponentError
-from lic_zoo.interfaces import Layout, Order
+from lic_zoo.interfaces import Layout, Order, Probe, View
 
 MAX_PASSES = 16
 
 
-class Pass(NamedTuple):
-    """The masks and indexes of one pass over one slice.
-
-    The fields that are not listed here are described in `View`.
+class Wavefront(NamedTuple):
+    """The positions that a serial order codes together. See `serial.py`.
 
     Attributes:
-        slice_index: The index of the slice, which is `View.index`.
-        mask_any: 1 at the positions where this pass codes any channel, (1, 1, H, W).
-        known_any: 1 at the positions where an earlier pass coded any channel, (1, 1, H, W).
-        decoded_any: 1 at the positions where `mask_any` or `known_any` is 1, (1, 1, H, W).
-        elements: None unless the order has channel groups. With groups, a pass codes only some of
-            the channels at each of its N `positions`. Take the values at those positions as an (N,
-            C) array and flatten it: `elements` holds the indexes of the values that the pass codes.
-        wavefront: Under a serial order, the wavefront to code now. It is None in parallel training.
-        relaxed_slice: In training under a serial order, this slice of y after `Quantizer.relax`.
-            Serial contexts read it in place of the decoded slice.
+        step: The number of this wavefront: slope · row + column at each of its positions.
+        steps: slope · row + column for every position of the latent, (1, 1, H, W).
+        positions: The indexes row · W + column of this wavefront's positions, from the top down.
+        known_positions: The indexes of the positions of all earlier wavefronts, in coding order.
     """
 
-    slice_index: int
-    pass_index: int
-    mask: Tensor
-    known: Tensor
+    step: int
+    steps: Tensor
     positions: Tensor
     known_positions: Tensor
-    known_groups: Tensor
-    mask_any: Tensor
-    known_any: Tensor
-    decoded_any: Tensor
-    elements: Tensor | None
+
+    @property
+    def is_last(self) -> bool:
+        return len(self.known_positions) + len(self.positions) == self.steps.numel()
+
+
+@dataclass(frozen=True)
+class Pass:
+    """The elements that are coded together.
+
+    Attributes:
+        latent: The name of their latent, `y` or `z`.
+        channels: The range of that latent's channels that the current slice covers.
+        mask: 1 at the elements that the pass codes, and 0 elsewhere.
+        positions: The indexes row · W + column at which `mask` has a 1 in any channel.
+        elements: With channel groups, a pass codes only some of the channels at its N `positions`.
+            These are their indexes in the flattened (N, C) array. Without groups, it is None.
+        for_view: The other fields of the `View` that follow from the order.
+        for_embedding: `mask` and `known` with a single channel, which is 1 where any channel is.
+        wavefront: Under a serial order, the wavefront that is being coded. The pass and its
+            prediction then hold only its N positions, with H = N and W = 1.
+    """
+
+    latent: str
+    channels: slice
+    mask: Tensor
+    positions: Tensor
+    elements: Tensor | None = None
+    for_view: dict[str, Any] = field(default_factory=dict)
+    for_embedding: dict[str, Any] = field(default_factory=dict)
     wavefront: Wavefront | None = None
-    relaxed_slice: Tensor | None = None
+
+
+@dataclass(frozen=True, kw_only=True)
+class Prediction(Pass):
+    """A pass with the predicted distribution of its elements.
+
+    Attributes:
+        mean: The predicted means, or the prior's medians. A symbol is an offset from this value.
+        scale: The predicted scales, or None if the latent is coded with a prior for each channel.
+        extra: The distribution's parameters other than the mean and the scale, such as a shape.
+        keep: The scores of the `Skip` component, or None if it did not run. An element is coded if
+            its score is above 0, and skipped otherwise.
+        view: The view from before the pass, with `mean` and `scale` filled in. It is None for z.
+        features: The concatenated context features. It is None for z.
+    """
+
+    mean: Tensor
+    scale: Tensor | None = None
+    extra: tuple[Tensor, ...] = ()
+    keep: Tensor | None = None
+    view: View | None = None
+    features: Tensor | None = None
+
+    def without_activations(self) -> "Prediction":
+        """Return a copy without the contexts' tensors, which are too large to keep per pass."""
+        view = None if self.view is None else replace(self.view, scratch={})
+        return replace(self, view=view, features=None)
+
+
+class Step(Protocol):
+    """Returns the symbols of a pass, by quantizing the latent or by reading the bitstream.
+
+    The step is the only part of the coding loop that has access to y or to the bitstream.
+    """
+
+    def __call__(self, prediction: Prediction, /) -> Tensor:
+        """Return symbols shaped like `prediction.mean`.
+
+        They are 0 wherever the mask is 0, and also at skipped elements if skipping is lossy.
+        """
+
+
+@dataclass(frozen=True)
+class Watch:
+    """Collects the contexts' attention weights for `Model.inspect`.
+
+    Attributes:
+        position: The row and column of y whose attention weights are requested.
+        probes: One `Probe` for each context label, slice index and pass index.
+    """
+
+    position: tuple[int, int]
+    probes: dict[tuple[str, int, int], Probe] = field(default_factory=dict)
 
 
 def count_groups(order: Order) -> int:
@@ -80,73 +151,36 @@ def checked_masks(order: Order, groups: int, size: tuple[int, int]) -> Tensor:
 
 
 def plan_passes(
-    order: Order,
-    layout: Layout,
-    size: tuple[int, int],
-    like: Tensor,
-    relaxed_y: Tensor | None = None,
+    order: Order, layout: Layout, size: tuple[int, int], dtype: torch.dtype, device: torch.device
 ) -> list[Pass]:
-    """Return every pass of every slice in coding order, with the device and dtype of `like`.
+    """Return every pass of every slice of y, in coding order.
 
-    The masks and indexes are computed on the CPU, which avoids GPU synchronizations. For a serial
-    order the list has one entry for each wavefront, or one for each slice if `relaxed_y` is given.
+    The masks and indexes are computed on the CPU, which avoids GPU synchronizations.
     """
     masks = checked_masks(order, layout.groups, size)
-    passes = [_pass_for_groups(masks, number, like) for number in range(layout.passes)]
-    if layout.slope:
-        return _serial_passes(passes[0], layout, size, relaxed_y)
-    if layout.groups == 1:
-        return [passes[number]._replace(slice_index=index) for index, number in layout.places()]
-    return [
-        _expand_to_channels(passes[number]._replace(slice_index=index), masks, layout.slices[index])
-        for index, number in layout.places()
-    ]
 
+    def as_map(mask: Tensor) -> Tensor:
+        return to_device(mask[None].to(dtype, memory_format=torch.channels_last), device)
 
-def _serial_passes(
-    whole: Pass, layout: Layout, size: tuple[int, int], relaxed_y: Tensor | None
-) -> list[Pass]:
-    if relaxed_y is not None:
-        parts = enumerate(relaxed_y.split(layout.slices, dim=1))
-        return [whole._replace(slice_index=index, relaxed_slice=part) for index, part in parts]
-    wavefronts = plan_wavefronts(layout.slope, size, whole.mask.device)
-    indexes = range(len(layout.slices))
-    return [
-        whole._replace(slice_index=index, wavefront=wavefront)
-        for index in indexes
-        for wavefront in wavefronts
-    ]
+    def as_indexes(mask: Tensor) -> Tensor:
+        return to_device(mask.flatten().nonzero()[:, 0], device)
 
-
-def _to_float_mask(mask: Tensor, like: Tensor) -> Tensor:
-    return to_device(mask[None].to(like.dtype, memory_format=torch.channels_last), like.device)
-
-
-def _flat_indexes(mask: Tensor, like: Tensor) -> Tensor:
-    return to_device(mask.flatten().nonzero()[:, 0], like.device)
-
-
-def _pass_for_groups(masks: Tensor, number: int, like: Tensor) -> Pass:
-    """Return pass `number` with one-channel masks.
-
-    If the order has channel groups, `_expand_to_channels` must then widen the masks.
-    """
-    known_groups = masks[:number].any(0)
-    mask, known = masks[number].any(0, keepdim=True), known_groups.any(0, keepdim=True)
-    maps = _to_float_mask(mask, like), _to_float_mask(known, like)
-    indexes = _flat_indexes(mask, like), _flat_indexes(known, like)
-    decoded_any = _to_float_mask(mask | known, like)
-    return Pass(
-        0, number, *maps, *indexes, _to_float_mask(known_groups, like), *maps, decoded_any, None
-    )
-
-
-def _expand_to_channels(current: Pass, masks: Tensor, width: int) -> Pass:
-    """Give a pass one mask for each of a slice's `width` channels, by the channel's group."""
-    groups = torch.arange(width, device="cpu") * masks.shape[1] // width
-    own = masks[current.pass_index]
-    return current._replace(
-        mask=_to_float_mask(own[groups], current.mask),
-        known=_to_float_mask(masks[: current.pass_index].any(0)[groups], current.mask),
-        elements=_flat_indexes(own[groups].permute(1, 2, 0)[own.any(0)], current.mask),
-    )
+    passes = {}
+    for number in range(layout.passes):
+        own, earlier = masks[number], masks[:number].any(0)  # (groups, H, W) each
+        own_any, earlier_any = own.any(0, keepdim=True), earlier.any(0, keepdim=True)
+        mask, known, positions = as_map(own_any), as_map(earlier_any), as_indexes(own_any)
+        by_position = {"mask": mask, "known": known}
+        common = {"known_positions": as_indexes(earlier_any), "known_groups": as_map(earlier)}
+        for index, width in enumerate(layout.slices):
+            elements = None
+            if layout.groups > 1:
+                groups = torch.arange(width, device="cpu") * layout.groups // width
+                mask, known = as_map(own[groups]), as_map(earlier[groups])
+                elements = as_indexes(own[groups].permute(1, 2, 0)[own.any(0)])
+            channels = slice(layout.before(index), layout.before(index + 1))
+            fields = {"index": index, "pass_index": number, "known": known, **common}
+            passes[index, number] = Pass(
+                "y", channels, mask, positions, elements, fields, by_position
+            )
+    return [passes[place] for place in layout.places()]

@@ -1,25 +1,24 @@
 """Validates the options in a node of a recipe, and builds its component."""
 
-import contextlib
 import functools
 import json
-import threading
 import typing
-from collections.abc import Iterator
 from typing import Any
 
 from pydantic import create_model
 
 from lic_zoo._recipe.fields import Fields, validate
-from lic_zoo._recipe.frozen import FROZEN
 from lic_zoo._registry import registry
 from lic_zoo.errors import ComponentError
 
 Node = dict[str, Any]
 """A component in a recipe: a mapping of `type`, which is its name, and its options.
 
-A context's node may also contain a `wrapper` node.
+A context's node may also contain the keys in `CONTEXT_KEYS`.
 """
+
+READS_RAW = "reads_raw_slices"
+CONTEXT_KEYS = ("wrapper", READS_RAW)
 
 BUILT_FROM = "lic_zoo_built_from"
 """The attribute that records the name and options with which a component was created.
@@ -55,8 +54,8 @@ def option_defaults(entry: registry.Entry) -> dict[str, Any]:
 
 
 def options_of(kind: str, node: Node) -> Node:
-    """Return a node's options, without its `type` and a context's `wrapper`."""
-    reserved = ("type", "wrapper") if kind == "context" else ("type",)
+    """Return a node's options, without its `type` and a context's other keys."""
+    reserved = ("type", *CONTEXT_KEYS) if kind == "context" else ("type",)
     return {key: value for key, value in node.items() if key not in reserved}
 
 
@@ -64,42 +63,13 @@ def component_class(kind: str, node: Node) -> Any:
     return registry.get_component(kind, node["type"])
 
 
-_constructing = threading.RLock()
-
-
-@contextlib.contextmanager
-def _frozen_defaults() -> Iterator[None]:
-    """Temporarily give the built-in classes the option defaults in `FROZEN`.
-
-    A plugin may subclass or construct a built-in component without passing every option. Weights
-    that were trained that way need the defaults that applied at the time.
-    """
-    with contextlib.ExitStack() as stack:
-        for component, frozen in FROZEN.items():
-            entry = registry.find(*component.split(":"))
-            defaults = registry.load(entry).__init__.__kwdefaults__
-            stack.callback(defaults.update, dict(defaults))
-            # The schema is cached, so it has to be read before the defaults change.
-            defaults.update(validate(options_schema(entry), frozen, component))
-        yield
-
-
-def create(kind: str, node: Node, *widths: Any, legacy: bool = False) -> Any:
+def create(kind: str, node: Node, *widths: Any) -> Any:
     """Create the component for a node of a resolved recipe.
 
-    `widths` are the constructor's positional arguments, such as the `Layout`. With `legacy`,
-    built-in classes have their frozen defaults while the constructor runs.
+    `widths` are the constructor's positional arguments, such as the `Layout`.
     """
     entry = registry.find(kind, node["type"])
     options = validate(options_schema(entry), options_of(kind, node), str(entry))
-    cls = registry.load(entry)
-    with contextlib.ExitStack() as stack:
-        # A plugin's constructor may read the built-in defaults, which another thread could be
-        # changing.
-        if entry.provider != registry.CORE:
-            stack.enter_context(_constructing)
-        if legacy:
-            stack.enter_context(_frozen_defaults())
-        component = cls(*widths, **dict(options))
+    component = registry.load(entry)(*widths, **dict(options))
     vars(component)[BUILT_FROM] = (entry.name, options.model_dump(mode="json"))
     return component

@@ -5,8 +5,8 @@ from collections.abc import Iterable, Mapping
 from pathlib import Path
 from typing import Any
 
-from lic_zoo._recipe.catalog import locate
-from lic_zoo._recipe.yaml_text import check_plain, parse_yaml, read_yaml
+from lic_zoo._recipe.catalog import Tree, check_plain, locate, parse_yaml, read_yaml
+from lic_zoo._recipe.migration import upgrade_fields
 from lic_zoo._registry.registry import KINDS
 from lic_zoo._utils.files import PathLike
 from lic_zoo._utils.text import suggest
@@ -15,7 +15,6 @@ from lic_zoo.errors import RecipeError
 MAX_EXTENDS = 16
 
 RecipeSource = PathLike | Mapping[str, Any]
-Tree = dict[str, Any]
 
 _COMPONENT_FIELDS = set(KINDS) - {"context", "refiner", "importer", "loss"}
 """The kinds of component whose field in a recipe has the same name as the kind."""
@@ -39,14 +38,6 @@ def _expand_names(value: Any, is_component: bool = False, labelled: bool = False
         key: _expand_names(item, labelled or key in _COMPONENT_FIELDS, key in _LABELLED)
         for key, item in value.items()
     }
-
-
-def fold_rate_weight(entropy_model: Any) -> None:
-    """Move the shorthand `rate_weight` of an entropy model into its quantizer, in place."""
-    if isinstance(entropy_model, dict) and "rate_weight" in entropy_model:
-        quantizer = entropy_model.setdefault("quantizer", {})
-        if isinstance(quantizer, dict):
-            quantizer.setdefault("rate_weight", entropy_model.pop("rate_weight"))
 
 
 def _check_removals(place: str, base: Any, change: Any) -> None:
@@ -99,7 +90,13 @@ def _load_composed(section: str, reference: Any, where: str, chain: tuple[Path, 
     return composed
 
 
-def _apply(section: str, base: Tree, change: Mapping[str, Any], chain: tuple[Path, ...]) -> Tree:
+def _apply(
+    section: str,
+    base: Tree,
+    change: Mapping[str, Any],
+    chain: tuple[Path, ...],
+    is_override: bool = False,
+) -> Tree:
     """Merge one document into `base`, or into the document that it `extends`."""
 
     def where(key: str) -> str:
@@ -107,7 +104,8 @@ def _apply(section: str, base: Tree, change: Mapping[str, Any], chain: tuple[Pat
         return f"{chain[-1]}, line {line}: " if chain and line else f"{key}: "
 
     own: Tree = _expand_names(change)
-    fold_rate_weight(own.get("entropy_model") if section == "recipe" else own)
+    if not is_override:
+        upgrade_fields(own.get("entropy_model") if section == "recipe" else own)
     if "extends" in own:
         base = _load_composed(section, own.pop("extends"), where("extends"), chain)
         base.pop("description", None)
@@ -115,7 +113,7 @@ def _apply(section: str, base: Tree, change: Mapping[str, Any], chain: tuple[Pat
     if isinstance(inner, str):
         whole = _load_composed("entropy model", inner, where("entropy_model"), chain)
     elif isinstance(inner, Mapping) and "extends" in inner:
-        whole = _apply("entropy model", {}, inner, chain)
+        whole = _apply("entropy model", {}, inner, chain, is_override)
     else:
         return _merge(base, own)
     return {**_merge(base, own | {"entropy_model": None}), "entropy_model": whole}
@@ -137,7 +135,7 @@ def compose(source: RecipeSource, overrides: Iterable[tuple[str, Any]] = ()) -> 
         for part in reversed(str(key).split(".")):
             value = {part: value}
         check_plain(value, key)
-        tree = _apply("recipe", tree, _edit_refiners(tree, value), ())
+        tree = _apply("recipe", tree, _edit_refiners(tree, value), (), is_override=True)
     return tree
 
 

@@ -1,16 +1,114 @@
-"""Adapting recipes to stored weights that were trained with other options or defaults."""
+"""Opens the recipes that any release has stored, and fits a recipe to stored weights.
+
+`FROZEN` holds the option values that checkpoints and model identities rely on. Never change an
+entry. An identity hashes only the options that differ from this table, and an option that a stored
+recipe lacks takes its value from it. A constructor's defaults can therefore change without
+affecting stored files. When you add an option, add the value that gives the earlier behaviour.
+"""
 
 import copy
-from collections.abc import Collection, Iterable, Iterator
+import inspect
+import itertools
+from collections.abc import Callable, Collection, Iterable, Iterator
+from types import CodeType
 from typing import Any
 
-from lic_zoo._recipe.components import Node, option_defaults
-from lic_zoo._recipe.compose import Tree, fold_rate_weight
-from lic_zoo._recipe.frozen import FROZEN
+from lic_zoo._recipe.catalog import Tree
+from lic_zoo._recipe.components import READS_RAW, Node, option_defaults
 from lic_zoo._registry import registry
+from lic_zoo.errors import CheckpointError
 
-_CHANGED_KINDS = ("context", "wrapper", "parameters", "residual", "skip")
-"""The kinds whose `View` or built-in defaults differ between checkpoint versions 1 and 2."""
+Defaults = dict[str, dict[str, Any]]
+"""Option values by `kind:name`."""
+
+FROZEN: Defaults = {
+    "context:channel": {"hidden": [192, 128], "kernel": 3},
+    "context:checkerboard": {"kernel": 5},
+    "context:dictionary": {
+        "entries": 128,
+        "channels": 640,
+        "head_width": 32,
+        "multi_scale": True,
+        "depth": 3,
+    },
+    "context:hyper_guided": {"heads": 2},
+    "context:linear_inter": {"expansion": 3, "feed_forward": "mlp", "kernel": 5},
+    "context:linear_intra": {"heads": 2, "feed_forward": "mlp"},
+    "context:masked": {"kernel": 5},
+    "context:quadratic_inter": {"heads": 2, "feed_forward": "mlp"},
+    "context:quadratic_intra": {"heads": 2, "exclude": 2, "feed_forward": "mlp"},
+    "context:recurrent": {"channels": 128},
+    "context:spatial_prior": {"channels": 128, "depth": 2},
+    "context:stacked_checkerboard": {"layers": 3, "kernel": 5},
+    "context:window_attention": {
+        "position": "table",
+        "window": 5,
+        "heads": 2,
+        "feed_forward": "mlp",
+        "centres": "all",
+    },
+    "embedding:magnitude": {"channels": 32},
+    "hyperprior:convolutional": {"channels": 192, "hidden": None, "activation": "gelu"},
+    "hyperprior:magnitude": {"channels": 16, "hidden": 64, "features": 128},
+    "hyperprior:strided": {"channels": 128, "means": False},
+    "hyperprior:window_attention": {"channels": 192, "hidden": None, "head_width": 32},
+    "order:wavefront": {"slope": 3},
+    "parameters:convolutional": {"hidden": [224, 128], "relative": False},
+    "parameters:pointwise": {
+        "hidden": [320, 256, 128],
+        "relative": False,
+        "interpolate": False,
+        "shared": False,
+        "activation": "gelu",
+    },
+    "residual:convolutional": {"hidden": [224, 128], "hyper": "all", "contexts": False},
+    "skip:guided": {"threshold": 0.3, "channels": 32, "correction": "free"},
+    "skip:threshold": {"threshold": 0.3},
+    "transform:gdn": {"channels": 128, "latent_channels": 192, "picture_channels": 3},
+    "transform:lapped": {
+        "latent_channels": 320,
+        "channels": 128,
+        "analysis_depth": 3,
+        "synthesis_depth": 5,
+        "fine_channels": 32,
+        "fine_depth": 3,
+        "analysis_fine_depth": 0,
+        "block": "gated",
+        "shrinkage": False,
+    },
+    "transform:residual": {
+        "channels": 192,
+        "latent_channels": 320,
+        "narrow_synthesis": False,
+        "attention": False,
+        "activation": "gelu",
+    },
+    "transform:token_mixing": {
+        "channels": 192,
+        "latent_channels": 320,
+        "depth": 2,
+        "feed_forward": "gate",
+    },
+    "transform:window_attention": {
+        "channels": [96, 144, 256],
+        "latent_channels": 320,
+        "depths": [1, 2, 12],
+        "head_widths": [8, 16, 32],
+    },
+}
+
+
+_EDITS_AFTER_VERSION_1 = {
+    "context": "set shared = True unless it sets shared. With an embedding, set reads_raw_slices = "
+    "False, and read view.slices and view.anchors in place of the symbols",
+    "wrapper": "with an embedding, read view.slices and view.anchors in place of the symbols",
+    "parameters": "pass relative=False to a built-in network that it extends or builds",
+    "residual": "multiply view.anchors and view.anchor_symbols by view.known",
+    "skip": "pass threshold=0.3 and correction='free' to a built-in rule that it extends or uses",
+}
+"""What a plugin's component of each kind must change, to compute what it did in lic_zoo 0.2."""
+
+_MAX_TRIALS = 16
 
 _VERSION_1_PAPER_SGA = {
     "learning_rate": 1e-3,
@@ -45,26 +143,56 @@ def _nodes(tree: Tree) -> Iterator[tuple[str, str, Node]]:
             yield place, f"{kind}:{str(node.get('type')).strip().lower()}", node
 
 
+def _plugin_class(component: str) -> Any:
+    """Return the class for `kind:name`, or None if it is built in or not installed."""
+    found = (e for e in registry.entries() if f"{e.kind}:{e.name}" == component)
+    return next((registry.load(e) for e in found if e.provider != registry.CORE), None)
+
+
+def _refuse_unedited(components: Any) -> None:
+    """Raise if a component that was trained with lic_zoo 0.2 has not been edited since."""
+    edits = [
+        f"In {component}, {edit}."
+        for component in map(str, components if isinstance(components, list) else [])
+        if (edit := _EDITS_AFTER_VERSION_1.get(component.partition(":")[0]))
+        and (cls := _plugin_class(component))
+        and not getattr(cls, "ported_from_0_2", False)
+    ]
+    if edits:
+        raise CheckpointError(
+            "These weights were trained with plugins for lic_zoo 0.2, which would now compute "
+            f"something else. {' '.join(edits)} Then set ported_from_0_2 = True on each class."
+        )
+
+
+def upgrade_fields(entropy_model: Any) -> None:
+    """Replace the fields that only earlier releases had in an entropy model, in place."""
+    entropy = _mapping(entropy_model)
+    _refuse_unedited(entropy.pop("legacy", []))
+    if "rate_weight" in entropy and isinstance(entropy.setdefault("quantizer", {}), dict):
+        entropy["quantizer"].setdefault("rate_weight", entropy.pop("rate_weight"))
+
+
 def upgraded(stored: Tree, version: int, plugins: Iterable[str]) -> Tree:
     """Return a checkpoint's recipe in the current schema, without changing what it computes.
 
     `version` is the checkpoint's format version, and `plugins` lists its plugin components as
-    `kind:name`.
+    `kind:name`. The result may still need `close_choices`.
     """
     tree = copy.deepcopy(stored)
+    entropy = _mapping(tree.get("entropy_model"))
     for _, component, node in _nodes(tree):
         node.update(FROZEN.get(component, {}) | node)
     if version == 1:
-        entropy = _mapping(tree.get("entropy_model"))
+        _refuse_unedited(sorted(plugins))
         entropy.setdefault("spread", "ranked")
-        entropy["legacy"] = sorted(p for p in plugins if p.partition(":")[0] in _CHANGED_KINDS)
         entropy["quantizer"] = {"type": "rounding"}
-        fold_rate_weight(entropy)
         refiners = tree.get("refiners")
         for node in map(_mapping, refiners if isinstance(refiners, list) else []):
             inherited = [name for name, v in _VERSION_1_PAPER_SGA.items() if node.get(name) == v]
             if node.get("type") == "sga" and len(inherited) > len(_VERSION_1_PAPER_SGA) / 2:
                 node.update(dict.fromkeys(inherited), schedule="paper")
+    upgrade_fields(entropy)
     return tree
 
 
@@ -91,15 +219,26 @@ def fit_to_stored(tree: Tree, original: Tree, stored: Tree) -> None:
     for place, component, node in _nodes(tree):
         if (old := trained.get((place, component))) is None:
             continue
-        newer = old.keys() - written[place, component].keys()
+        if READS_RAW in old:
+            node.setdefault(READS_RAW, old[READS_RAW])
+        newer = old.keys() - written[place, component].keys() - {READS_RAW}
         if any(node.get(name, old[name]) != old[name] for name in newer):
             node.update(old)
         for name in _changed_defaults(component):
             node.setdefault(name, old[name])
     entropy, old_entropy = (_mapping(each.get("entropy_model")) for each in (tree, stored))
-    for name in ("spread", "legacy"):
-        if not entropy.get(name) and old_entropy.get(name):
-            entropy[name] = old_entropy[name]
+    if not entropy.get("spread"):
+        entropy |= {k: v for k, v in old_entropy.items() if k in ("spread", "measured_by_default")}
+
+
+def _has_spreads(names: Collection[str]) -> bool:
+    return any(name.startswith("entropy_model.spread.") for name in names)
+
+
+def _may_be_ranked(tree: Tree) -> bool:
+    transform = str(_mapping(tree.get("transform")).get("type")).strip().lower()
+    known = transform in registry.list_components("transform")
+    return not known or registry.get_component("transform", transform).ranked_channels
 
 
 def fit_to_tensors(tree: Tree, names: Collection[str]) -> None:
@@ -111,14 +250,59 @@ def fit_to_tensors(tree: Tree, names: Collection[str]) -> None:
     take their values from `FROZEN`.
     """
     entropy = _mapping(tree.get("entropy_model"))
-    if entropy.get("spread") or any(name.startswith("entropy_model.spread.") for name in names):
-        return
-    transform = str(_mapping(tree.get("transform")).get("type")).strip().lower()
-    known = transform in registry.list_components("transform")
-    if not known or registry.get_component("transform", transform).ranked_channels:
+    if entropy.get("spread") or _has_spreads(names) or _may_be_ranked(tree):
         return
     entropy["spread"] = "ranked"
     has_skip = any(name.startswith("entropy_model.skip.") for name in names)
     for place, component, node in _nodes(tree):
         for name in _changed_defaults(component) if has_skip or place != "skip" else ():
             node.setdefault(name, FROZEN[component][name])
+
+
+def _names(code: CodeType) -> set[str]:
+    inner = (_names(constant) for constant in code.co_consts if isinstance(constant, CodeType))
+    return set(code.co_names).union(*inner)
+
+
+def _read_raw_in_version_2(cls: type) -> bool:
+    """Return what lic_zoo 0.3 chose: a context's declaration, or whether it names the symbols."""
+    names = set()
+    for base in cls.__mro__:
+        package = base.__module__.partition(".")[0]
+        if READS_RAW in vars(base) and package != "lic_zoo":
+            return bool(vars(base)[READS_RAW])
+        for member in map(inspect.unwrap, vars(base).values()):
+            if inspect.isfunction(member) and package != "torch":
+                names |= _names(member.__code__)
+    return hasattr(cls, "forward_at") or bool(names & {"symbols", "anchor_symbols"})
+
+
+def close_choices(
+    tree: Tree, names: Collection[str], fits: Callable[[Tree], bool], has_recipe: bool
+) -> None:
+    """Make the choices that an older checkpoint's recipe left open, from its tensors, in place.
+
+    They are the kind of spread, and whether each plugin's context reads the embedding. `names` are
+    the tensors' names, and `fits(tree)` says whether their shapes are those of a recipe's model.
+
+    Both inputs fit a context if, for example, the embedding is as wide as the slices. A checkpoint
+    that `has_recipe` then gets the input that its release chose, and any other the declared one.
+    """
+    entropy = _mapping(tree.get("entropy_model"))
+    if not entropy.get("spread"):
+        entropy["spread"] = "measured" if _has_spreads(names) else "ranked"
+        entropy["measured_by_default"] = _has_spreads(names) and not _may_be_ranked(tree)
+    nodes, options = [], []
+    for _, component, node in _nodes(tree) if entropy.get("embedding") else ():
+        is_open = component.startswith("context:") and READS_RAW not in node
+        if is_open and (cls := _plugin_class(component)):
+            first = _read_raw_in_version_2(cls) if has_recipe else cls.reads_raw_slices
+            nodes.append(node)
+            options.append((first, not first))
+    for choices in itertools.islice(itertools.product(*options), _MAX_TRIALS if nodes else 0):
+        for node, raw in zip(nodes, choices, strict=True):
+            node[READS_RAW] = raw
+        if fits(tree):
+            return
+    for node in nodes:  # Nothing fits. Loading will name the tensors.
+        del node[READS_RAW]

@@ -1,11 +1,20 @@
-"""The fields of a recipe, and their validation against the registered components."""
+"""The fields of a recipe, their validation against the registered components, and a summary."""
 
 from collections.abc import Iterable, Iterator, Mapping
 from typing import Annotated, Any, Literal
 
 from pydantic import ConfigDict, Field, field_validator
 
-from lic_zoo._recipe.components import Node, options_of, options_schema
+from lic_zoo._recipe.catalog import as_yaml
+from lic_zoo._recipe.components import (
+    CONTEXT_KEYS,
+    READS_RAW,
+    Node,
+    component_class,
+    option_defaults,
+    options_of,
+    options_schema,
+)
 from lic_zoo._recipe.compose import RecipeSource, compose
 from lic_zoo._recipe.fields import Fields, validate
 from lic_zoo._registry import registry
@@ -15,6 +24,8 @@ from lic_zoo.options import Positive, Width
 Label = Annotated[str, Field(pattern=r"^[A-Za-z][A-Za-z0-9_-]{0,63}$")]
 Proportions = Annotated[list[Positive], Field(min_length=1, max_length=64)]
 
+_VIEWERS = ("embedding", "context", "wrapper", "parameters", "residual", "skip")
+"""The kinds of component with weights that receive a `View`."""
 
 Named = Node | str
 """A node, or just the name of a component that is used with its default options."""
@@ -46,7 +57,7 @@ class LossRecipe(Fields):
 class EntropyRecipe(Fields):
     """The `entropy_model` section of a recipe."""
 
-    shorthands = ("extends", "rate_weight")
+    shorthands = ("extends",)
 
     hyperprior: Node | None = Field(
         None,
@@ -75,19 +86,26 @@ class EntropyRecipe(Fields):
         description="How the typical magnitude of each latent channel, `view.spreads`, is "
         "obtained. `measured` estimates it from the first training batches, and works with any "
         "transform. `ranked` is a fixed formula that only suits a transform with "
-        "`ranked_channels`, such as `lapped`. `null` means `ranked` for such a transform, and "
-        "`measured` for others if a component needs it.",
+        "`ranked_channels`, such as `lapped`. `null` means `measured` if the transform has no "
+        "`ranked_channels` and a component `reads_spreads`, and otherwise `ranked`. A saved recipe "
+        "holds the choice.",
+    )
+    measured_by_default: bool = Field(
+        False,
+        description="Whether `spread: measured` was chosen by default, and so is not part of the "
+        "model's identity. lic_zoo sets this field.",
     )
     embedding: Node | None = Field(
         None,
-        description="A network that turns each decoded slice into features for the context models. "
-        "With `null`, they read the decoded values directly.",
+        description="A network that turns each decoded slice into features, for the context models "
+        "whose `reads_raw_slices` is false. With `null`, they all read the decoded values.",
     )
     contexts: dict[Label, Node] = Field(
         {},
         description="The context models, each under a label of your choice. Their features are "
         "concatenated in this order. Setting a label to `null` removes an inherited context model, "
-        "and `contexts: null` removes all of them.",
+        "and `contexts: null` removes all of them. Besides its options, a context model may have "
+        "a `wrapper`, and `reads_raw_slices`, which overrides the attribute of its class.",
     )
     wrapper: Node | None = Field(
         None,
@@ -123,8 +141,7 @@ class EntropyRecipe(Fields):
     quantizer: Named = Field(
         "rounding",
         description="The quantizer, which turns the difference between y and its predicted mean "
-        "into integer symbols. It can be changed without retraining. `entropy_model.rate_weight` "
-        "is short for `entropy_model.quantizer.rate_weight`.",
+        "into integer symbols. It can be changed without retraining.",
     )
     drift: Annotated[float, Field(ge=0, le=0.01)] = Field(
         4e-4,
@@ -132,14 +149,6 @@ class EntropyRecipe(Fields):
         "encoder's and the decoder's machine. A larger value makes files more tolerant and "
         "slightly larger. A difference of up to half this value is always repaired. Only the "
         "encoder uses this field.",
-    )
-
-    legacy: list[Annotated[str, Field(max_length=80)]] = Field(
-        [],
-        max_length=256,
-        description="The plugin components, each as `kind:name`, whose weights were trained before "
-        "version 0.3. They receive the `View` and the option defaults that they were trained with. "
-        "Loading an older checkpoint sets this field, so you do not need to.",
     )
 
     @field_validator("contexts", mode="before")
@@ -164,10 +173,6 @@ class EntropyRecipe(Fields):
     @property
     def quantizer_node(self) -> Node:
         return as_node(self.quantizer)
-
-    def is_legacy(self, kind: str, node: Node | None) -> bool:
-        """Return True if the component needs the `View` and the defaults of versions before 0.3."""
-        return node is not None and f"{kind}:{node['type']}" in self.legacy
 
 
 class Recipe(Fields):
@@ -279,9 +284,40 @@ def _resolve_node(source: str, place: str, kind: str, node: Any) -> None:
     except ComponentError as cause:
         raise RecipeError(f"{source}: {place}: {cause}") from None
     options = validate(options_schema(entry), options_of(kind, node), source, place)
-    wrapper = {"wrapper": node["wrapper"]} if node.get("wrapper") is not None else {}
+    others = {key: node[key] for key in CONTEXT_KEYS if node.get(key) is not None}
     node.clear()
-    node.update(type=entry.name, **options.model_dump(mode="json"), **wrapper)
+    node.update(type=entry.name, **options.model_dump(mode="json"), **others)
+
+
+def _reads_spreads(kind: str, node: Node) -> bool:
+    """Return what a component's own class declares. Built-in classes only declare that they do."""
+    entry = registry.find(kind, node["type"])
+    declared = vars(registry.load(entry)).get("reads_spreads", entry.provider != registry.CORE)
+    return bool(node[declared] if isinstance(declared, str) else declared)
+
+
+def _default_spread(recipe: Recipe) -> Literal["ranked", "measured"]:
+    if component_class("transform", recipe.transform).ranked_channels:
+        return "ranked"
+    viewers = (_reads_spreads(kind, node) for _, kind, node in recipe.nodes() if kind in _VIEWERS)
+    return "measured" if any(viewers) else "ranked"
+
+
+def _record_choices(recipe: Recipe, source: str) -> None:
+    """Write the choices that follow from the components' classes into the recipe."""
+    entropy = recipe.entropy_model
+    by_default = entropy.spread is None or entropy.measured_by_default
+    entropy.spread = entropy.spread or _default_spread(recipe)
+    entropy.measured_by_default = by_default and entropy.spread == "measured"
+    for label, node in entropy.contexts.items():
+        raw = node.pop(READS_RAW, component_class("context", node).reads_raw_slices)
+        if not isinstance(raw, bool):
+            raise RecipeError(
+                f"{source}: entropy_model.contexts.{label}.{READS_RAW} is {raw!r}, but must be "
+                "true or false."
+            )
+        if entropy.embedding is not None:
+            node[READS_RAW] = raw
 
 
 def _shortest(node: Node) -> Named:
@@ -315,6 +351,7 @@ def check(tree: Any, source: str) -> Recipe:
             f"{source}: entropy_model.parameters is missing, but a model with a hyperprior, a "
             "context model or a skip component needs it. Try 'parameters: pointwise'."
         )
+    _record_choices(recipe, source)
     return recipe
 
 
@@ -326,3 +363,45 @@ def resolve(source: RecipeSource, overrides: Iterable[tuple[str, Any]] = ()) -> 
 def source_name(source: RecipeSource) -> str:
     """Return the name of a recipe for error messages."""
     return "recipe" if isinstance(source, Mapping) else str(source)
+
+
+def changed_options(kind: str, node: Node) -> Node:
+    """Return the options of a node that differ from their defaults."""
+    defaults = option_defaults(registry.find(kind, node["type"]))
+    return {name: node[name] for name, value in defaults.items() if node[name] != value}
+
+
+def brief(recipe: Recipe) -> dict[str, Any]:
+    """Return the recipe as a mapping, without the fields and options that equal their defaults."""
+    recipe = recipe.model_copy(deep=True)
+    entropy = recipe.entropy_model
+    if entropy.measured_by_default or entropy.spread == _default_spread(recipe) == "ranked":
+        entropy.spread, entropy.measured_by_default = None, False
+    for _, kind, node in list(recipe.nodes()):
+        if len(node) > 1:
+            kept = {"type", "wrapper", *changed_options(kind, node)}
+            if (
+                READS_RAW in node
+                and node[READS_RAW] != component_class(kind, node).reads_raw_slices
+            ):
+                kept.add(READS_RAW)
+            for name in node.keys() - kept:
+                del node[name]
+    tree = recipe.model_dump(mode="json")
+    for fields, schema in ((tree["entropy_model"], EntropyRecipe), (tree, Recipe)):
+        for name, field in schema.model_fields.items():
+            if fields[name] == field.default:
+                del fields[name]
+    return _collapse_names(tree)
+
+
+def _collapse_names(value: Any) -> Any:
+    if isinstance(value, dict):
+        if value.keys() == {"type"}:
+            return value["type"]
+        return {key: _collapse_names(item) for key, item in value.items()}
+    return [_collapse_names(item) for item in value] if isinstance(value, list) else value
+
+
+def summary(recipe: Recipe) -> str:
+    return as_yaml(brief(recipe))

@@ -28,6 +28,8 @@ class MagnitudeEmbedding(Embedding):
         channels: The channel count of the features, which is the same for every slice.
     """
 
+    reads_spreads = True
+
     def __init__(self, layout: Layout, *, channels: Width = 32) -> None:
         super().__init__()
         self._channels = channels

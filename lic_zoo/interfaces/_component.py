@@ -12,8 +12,15 @@ class Component(nn.Module, ABC):
     """The base class of every kind of component that is an `nn.Module`.
 
     Subclass the base class of a kind, such as `Context`. Overriding the methods below is optional.
+
+    Attributes:
+        reads_spreads: Set it to False if the component never reads `view.spreads`. If no component
+            reads them, the model does not measure them, and has three small tensors fewer. The
+            name of a boolean option makes it depend on that option. A subclass does not inherit
+            the value. Default: `True`.
     """
 
+    reads_spreads: bool | str = True
     _added_terms: list[Tensor] | None = None
 
     def __init__(self) -> None:
@@ -33,6 +40,9 @@ class Component(nn.Module, ABC):
         without changing the model's output. If you do not override it, the graft sets the last
         convolution or linear layer of the component to zero. If that does not remove its effect,
         the random weights are kept, and the warm start reports that the output has changed.
+
+        A warm start also calls a method of this name on any new layer inside a trained component,
+        such as a block that makes a transform deeper.
         """
 
     def aux_loss(self) -> Tensor | float:

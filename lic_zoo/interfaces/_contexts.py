@@ -25,12 +25,11 @@ class Context(Component):
             context does not read the current slice. The context then runs only in pass 0, and the
             later passes reuse its result. It has no effect unless `passes` includes 0. Default:
             `False`.
-        reads_raw_slices: This matters only in a model with an `Embedding`. If False, the context
-            finds the embedding's features in `view.slices` and `view.anchors`, and its `Layout` has
-            their channel counts. If True, it gets the values of ŷ and their channel counts. With
-            None, the library chooses True if the code of the class's methods contains the name
-            `symbols` or `anchor_symbols`, because those tensors always have the channel counts of
-            ŷ. Functions outside the class are not searched. Default: `None`.
+        reads_raw_slices: Set it to False to read the model's `Embedding`, if it has one. The
+            context then finds the embedding's features in `view.slices` and `view.anchors`, and its
+            `Layout` has their channel counts. `view.symbols` and `view.anchor_symbols` keep the
+            channel counts of ŷ. Most built-in contexts set it to False, so a subclass that reads
+            the symbols must set it back. Default: `True`.
         supports_channel_groups: Set it to False if the context assumes that all the channels of a
             slice at one position are decoded in the same pass. The library then refuses to combine
             the context with an order that has channel groups. Default: `True`.
@@ -38,7 +37,7 @@ class Context(Component):
 
     passes: tuple[int, ...] = (0, 1)
     shared: bool = False
-    reads_raw_slices: bool | None = None
+    reads_raw_slices: bool = True
     supports_channel_groups: bool = True
 
     def initialize_for_graft(self) -> None:
@@ -72,14 +71,8 @@ class SerialContext(Context):
     `Quantizer.relax`, because ŷ is not known until the means are. Encoding, decoding and evaluation
     call `forward_at` once for each wavefront, and `view.anchors` then holds the earlier wavefronts
     of ŷ. `view.anchor_symbols` is always zero, even in coding, because parallel training cannot
-    supply it.
-
-    Attributes:
-        reads_raw_slices: A serial context reads the values of ŷ even if the model has an
-            `Embedding`, because an embedding runs only after the last wavefront. Default: `True`.
+    supply it. A serial context cannot read an `Embedding`, which runs after the last wavefront.
     """
-
-    reads_raw_slices = True
 
     def forward_at(self, view: View) -> Tensor:
         """Return the features at the N positions in `view.positions`, with shape (B, width, N, 1).
@@ -93,9 +86,9 @@ class SerialContext(Context):
 class Embedding(Component):
     """Converts a decoded slice to the features that context models read in place of its values.
 
-    The embedding runs after each pass. Contexts then find its output in `view.anchors`, and in
-    `view.slices` once the slice is finished. The constructor receives the `Layout`, followed by the
-    component's options.
+    The embedding runs after each pass. A context that sets `reads_raw_slices = False` then finds
+    its output in `view.anchors`, and in `view.slices` once the slice is finished. The constructor
+    receives the `Layout`, followed by the component's options.
     """
 
     @abstractmethod

@@ -72,8 +72,8 @@ class View:
     `Embedding` receive the view from after the pass, so their `anchors` and `anchor_symbols`
     include the elements of this pass.
 
-    If the model has an `Embedding`, a context finds the embedding's features in `slices` and
-    `anchors`, in place of the values of ŷ, unless the context `reads_raw_slices`. `symbols` and
+    If the model has an `Embedding`, a context that sets `reads_raw_slices = False` finds the
+    embedding's features in `slices` and `anchors`, in place of the values of ŷ. `symbols` and
     `anchor_symbols` always hold symbols.
 
     In the shapes, Cᵢ is the channel count of slice i, and H and W are the height and width of y.

@@ -10,7 +10,7 @@ from helpers import SHIPPED, as_batch, lite_with, photograph, psnr
 import lic_zoo
 from lic_zoo._bitstream.container import Container
 from lic_zoo._bitstream.payload import Payload
-from lic_zoo._network.metrics import bits
+from lic_zoo._network.estimate import bits
 from lic_zoo._registry import registry
 from lic_zoo.components import RoundingQuantizer
 from lic_zoo.errors import ComponentError, FormatError

@@ -5,8 +5,7 @@ import torch
 from helpers import as_batch, enliven, narrow, photograph
 
 import lic_zoo
-from lic_zoo._network.estimate import Estimate
-from lic_zoo._network.metrics import bits
+from lic_zoo._network.estimate import Estimate, bits
 from lic_zoo._utils.bounds import lower_bound
 
 

@@ -18,7 +18,7 @@ from helpers import (
 )
 
 import lic_zoo
-from lic_zoo._network.metrics import bits
+from lic_zoo._network.estimate import bits
 from lic_zoo._utils.synthetic import synthetic_images
 from lic_zoo.errors import ImageError, RecipeError, UsageError
 

@@ -7,9 +7,8 @@ from torch import nn
 
 import lic_zoo
 from lic_zoo import testing
-from lic_zoo._network.estimate import Estimate
-from lic_zoo._network.metrics import bits
-from lic_zoo._network.wavefronts import plan_wavefronts
+from lic_zoo._network.estimate import Estimate, bits
+from lic_zoo._network.serial import plan_wavefronts
 from lic_zoo._utils.synthetic import synthetic_images
 from lic_zoo.errors import ComponentError, RecipeError
 from lic_zoo.interfaces import Latents, SerialContext

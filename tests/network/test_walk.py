@@ -22,10 +22,9 @@ from torch import nn
 import lic_zoo
 from lic_zoo._bitstream.payload import Payload
 from lic_zoo._compression.compressor import Compressor
-from lic_zoo._network import walk
+from lic_zoo._network import serial, walk
 from lic_zoo._network.elements import to_map
-from lic_zoo._network.metrics import bits
-from lic_zoo._network.passes import plan_passes
+from lic_zoo._network.estimate import bits
 from lic_zoo._utils.synthetic import synthetic_images
 from lic_zoo.errors import RecipeError
 from lic_zoo.interfaces import Context, Latents, SerialContext
@@ -62,29 +61,35 @@ def _looks_ahead(model):
 @pytest.mark.parametrize("context", built_in("context"))
 def test_no_context_sees_undecoded_values(context, order, monkeypatch):
     cls = lic_zoo.get_component("context", context)
-    serial = issubclass(cls, SerialContext)
+    is_serial = issubclass(cls, SerialContext)
+    wrapper = None if is_serial else "reweighting"
     entropy = {"extends": "hyperprior", "slices": 3, "order": order, "contexts": {"only": context}}
-    recipe = narrow("lite", entropy_model={**entropy, "wrapper": None if serial else "reweighting"})
+    recipe = narrow("lite", entropy_model={**entropy, "wrapper": wrapper})
     if (
         (order in ("single", "wavefront") and 0 not in cls.passes)
         or (order == "four_step" and not cls.supports_channel_groups)
-        or (order != "wavefront" and serial)
+        or (order != "wavefront" and is_serial)
     ):
         with pytest.raises(RecipeError, match=r"has one pass|in 4 groups|needs a serial order"):
             lively(recipe)
         return
     model = lively(recipe)
     assert not _looks_ahead(model)
-    honest = walk._context_features
+    honest, honest_serial = walk.context_views, serial._serial_view
 
-    def leaking(self, state, current, view, watch):
-        start = self.layout.before(view.index)
-        ahead = self.source[:, start : start + view.anchors.shape[1]]
-        slices = tuple(part + ahead.mean() for part in view.slices)
-        state = replace(state, decoded=ahead + ahead.mean())
-        return honest(self, state, current, replace(view, anchors=ahead, slices=slices), watch)
+    def ahead(channels):
+        return model.entropy_model.source[:, channels]
 
-    monkeypatch.setattr(walk, "_context_features", leaking)
+    def leaking(self, current, view, watch):
+        slices = tuple(part + ahead(current.channels).mean() for part in view.slices)
+        leaked = replace(view, anchors=ahead(current.channels), slices=slices)
+        return honest(self, current, leaked, watch)
+
+    def leaking_serial(view, wavefront, decoded):
+        return honest_serial(view, wavefront, view.anchors + view.anchors.mean())
+
+    monkeypatch.setattr(walk, "context_views", leaking)
+    monkeypatch.setattr(serial, "_serial_view", leaking_serial)
     assert _looks_ahead(model)
 
 
@@ -261,16 +266,23 @@ def test_other_parts_work_with_channel_groups(changes):
 
 
 @torch.no_grad()
-def test_predicting_and_absorbing_leave_their_state_unchanged():
-    network = lively(narrow("lite"))
-    model, rate = network.entropy_model, torch.zeros(1)
-    state = walk.start(model, torch.randn(1, 4, 2, 2), (4, 4), rate)
-    for current in plan_passes(model.order, model.layout, (4, 4), rate):
-        first = walk.predict(model, state, current)
+@pytest.mark.parametrize("name", ["lite", "mlicv2-small"])
+def test_a_pass_leaves_the_view_before_it_unchanged(name):
+    model, rate = lively(narrow(name)).entropy_model, torch.zeros(1)
+    passes = model.passes((4, 4), rate.dtype, rate.device)
+
+    def predict(after, current):
+        view = walk.advance(after, current)
+        parts = [slot(own) for slot, own in walk.context_views(model, current, view, None)]
+        return walk.predict(model, True, current, view, parts)
+
+    view = walk.start(model, torch.randn(1, 4, 2, 2), passes[0], rate)
+    for current in passes:
+        first = predict(view, current)
         symbols = (3 * torch.randn_like(first.mean)).round() * current.mask
-        walk.absorb(model, state, current, first, 2 * symbols, model.quantizer)
-        assert torch.equal(walk.predict(model, state, current).mean, first.mean)
-        state = walk.absorb(model, state, current, first, symbols, model.quantizer)
+        walk.absorb(model, first, 2 * symbols, model.quantizer)
+        assert torch.equal(predict(view, current).mean, first.mean)
+        view = walk.absorb(model, first, symbols, model.quantizer)
 
 
 class Neighbours(Context):

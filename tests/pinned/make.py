@@ -17,7 +17,7 @@ from lic_zoo._bitstream.container import Container
 from lic_zoo._codec.codec import decode_picture
 from lic_zoo._images.writing import picture_bytes
 from lic_zoo._recipe.compose import compose
-from lic_zoo._recipe.frozen import FROZEN
+from lic_zoo._recipe.migration import FROZEN
 
 HERE = Path(__file__).parent
 sys.path.append(str(HERE.parent))

@@ -1,7 +1,8 @@
-"""Components that rely on the view and the defaults of version 0.2.
+"""Components that relied on the view and the defaults of version 0.2.
 
 That version wrote the files in `plugins-0.2` with them: weights, a `.lic` file with its decoded
-image, and a run of RECIPE that was interrupted.
+image, and a run of RECIPE that was interrupted. Each class has since had the edits that loading
+those weights asks for.
 """
 
 from torch import nn
@@ -35,6 +36,10 @@ WITH_PLUGINS = {
 class Once(Context):
     """It ran in pass 0 alone, because `shared` was true."""
 
+    ported_from_0_2 = True
+    shared = True
+    reads_raw_slices = False
+
     def __init__(self, layout):
         super().__init__()
         self.layers = nn.ModuleList(
@@ -45,7 +50,7 @@ class Once(Context):
         return 4
 
     def forward(self, view):
-        return self.layers[view.index](join(view.hyper, view.anchor_symbols))
+        return self.layers[view.index](join(view.hyper, view.anchors))
 
 
 class Features(Once):
@@ -55,24 +60,30 @@ class Features(Once):
 
 
 class Subclass(PointwiseParameters):
+    ported_from_0_2 = True
+
     def __init__(self, layout, widths):
-        super().__init__(layout, widths, hidden=(8,))
+        super().__init__(layout, widths, hidden=(8,), relative=False)
 
 
 class Earlier(Residual):
     """Its view was the one from before the pass."""
 
+    ported_from_0_2 = True
+
     def __init__(self, layout, widths):
         super().__init__()
 
     def forward(self, view, features, values):
-        return (values - view.anchors + view.anchor_symbols).tanh() / 2
+        return (values - (view.anchors - view.anchor_symbols) * view.known).tanh() / 2
 
 
 class Holder(Skip):
+    ported_from_0_2 = True
+
     def __init__(self, layout):
         super().__init__()
-        self.rule = ThresholdSkip(layout)
+        self.rule = ThresholdSkip(layout, threshold=0.3)
 
     def forward(self, view, scale):
         return self.rule(view, scale)

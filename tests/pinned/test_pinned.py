@@ -12,7 +12,7 @@ import pytest
 import torch
 from helpers import largest_difference, narrow
 from PIL import Image
-from pinned import old_plugins
+from pinned import old_plugins, undeclared_plugins
 from pinned.make import HERE, layout, layouts
 from runs import log
 
@@ -20,12 +20,12 @@ import lic_zoo
 from lic_zoo._bitstream.container import Container
 from lic_zoo._checkpoints import native, records
 from lic_zoo._recipe.components import option_defaults
-from lic_zoo._recipe.frozen import FROZEN
+from lic_zoo._recipe.migration import FROZEN
 from lic_zoo._registry.registry import CORE, entries
-from lic_zoo.components import PointwiseParameters
 
 FILES = sorted(HERE.glob("*.lic"))
 OLD = HERE / "plugins-0.2"
+UNDECLARED = HERE / "plugins-0.3"
 
 
 @pytest.mark.parametrize("path", sorted(HERE.glob("deep-*.lic")), ids=lambda path: path.stem)
@@ -71,7 +71,7 @@ def test_tensor_names_and_frozen_values_stay_as_checkpoints_know_them():
 
 def test_every_option_that_weights_depend_on_has_a_frozen_value():
     for entry in entries():
-        if entry.provider == CORE and entry.kind not in ("refiner", "metric", "quantizer"):
+        if entry.provider == CORE and entry.kind not in ("refiner", "metric", "quantizer", "loss"):
             assert (
                 FROZEN.get(f"{entry.kind}:{entry.name}", {}).keys() == option_defaults(entry).keys()
             )
@@ -88,7 +88,39 @@ def test_plugins_of_version_2_compute_what_they_did(tmp_path):
         decoded = lic_zoo.decode(OLD / "image.lic", model=model)
         assert largest_difference(decoded, Image.open(OLD / "image.png")) <= 1
     assert stored.recipe["refiners"][1]["schedule"] == "paper"
-    assert PointwiseParameters.__init__.__kwdefaults__["relative"]
+
+
+def test_an_unedited_plugin_of_version_2_is_told_what_to_edit(monkeypatch):
+    old_plugins.register()
+    monkeypatch.delattr(old_plugins.Earlier, "ported_from_0_2")
+    with pytest.raises(lic_zoo.LicError, match=r"In residual:earlier, multiply .* by view\.known"):
+        lic_zoo.load_model(OLD / "model.safetensors")
+
+
+@pytest.mark.parametrize("name", undeclared_plugins.RECIPES)
+def test_contexts_that_declare_nothing_compute_what_they_did(name, tmp_path):
+    undeclared_plugins.register()
+    weights = UNDECLARED / f"{name}.safetensors"
+    stored = lic_zoo.load_model(weights)
+    stored.save(tmp_path / "again")
+    recipes = undeclared_plugins.RECIPES[name], weights.with_suffix(".yaml")
+    models = [stored, lic_zoo.load_model(tmp_path / "again")]
+    for file in (weights, tmp_path / "again"):
+        models += [lic_zoo.build_model(recipe, weights=file) for recipe in recipes]
+    for model in models:
+        decoded = lic_zoo.decode(weights.with_suffix(".lic"), model=model)
+        assert largest_difference(decoded, Image.open(weights.with_suffix(".png"))) <= 1
+
+
+def test_the_tensors_decide_what_an_older_context_reads(monkeypatch, tmp_path):
+    undeclared_plugins.register()
+    monkeypatch.setattr(undeclared_plugins.Embedded, "new", lambda view: view.symbols, False)
+    stored = lic_zoo.load_model(UNDECLARED / "embedding.safetensors")
+    torch.save(stored.state_dict(), tmp_path / "bare.pth")
+    recipe = undeclared_plugins.RECIPES["embedding"]
+    for model in (stored, lic_zoo.build_model(recipe, weights=tmp_path / "bare.pth")):
+        decoded = lic_zoo.decode(UNDECLARED / "embedding.lic", model=model)
+        assert largest_difference(decoded, Image.open(UNDECLARED / "embedding.png")) <= 1
 
 
 def test_a_recipe_that_relied_on_earlier_defaults_still_takes_its_weights(tmp_path):

@@ -3,9 +3,11 @@ import re
 from unittest import mock
 
 import pytest
+import torch
 from helpers import RECIPES, narrow
 
 import lic_zoo
+from lic_zoo._network.network import Network
 from lic_zoo._recipe.compose import parse_assignments
 from lic_zoo._recipe.schema import resolve
 from lic_zoo.errors import RecipeError
@@ -145,17 +147,13 @@ def test_faults_are_explained(saved, content, message):
 
 @pytest.mark.parametrize("recipe", ["mlic++", "mlicv2", "lite"])
 def test_a_huge_recipe_is_refused_before_any_memory_is_taken(recipe, monkeypatch):
-    from lic_zoo._model import build as _build
+    devices, build = [], Network.__init__
 
-    devices, model = [], _build.Model
-
-    def spy(resolved):
-        import torch
-
+    def spy(self, resolved):
         devices.append(torch.empty(0).device.type)
-        return model(resolved)
+        build(self, resolved)
 
-    monkeypatch.setattr(_build, "Model", spy)
+    monkeypatch.setattr(Network, "__init__", spy)
     deep = {"transform.synthesis_depth": 64} if recipe == "lite" else {}
     with pytest.raises(RecipeError, match="limit of 1,000,000,000 parameters"):
         lic_zoo.build_model(recipe, {"transform.channels": 4096, **deep})
@@ -205,7 +203,10 @@ def test_a_new_recipe_gets_the_defaults_that_learn():
     assert measured not in lic_zoo.build_model(narrow("lite")).state_dict()
 
 
-def test_rate_weight_is_short_for_the_quantizers_option():
-    changes = [("entropy_model.quantizer", "trellis"), ("entropy_model.rate_weight", 0.2)]
-    quantizer = resolve("lite", changes).entropy_model.quantizer
+def test_a_stored_rate_weight_loads_but_is_not_an_override(tmp_path):
+    path = tmp_path / "old.yaml"
+    path.write_text("extends: lite\nentropy_model: {quantizer: trellis, rate_weight: 0.2}")
+    quantizer = resolve(path).entropy_model.quantizer
     assert (quantizer["type"], quantizer["rate_weight"]) == ("trellis", 0.2)
+    with pytest.raises(RecipeError, match="rate_weight is not a known field"):
+        resolve("lite", [("entropy_model.rate_weight", 0.2)])

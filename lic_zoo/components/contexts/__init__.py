@@ -3,19 +3,20 @@
 from lic_zoo.components.contexts._convolutional import (
     ChannelContext,
     CheckerboardContext,
+    MaskedContext,
+    RecurrentContext,
+    SpatialPriorContext,
     StackedCheckerboardContext,
 )
-from lic_zoo.components.contexts._dictionary import DictionaryContext
-from lic_zoo.components.contexts._linear import (
+from lic_zoo.components.contexts._global import (
+    DictionaryContext,
     HyperGuidedContext,
     LinearInterContext,
     LinearIntraContext,
+    QuadraticInterContext,
+    QuadraticIntraContext,
 )
-from lic_zoo.components.contexts._masked import MaskedContext
 from lic_zoo.components.contexts._per_slice import AttentionContext, PerSliceContext
-from lic_zoo.components.contexts._quadratic import QuadraticInterContext, QuadraticIntraContext
-from lic_zoo.components.contexts._recurrent import RecurrentContext
-from lic_zoo.components.contexts._spatial_prior import SpatialPriorContext
 from lic_zoo.components.contexts._window_attention import WindowAttentionContext
 
 __all__ = [

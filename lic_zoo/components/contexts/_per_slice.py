@@ -1,9 +1,11 @@
-"""Base classes for context models that have a separate network for each slice."""
+"""The base classes of context models with a network for each slice, and a helper for windows."""
 
 from collections.abc import Callable, Iterable
 from typing import Literal
 
-from torch import nn
+import torch
+import torch.nn.functional as F
+from torch import Tensor, nn
 
 from lic_zoo.interfaces import Context, Layout, View
 from lic_zoo.layers import Gate, LayerNorm2d, inverted_bottleneck
@@ -62,3 +64,23 @@ class AttentionContext(PerSliceContext):
         if self.gated:
             return nn.Sequential(LayerNorm2d(inputs), Gate(inputs, outputs))
         return inverted_bottleneck(inputs, 2 * outputs, outputs)
+
+
+def gather_windows(x: Tensor, centres: Tensor, side: int, cells: slice | None = None) -> Tensor:
+    """Return the zero-padded window around each of N positions of `x`, which is (B, H, W, C).
+
+    `centres` holds the indexes row · W + column. Each of a window's side² positions is called a
+    cell, and `cells` selects some of them in raster order. The result is (B, N, cells, C).
+    """
+    width = x.shape[2]
+    margin = side // 2
+    stride = width + 2 * margin
+    padded = F.pad(x, (0, 0, margin, margin, margin, margin)).flatten(1, 2)
+    corners = centres // width * stride + centres % width
+    steps = torch.arange(side, device=x.device)
+    offsets = (steps[:, None] * stride + steps).flatten()
+    count = side * side
+    if cells is not None:
+        offsets, count = offsets[cells], len(range(count)[cells])
+    found = padded.index_select(1, (corners[:, None] + offsets).flatten())
+    return found.unflatten(1, (centres.shape[0], count))

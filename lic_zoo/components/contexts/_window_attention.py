@@ -8,8 +8,7 @@ import torch.nn.functional as F
 from pydantic import Field
 from torch import Tensor, nn
 
-from lic_zoo.components.contexts._neighbourhoods import gather_windows
-from lic_zoo.components.contexts._per_slice import AttentionContext, FeedForward
+from lic_zoo.components.contexts._per_slice import AttentionContext, FeedForward, gather_windows
 from lic_zoo.interfaces import Layout, View
 from lic_zoo.layers import Gate, LayerNorm2d, attend, conv, full_precision, no_autocast, put, stack
 
@@ -175,6 +174,7 @@ class WindowAttentionContext(AttentionContext):
             layer, a wrapper or the `parameters` network reads neighbouring positions.
     """
 
+    reads_raw_slices = False
     passes = (1,)
     supports_channel_groups = False
 

@@ -46,6 +46,8 @@ class ChannelContext(Context):
             `first_and_last`, as in the public checkpoints.
     """
 
+    reads_raw_slices = False
+    reads_spreads = False
     shared = True
 
     def __init__(
@@ -96,12 +98,14 @@ class Aggregation(Parameters):
             whose channel counts decrease evenly, but not below the channel count of `hyper`.
     """
 
+    reads_spreads = False
     reads_neighbours = False
 
     def __init__(
         self, layout: Layout, widths: ContextWidths, *, hidden: Widths | None = None
     ) -> None:
         super().__init__()
+        self._widths = widths
         self.context_widths = [max(row) for row in widths]
         self.networks = nn.ModuleList()
         for channels, contexts in zip(layout.slices, self.context_widths, strict=True):
@@ -110,6 +114,10 @@ class Aggregation(Parameters):
             self.networks.append(
                 stack([first, *(even if hidden is None else hidden), last], 1, "relu")
             )
+
+    def readers(self, index: int, pass_index: int) -> dict[nn.Module, int]:
+        missing = self.context_widths[index] - self._widths[index][pass_index]
+        return {self.networks.get_submodule(f"{index}.0"): missing}
 
     def forward(self, view: View, features: Tensor) -> tuple[Tensor, Tensor]:
         where = view.positions

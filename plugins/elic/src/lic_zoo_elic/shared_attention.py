@@ -24,6 +24,8 @@ class SharedAttentionContext(Context):
             the local context model covers them.
     """
 
+    reads_raw_slices = False
+    reads_spreads = False
     passes = (1,)
 
     def __init__(self, layout: Layout, *, exclude: int = 2) -> None:

@@ -78,8 +78,8 @@ class ProgressiveContext(Context):
         heads: The number of attention heads.
     """
 
+    reads_spreads = False
     passes = tuple(range(len(GRID_OF_PASS)))
-    reads_raw_slices = True
 
     def __init__(
         self,

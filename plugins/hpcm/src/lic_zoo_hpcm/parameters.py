@@ -20,10 +20,12 @@ class SplitParameters(Parameters):
         The features are (B, 2Cᵢ or more, H, W). μ and σ are (B, Cᵢ, H, W).
     """
 
+    reads_spreads = False
     reads_neighbours = False
 
     def __init__(self, layout: Layout, widths: ContextWidths) -> None:
         super().__init__()
+        self._slices = layout.slices
         self.corrections = nn.ModuleDict()
         for index, number in layout.places():
             needed = 2 * layout.slices[index]
@@ -34,6 +36,10 @@ class SplitParameters(Parameters):
                 )
             if remaining:
                 self.corrections[f"{index}_{number}"] = zeroed(conv(remaining, needed))
+
+    def readers(self, index: int, pass_index: int) -> dict[nn.Module, int]:
+        key = f"{index}_{pass_index}"
+        return {self.corrections[key]: -2 * self._slices[index]} if key in self.corrections else {}
 
     def forward(self, view: View, features: Tensor) -> tuple[Tensor, Tensor]:
         needed = 2 * view.anchors.shape[1]

@@ -65,8 +65,8 @@ class SliceAttentionContext(Context):
         head_width: The channel count of each attention head.
     """
 
+    reads_spreads = False
     shared = True
-    reads_raw_slices = True
 
     def __init__(self, layout: Layout, *, channels: Width = 128, head_width: Width = 16) -> None:
         super().__init__()
@@ -130,6 +130,8 @@ class SupportParameters(Parameters):
         hidden: The channel counts of the hidden layers.
     """
 
+    reads_spreads = False
+
     def __init__(
         self, layout: Layout, widths: ContextWidths, *, hidden: Widths = (224, 128)
     ) -> None:
@@ -137,6 +139,11 @@ class SupportParameters(Parameters):
         self._layout = layout
         self.means = _networks(layout, widths, hidden, reads_values=False)
         self.scales = _networks(layout, widths, hidden, reads_values=False)
+
+    def readers(self, index: int, pass_index: int) -> dict[nn.Module, int]:
+        # Each network leaves out one of the two supports.
+        first, start = f"{index}.{pass_index}.0", -_support_width(self._layout, index)
+        return {self.means.get_submodule(first): start, self.scales.get_submodule(first): start}
 
     def forward(self, view: View, features: Tensor) -> tuple[Tensor, Tensor]:
         for_means, for_scales, others = _split(self._layout, view, features)
@@ -160,12 +167,18 @@ class SupportResidual(Residual):
         hidden: The channel counts of the hidden layers.
     """
 
+    reads_spreads = False
+
     def __init__(
         self, layout: Layout, widths: ContextWidths, *, hidden: Widths = (224, 128)
     ) -> None:
         super().__init__()
         self._layout = layout
         self.networks = _networks(layout, widths, hidden, reads_values=True)
+
+    def readers(self, index: int, pass_index: int) -> dict[nn.Module, int]:
+        first = self.networks.get_submodule(f"{index}.{pass_index}.0")
+        return {first: -_support_width(self._layout, index)}
 
     def forward(self, view: View, features: Tensor, values: Tensor) -> Tensor:
         for_means, _, others = _split(self._layout, view, features)
