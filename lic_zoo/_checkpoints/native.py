@@ -19,7 +19,7 @@ from lic_zoo.errors import CheckpointError
 if TYPE_CHECKING:
     from torch import Tensor
 
-VERSION = 2
+VERSION = 3
 STATE_PREFIX = "resume/"
 """The prefix of the tensors that hold the trainer's state, which are not part of the model."""
 

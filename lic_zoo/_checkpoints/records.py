@@ -1,4 +1,7 @@
-"""The records of named pretrained weights: lic_zoo's, CompressAI's and those of plugins."""
+"""Finding a checkpoint's file from a path, a run's folder, a URL or a name, without PyTorch.
+
+A name refers to a record of pretrained weights: lic_zoo's, CompressAI's or a plugin's.
+"""
 
 import functools
 import json
@@ -8,18 +11,26 @@ import re
 import warnings
 from dataclasses import dataclass
 from pathlib import Path
+from typing import NamedTuple
 
 from lic_zoo._checkpoints.native import read_header
-from lic_zoo._checkpoints.remote import is_url
+from lic_zoo._checkpoints.remote import fetch, is_url
 from lic_zoo._recipe.catalog import list_recipes, weights_owner
 from lic_zoo._registry.discovery import entry_points
 from lic_zoo._registry.registry import CORE
+from lic_zoo._utils.files import PathLike
 from lic_zoo._utils.text import suggest
 from lic_zoo.errors import CheckpointError, LicError, LicWarning
 
-DEFAULT_RECIPE = "lite"
+DEFAULT_MODEL = "lite"
+"""The included weights that are used if none are named, as `recipe` or `recipe@version`."""
+DEFAULT_RECIPE = DEFAULT_MODEL  # FORWARD
+
+BEST = "best.safetensors"
+LAST = "last.safetensors"
 
 _FOLDER = Path(__file__).parents[1] / "weights"
+_SUFFIXES = (".safetensors", ".pth", ".pt", ".tar", ".ckpt")
 _SMALL_SIBLINGS = {"mlicv2": "mlicv2-small", "mlicv2+": "mlicv2-small+"}
 
 
@@ -32,8 +43,8 @@ class Weights:
 
     Attributes:
         recipe: The name of the recipe, as passed to `build_model(recipe, pretrained=True)`.
-        version: The name of this set of weights, such as `v1` or `mse-3`. Among versions of the
-            form `vN`, `pretrained=True` selects the highest.
+        version: The name of this set of weights, such as `v1`, `perceptual` or `mse-3`.
+            `pretrained=True` selects the highest version of the form `vN`.
         source: The checkpoint's path, or an `https://` or `hf://` URL. A URL is downloaded only
             when these weights are requested.
         lmbda: The λ that the weights were trained for, or the range of a variable-rate model. It is
@@ -66,17 +77,6 @@ class Weights:
         return f"{self.recipe}@{self.version}"
 
 
-def _read_index() -> list[Weights]:
-    records = []
-    for fields in json.loads((_FOLDER / "index.json").read_text(encoding="utf-8")):
-        if not is_url(fields["source"]):
-            fields["source"] = _FOLDER / fields["source"]
-        if isinstance(fields["lmbda"], list):
-            fields["lmbda"] = tuple(fields["lmbda"])
-        records.append(Weights(**fields))
-    return records
-
-
 def _load_entry_point(target: str, provider: str) -> list[Weights]:
     try:
         found = pkgutil.resolve_name(target)
@@ -92,7 +92,14 @@ def _load_entry_point(target: str, provider: str) -> list[Weights]:
 @functools.cache
 def own_records() -> tuple[Weights, ...]:
     """Return the records that come with lic_zoo, without importing any plugin."""
-    return tuple(_read_index())
+    found = []
+    for fields in json.loads((_FOLDER / "index.json").read_text(encoding="utf-8")):
+        if not is_url(fields["source"]):
+            fields["source"] = _FOLDER / fields["source"]
+        if isinstance(fields["lmbda"], list):
+            fields["lmbda"] = tuple(fields["lmbda"])
+        found.append(Weights(**fields))
+    return tuple(found)
 
 
 @functools.cache
@@ -142,9 +149,10 @@ def _newest(recipe: str, known: dict[str, Weights]) -> Weights:
 
 
 def default_weights() -> Weights:
-    """Return the record of the newest `lite`, without importing any plugin."""
-    ours = {record.version: record for record in own_records() if record.recipe == DEFAULT_RECIPE}
-    return _newest(DEFAULT_RECIPE, ours)
+    """Return the record of `DEFAULT_MODEL`, without importing any plugin."""
+    recipe, _, version = DEFAULT_MODEL.partition("@")
+    ours = {record.version: record for record in own_records() if record.recipe == recipe}
+    return ours[version] if version else _newest(recipe, ours)
 
 
 def pretrained_hint() -> str:
@@ -159,7 +167,8 @@ def find(recipe: str, version: bool | str) -> Weights:
     known = versions(recipe)
     if not known:
         sibling = _SMALL_SIBLINGS.get(recipe.strip().lower())
-        hint = f" '{sibling}' is the same design at a smaller size." if sibling else ""
+        difference = "narrower versions of its context models, on another transform"
+        hint = f" '{sibling}' has {difference}." if sibling else ""
         raise CheckpointError(
             f"No trained weights ship for '{recipe}'.{hint} {pretrained_hint()} For other recipes, "
             "pass a checkpoint with weights= (--weights), either from `lic-zoo train` or published "
@@ -192,3 +201,69 @@ def with_identity(identity: bytes) -> Weights | None:
             if _identity(record) == identity.hex():
                 return record
     return None
+
+
+class LocatedFile(NamedTuple):
+    """A local checkpoint file.
+
+    Attributes:
+        path: The file.
+        downloaded: True if the file is in a download cache.
+        record: The `Weights` record, if the checkpoint was requested by name.
+        recipe: The recipe's name in that request.
+    """
+
+    path: Path
+    downloaded: bool = False
+    record: Weights | None = None
+    recipe: str = ""
+
+
+def _run_checkpoint(folder: PathLike) -> Path | None:
+    """Return a run's best checkpoint, or its last if it has not been validated yet."""
+    paths = (Path(folder, name) for name in (BEST, LAST))
+    return next((path for path in paths if os.path.isfile(path)), None)
+
+
+def is_named(reference: PathLike) -> bool:
+    """Return True for a `recipe[@version]` that has pretrained weights and is not also a file."""
+    name = os.fspath(reference).partition("@")[0]
+    return not os.path.isfile(reference) and bool(versions(name))
+
+
+def is_checkpoint(reference: str) -> bool:
+    """Return True if the text is a checkpoint's path or URL or a run's folder, not a recipe."""
+    if reference.lower().endswith(_SUFFIXES) or is_url(reference):
+        return True
+    is_recipe = reference.strip().lower() in list_recipes()
+    return not is_recipe and _run_checkpoint(reference) is not None
+
+
+def locate_record(record: Weights, recipe: str) -> LocatedFile:
+    """Return the local file of a record, and download it if necessary."""
+    if not is_url(record.source):
+        return LocatedFile(Path(record.source), False, record, recipe)
+    path = fetch(record.source, record.sha256)
+    assert path is not None
+    return LocatedFile(path, True, record, recipe)
+
+
+def locate(reference: PathLike) -> LocatedFile:
+    """Return the local file for a path, a run's folder, a URL or a name such as `lite@v1`."""
+    if is_url(reference):
+        path = fetch(reference)
+        assert path is not None
+        return LocatedFile(path, downloaded=True)
+    name, _, version = os.fspath(reference).partition("@")
+    run_checkpoint = _run_checkpoint(reference)
+    if is_named(reference) and not (run_checkpoint and isinstance(reference, os.PathLike)):
+        return locate_record(find(name, version or True), name)
+    if run_checkpoint:
+        return LocatedFile(run_checkpoint)
+    if os.path.isdir(reference):
+        raise CheckpointError(
+            f"{reference} is a folder, but contains no {BEST} from a training run."
+        )
+    if not os.path.exists(reference) and name.lower() in list_recipes():
+        find(name, True)  # This raises an error that lists the recipes with weights.
+    return LocatedFile(Path(reference))

@@ -21,6 +21,10 @@ TIMEOUT = 30
 """The number of seconds to wait for data from a web server."""
 
 _URL = re.compile(r"(https?|hf):[/\\]+(.*)", re.IGNORECASE | re.DOTALL)
+_HUB_FILE = re.compile(
+    r"hf://(?:(model|dataset|space)s/|(?!(?:model|dataset|space)s/))"  # The kind of repository.
+    r"([^/@]+/[^/@]+)(?:@(refs/(?:pr|convert)/[^/]+|[^/]+))?/(.+)"  # Its name, revision and file.
+)
 _COMPRESSAI = "https://compressai.s3.amazonaws.com/"
 
 
@@ -36,23 +40,20 @@ def _split_url(source: str | os.PathLike[str]) -> tuple[str, str]:
 
 
 def _from_hub(url: str, download: bool) -> Path | None:
-    from huggingface_hub import hf_hub_download, parse_hf_uri
+    from huggingface_hub import hf_hub_download
 
-    try:
-        uri = parse_hf_uri(url)
-    except ValueError:
-        uri = None
-    if uri is None or not uri.path_in_repo:
+    if not (match := _HUB_FILE.fullmatch(url)):
         raise CheckpointError(
             f"{url} should have the form hf://OWNER/REPOSITORY[@REVISION]/FILE, with "
             "datasets/ or spaces/ before the owner if the repository is one of those."
         )
+    kind, repository, revision, file = match.groups()
     try:
         found = hf_hub_download(
-            uri.id,
-            uri.path_in_repo,
-            repo_type=uri.type,
-            revision=uri.revision,
+            repository,
+            file,
+            repo_type=kind,
+            revision=revision and unquote(revision),
             local_files_only=not download,
         )
     except Exception as cause:

@@ -1,8 +1,11 @@
 """Builds models from a recipe, from stored weights, or from both."""
 
+import copy
 import logging
+import math
 import os
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
+from dataclasses import replace
 from typing import Any, NamedTuple
 
 import torch
@@ -10,27 +13,20 @@ from torch import Tensor
 
 from lic_zoo._checkpoints import records
 from lic_zoo._checkpoints.identity import identity, same_network
-from lic_zoo._checkpoints.loading import (
-    Checkpoint,
-    load_strictly,
-    read_checkpoint,
-    read_located,
-)
-from lic_zoo._checkpoints.references import is_checkpoint, locate_record
-from lic_zoo._model.advice import refuse_if_unlearnable
-from lic_zoo._model.graft import Graft, graft
-from lic_zoo._model.graft_rates import with_rate_offset
+from lic_zoo._checkpoints.loading import Checkpoint, Overrides, read_checkpoint, read_located
+from lic_zoo._model import saving
+from lic_zoo._model.graft import Graft, graft, wake_contexts
 from lic_zoo._model.model import Model
 from lic_zoo._network.construction import construct
 from lic_zoo._network.provenance import Provenance
-from lic_zoo._recipe.compose import RecipeSource, Tree, compose
-from lic_zoo._recipe.migration import fit_to_stored, fit_to_tensors
-from lic_zoo._recipe.schema import Recipe, check, resolve, source_name
+from lic_zoo._network.rates import Rates
+from lic_zoo._recipe.catalog import documents
+from lic_zoo._recipe.components import create
+from lic_zoo._recipe.compose import RecipeSource
+from lic_zoo._recipe.schema import EntropyRecipe, Recipe, resolve
 from lic_zoo._utils.files import PathLike
-from lic_zoo.errors import CheckpointError, LicError, UsageError
+from lic_zoo.errors import CheckpointError, LicError, RecipeError, UsageError
 from lic_zoo.interfaces import Component
-
-Overrides = Sequence[tuple[str, Any]]
 
 _logger = logging.getLogger("lic_zoo")
 
@@ -42,8 +38,34 @@ def build_untrained(recipe: Recipe) -> Model:
         for module in model.modules():
             if isinstance(module, Component):
                 module.initialize()
-    model.mark_untrained()
+    model.watch_loading()
+    model.mark_built()
     return model
+
+
+def names_metric(overrides: Overrides) -> bool:
+    return any(key in ("metric", "metric.type") for key, _ in overrides)
+
+
+def build_from_checkpoint(
+    checkpoint: Checkpoint, recipe: RecipeSource | None, overrides: Overrides
+) -> Model:
+    """Return a model with exactly the checkpoint's weights, from `recipe` or the stored recipe."""
+    resolved = checkpoint.resolve(recipe, overrides)
+    if not checkpoint.trusted or recipe is not None or overrides:
+        # A small file may name a huge recipe, so the shapes are compared before it is built.
+        checkpoint.refuse_misfit(saving.shapes(saving.outline(resolved).state_dict()))
+    with torch.random.fork_rng([]):
+        model = construct(Model, resolved, trusted=True)
+    model.load_state_dict(checkpoint.tensors)
+    model.provenance = Provenance(
+        plugin_defaults=checkpoint.defaults,
+        trained_tensors=frozenset(checkpoint.tensors),
+        metric_is_stored=not names_metric(overrides),
+        keeps_function=True,
+    )
+    model.mark_built()
+    return model.eval()
 
 
 class Start(NamedTuple):
@@ -56,7 +78,7 @@ class Start(NamedTuple):
 
 def read_start(start: PathLike | Model) -> Start:
     if isinstance(start, Model):
-        return Start("the model", start.state_dict(), start)
+        return Start("the model", start.own_tensors(), start)
     checkpoint = read_checkpoint(start)
     try:
         source = build_from_checkpoint(checkpoint, None, [])
@@ -66,27 +88,90 @@ def read_start(start: PathLike | Model) -> Start:
     return Start(name, dict(checkpoint.tensors), source)
 
 
+def lmbda_scale(recipe: Recipe) -> float | None:
+    """Return the ratio of λ for the recipe's metric to λ for MSE, at a similar bit rate."""
+    return create("metric", recipe.metric_node).lmbda_scale
+
+
+def with_rate_offset(recipe: Recipe, source: Model) -> Recipe:
+    """Return the recipe with a `rate_offset`, so that each λ starts at the source's bit rate.
+
+    If either metric has no `lmbda_scale`, the centres of the two ranges of λ are matched instead.
+    """
+    before = source.resolved
+    if source.gain is None or before.lmbda is None or recipe.lmbda is None:
+        return recipe
+    if recipe.transform["type"] != before.transform["type"]:
+        return recipe
+    ratio = Rates(recipe.lmbda).central_lmbda() / source.rates.central_lmbda()
+    if recipe.metric_node != before.metric_node:
+        old, new = lmbda_scale(before), lmbda_scale(recipe)
+        if old and new:
+            ratio *= old / new
+        elif recipe.metric_node["type"] != before.metric_node["type"]:
+            ratio = 1.0
+    offset = round(source.rates.offset + math.log(ratio), 6)
+    needed = offset != 0 or not Rates(recipe.lmbda).variable
+    return recipe.model_copy(update={"rate_offset": offset if needed else None})
+
+
 def build_warm_started(recipe: Recipe, start: Start) -> tuple[Model, Graft]:
     """Return a new model with the matching weights of `start`, and a report of what was loaded."""
     model, source = build_untrained(recipe), start.model
     report = graft(model, start.tensors, source, start.name)
     if not report.loaded:
         raise CheckpointError(f"No tensor of {start.name} fits the recipe.")
-    loaded, kept = report.loaded, report.kept
-    if source is not None and source.is_untrained():
-        kept = False
-    elif source is not None and source.provenance.new_columns.keys() & report.new_columns.keys():
-        loaded &= source.provenance.trained_tensors  # The source is itself an untrained graft.
-    if source is not None and model.entropy_model.contexts and not source.entropy_model.contexts:
-        # Only contexts read an embedding, so the source's embedding has never been trained.
-        loaded = frozenset(n for n in loaded if not n.startswith("entropy_model.embedding."))
+    loaded = report.loaded
+    if source is not None:
+        origin = source.current_provenance()
+        if origin.new_columns.keys() & report.new_columns.keys():
+            loaded &= origin.trained_tensors  # The source is itself an untrained graft.
+        if model.entropy_model.contexts and not source.entropy_model.contexts:
+            # Only contexts read an embedding, so the source's embedding has never been trained.
+            loaded = frozenset(n for n in loaded if not n.startswith("entropy_model.embedding."))
     model.provenance = Provenance(
         trained_tensors=loaded,
         new_columns=report.new_columns,
-        keeps_function=kept,
+        keeps_function=report.kept and not (source is not None and source.is_untrained()),
         source=(source.identity() if source else identity(recipe, start.tensors, {})).hex(),
     )
+    model.mark_built()
     return model, report
+
+
+def _relative(entropy: EntropyRecipe) -> bool | None:
+    return (entropy.parameters or {}).get("relative")
+
+
+def _context_types(entropy: EntropyRecipe) -> set[str]:
+    return {node["type"] for node in entropy.contexts.values()}
+
+
+def _nearest_learnable(model: Model) -> str:
+    """Return the installed entropy model with a relative head and the most similar contexts."""
+    wanted = _context_types(model.resolved.entropy_model)
+    scores = {}
+    for document in documents("entropy model"):
+        try:
+            other = resolve(model.resolved.model_dump(), [("entropy_model", document.name)])
+        except LicError:  # The recipe of a broken plugin is not suggested.
+            continue
+        if _relative(other.entropy_model):
+            types = _context_types(other.entropy_model)
+            scores[document.name] = len(types & wanted), -len(types - wanted)
+    return max(scores, key=scores.__getitem__)
+
+
+def _refuse_if_unlearnable(model: Model) -> None:
+    """Raise if the head expects channels of similar magnitude, but they differ greatly."""
+    if model.transform.ranked_channels and _relative(model.resolved.entropy_model) is False:
+        raise RecipeError(
+            f"The channels of the transform '{model.resolved.transform['type']}' differ a "
+            "hundredfold in magnitude. This entropy model predicts absolute means and scales, so "
+            "it would need thousands of steps to do better than a factorized prior. Use "
+            f"entropy_model={_nearest_learnable(model)}, which learns in minutes, or set "
+            "entropy_model.parameters.relative to true."
+        )
 
 
 def build_for_training(recipe: Recipe, start: PathLike | Model | None) -> tuple[Model, str | None]:
@@ -99,78 +184,27 @@ def build_for_training(recipe: Recipe, start: PathLike | Model | None) -> tuple[
         model, result = build_warm_started(recipe, weights)
         report = result.text
     if not model.provenance.trained_tensors >= model.state_dict().keys():
-        refuse_if_unlearnable(model)
+        _refuse_if_unlearnable(model)
+        wake_contexts(model)
     return model, report
 
 
-def _tree_for(checkpoint: Checkpoint, recipe: RecipeSource | None, overrides: Overrides) -> Tree:
-    """Return the composed recipe for loading a checkpoint: `recipe`, or else the stored recipe."""
-    stored = checkpoint.recipe
-    if recipe is None:
-        tree = compose(checkpoint.own_recipe(), overrides)
-        if checkpoint.quantizer is not None:
-            tree = _with_quantizer(checkpoint, tree, overrides)
-    else:
-        # λ and the metric describe the weights, so they apply to any recipe.
-        facts = [(key, stored[key]) for key in ("lmbda", "rate_offset", "metric") if key in stored]
-        widths = _imported_widths(stored, recipe, overrides)
-        tree = compose(recipe, [*facts, *widths, *overrides])
-    if not checkpoint.written:
-        fit_to_tensors(tree, checkpoint.tensors)
-    elif recipe is not None:
-        fit_to_stored(tree, checkpoint.written, stored)
-    return tree
-
-
-def _with_quantizer(checkpoint: Checkpoint, plain: Tree, overrides: Overrides) -> Tree:
-    """Return the recipe with the quantizer from the weights' record, unless it is overridden."""
-    chosen = [("entropy_model.quantizer", checkpoint.quantizer), *overrides]
-    tree = compose(checkpoint.recipe, chosen)
-    named = (tree["entropy_model"] or {}).get("quantizer")
-    return tree if isinstance(named, dict) and named.get("type") == checkpoint.quantizer else plain
-
-
-def _imported_widths(stored: Tree, recipe: RecipeSource, overrides: Overrides) -> Overrides:
-    """Return the widths that an importer read from a file, if `recipe` is the imported
-    architecture.
-    """
-    if not isinstance(stored.get("extends"), str):
-        return []
-    if not same_network(resolve(stored["extends"]), resolve(recipe, overrides)):
-        return []
-    return [(key, value) for key, value in stored.items() if key != "extends"]
-
-
-def names_metric(overrides: Overrides) -> bool:
-    return any(key in ("metric", "metric.type") for key, _ in overrides)
-
-
-def build_from_checkpoint(
-    checkpoint: Checkpoint, recipe: RecipeSource | None, overrides: Overrides
-) -> Model:
-    """Return a model with exactly the checkpoint's weights, from `recipe` or the stored recipe."""
-    name = checkpoint.name if recipe is None else source_name(recipe)
-    resolved = check(_tree_for(checkpoint, recipe, overrides), name)
-    span = checkpoint.recipe.get("lmbda")
-    if checkpoint.spelling is not None:  # An importer's recipe may inherit λ through `extends`.
-        span = compose(checkpoint.recipe).get("lmbda")
-    span = list(span) if isinstance(span, tuple) else span
-    given = resolved.model_dump(mode="json")["lmbda"]
-    if checkpoint.recipe and span != given and list in (type(span), type(given)):
-        kind = f"cover λ in {span}, chosen by quality" if isinstance(span, list) else "have one λ"
-        raise UsageError(f"These weights {kind}, so lmbda (--lambda) cannot be {given}.")
-    with torch.random.fork_rng([]):
-        model = construct(
-            Model, resolved, trusted=checkpoint.trusted and recipe is None and not overrides
-        )
-    load_strictly(model, checkpoint)
-    model.provenance = Provenance(
-        plugin_defaults=checkpoint.defaults,
-        trained_tensors=frozenset(checkpoint.tensors),
-        metric_is_stored=not names_metric(overrides),
-        keeps_function=True,
-    )
-    return model.eval()
+def copy_for_training(source: Model, recipe: Recipe) -> tuple[Model, str | None]:
+    """Return a copy of a user's model under `recipe`, and the report of any warm start."""
+    saving.refuse_if_altered(source, source.own_tensors())
+    same_spread = recipe.entropy_model.spread == source.resolved.entropy_model.spread
+    if not same_spread or not same_network(with_rate_offset(recipe, source), source.resolved):
+        return build_for_training(recipe, source)
+    model = copy.deepcopy(source).float()
+    for name in source.state_dict().keys() - source.own_tensors().keys():
+        path, _, buffer = name.rpartition(".")
+        delattr(model.get_submodule(path), buffer)
+    model.resolved = recipe
+    model.entropy_model.adopt(recipe.entropy_model)
+    origin = source.current_provenance()
+    model.provenance = replace(origin, source=origin.source or source.identity().hex())
+    model.mark_built()
+    return model, None
 
 
 def named_weights(recipe: str, version: bool | str) -> Checkpoint:
@@ -178,7 +212,7 @@ def named_weights(recipe: str, version: bool | str) -> Checkpoint:
     if not records.versions(recipe):
         resolve(recipe)  # Reports a misspelt name as unknown, and not as lacking weights.
     record = records.find(recipe, version)
-    return read_located(locate_record(record, recipe.strip()))
+    return read_located(records.locate_record(record, recipe.strip()))
 
 
 def load_named_model(
@@ -187,9 +221,9 @@ def load_named_model(
     """Return the model for `--model` and `--weights`. It never has random weights."""
     if weights is not None:
         return build_from_checkpoint(read_checkpoint(weights), named, overrides)
-    if named is not None and (isinstance(named, os.PathLike) or is_checkpoint(named)):
+    if named is not None and (isinstance(named, os.PathLike) or records.is_checkpoint(named)):
         return build_from_checkpoint(read_checkpoint(named), None, overrides)
-    name, _, version = (named or records.DEFAULT_RECIPE).partition("@")
+    name, _, version = (named or records.DEFAULT_MODEL).partition("@")
     return build_from_checkpoint(named_weights(name, version or True), None, overrides)
 
 
@@ -225,8 +259,8 @@ def build_model(
         weights: Anything that `load_model` accepts. The weights must fit the recipe exactly.
         warm_start: A model, or anything that `load_model` accepts. It may have a different
             recipe. Layers with matching names and shapes are loaded. A new context, wrapper,
-            residual or distribution parameter starts without any effect on the output. The logger
-            `lic_zoo` reports what was loaded, and whether the output is unchanged.
+            residual, distribution parameter or block of `lapped` starts without any effect on the
+            output. The logger `lic_zoo` reports what was loaded, and whether the output changed.
         **fields: Changes to top-level fields, such as `transform="token_mixing"` or `lmbda=0.013`.
     """
     changes = as_overrides(overrides, fields)

@@ -6,13 +6,14 @@ from typing import Any, TypedDict
 import torch
 from torch import Tensor, nn
 
-from lic_zoo._checkpoints import native
+from lic_zoo._checkpoints import native, records
 from lic_zoo._checkpoints.identity import identity
 from lic_zoo._compression.compressor import Compressor
-from lic_zoo._compression.refiners import latent_refiners
+from lic_zoo._compression.refiners import image_refiners, latent_refiners
 from lic_zoo._inspection.intermediates import Trace, trace
 from lic_zoo._model import saving
 from lic_zoo._network.network import Network, Quantization
+from lic_zoo._network.provenance import Provenance, watch_loading, watch_training
 from lic_zoo._network.rates import Quality
 from lic_zoo._network.relaxed import TrainingEstimate
 from lic_zoo._network.trellis_estimate import as_coded
@@ -21,9 +22,9 @@ from lic_zoo._recipe.schema import Recipe
 from lic_zoo._recipe.summary import summary
 from lic_zoo._utils.files import PathLike
 from lic_zoo._utils.limits import MAX_SIDE, check_size
-from lic_zoo._utils.losses import collected_terms
 from lic_zoo.errors import ImageError, UsageError
 from lic_zoo.interfaces import Component
+from lic_zoo.interfaces._component import AddedLosses
 
 _NARROW_TYPES = (torch.float16, torch.bfloat16)
 
@@ -59,7 +60,23 @@ class Model(Network):
 
     def __init__(self, recipe: Recipe) -> None:
         super().__init__(recipe)
-        self._untrained_at: tuple[int, list[float]] | None = None
+        self._built: frozenset[str] = frozenset()  # The names of the tensors at the last build.
+        self._changed: set[str] = set()  # The tensors that were loaded or trained since then.
+        watch_training(self, self._changed)
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        super().__setstate__(state)
+        watch_training(self, self._changed)  # A copy has its own parameters.
+
+    def __setattr__(self, name: str, value: Any) -> None:
+        if name in ("g_a", "g_s"):  # PyTorch would register the module, and nothing would run it.
+            part = "analysis" if name == "g_a" else "synthesis"
+            raise UsageError(
+                f"model.{name} cannot be assigned, because it only refers to model.transform."
+                f"{part}. Assign that for a quick trial. To train or save the model, register a "
+                "Transform with your module, and name it in the recipe."
+            )
+        super().__setattr__(name, value)
 
     @property
     def recipe(self) -> dict[str, Any]:
@@ -113,11 +130,11 @@ class Model(Network):
             return self._forward_widened(x, quality, dtype)
         rate = self.rate_settings(quality, len(x))
         quantization: Quantization = TrainingEstimate if self.training else as_coded
-        with collected_terms() as terms:
+        with AddedLosses(self) as terms:
             x_hat, y_hat, estimate = self.run(x.to(dtype), rate, quantization, not self.training)
             output: Output = {"x_hat": x_hat, "y_hat": y_hat, "likelihoods": estimate.likelihoods()}
         if terms:
-            output["extra_loss"] = torch.stack(terms).sum()
+            output["extra_loss"] = torch.stack(list(terms.values())).sum()
         return output
 
     def _forward_widened(self, x: Tensor, quality: Quality, dtype: torch.dtype) -> Output:
@@ -173,6 +190,16 @@ class Model(Network):
             raise ImageError("The batch holds values that are not finite, or far outside 0 to 1.")
         compressor = Compressor(self, precision, tiles, enhance=enhance)
         refiners = [create("refiner", node) for node in latent_refiners(self, refine)]
+        if (
+            self.rates.span is None
+            and self.is_untrained()
+            and (refiners or image_refiners(self, enhance))
+        ):
+            raise UsageError(
+                "This model is untrained, and has no λ for its refiners. Train it, pass "
+                "pretrained=True, or give it a λ with lmbda=. refine=0 turns latent refinement "
+                f"off. {records.pretrained_hint()}"
+            )
         pairs = zip(x, self.rates.qualities(quality, len(x)), strict=True)
         strings = [compressor.compress(image[None], each, refiners) for image, each in pairs]
         return {"strings": [strings], "shape": (x.shape[2], x.shape[3])}
@@ -232,33 +259,39 @@ class Model(Network):
         With `half`, large tensors are stored in float16. This rounds the weights, so the saved
         model has a different identity and cannot decode the files that this model wrote.
         """
-        saving.refuse_if_altered(self)
-        weights = saving.halved(self.state_dict()) if half else self.state_dict()
+        weights = self.own_tensors()
+        saving.refuse_if_altered(self, weights)
+        weights = saving.halved(weights) if half else weights
         native.write(path, saving.header(self, weights), weights)
 
     def identity(self) -> bytes:
         """Return the hash of the architecture and weights that a `.lic` file records."""
-        return identity(self.resolved, self.state_dict(), self.provenance.plugin_defaults)
+        return identity(self.resolved, self.own_tensors(), self.provenance.plugin_defaults)
 
-    def _first_values(self) -> list[float]:
-        """Return the first element of each parameter, as a cheap sign of whether it has changed."""
-        weights = (p.detach() for p in self.parameters() if p.numel() and not p.is_meta)
-        return [weight[(0,) * weight.ndim].item() for weight in weights]
+    def own_tensors(self) -> dict[str, Tensor]:
+        """Return the state dict without buffers that a tool, such as a profiler, has added.
 
-    def _version_count(self) -> int | None:
-        """Return how often PyTorch has seen the parameters change in place."""
-        if any(parameter.is_inference() for parameter in self.parameters()):
-            return None
-        return sum(parameter._version for parameter in self.parameters())
+        If the model was altered in any other way, the whole state dict is returned.
+        """
+        state = self.state_dict(keep_vars=True)
+        own = {name: tensor for name, tensor in state.items() if name in self._built}
+        added = [tensor for name, tensor in state.items() if name not in own]
+        altered = len(own) < len(self._built) or any(isinstance(t, nn.Parameter) for t in added)
+        return state if altered else own
 
-    def mark_untrained(self) -> None:
-        count = self._version_count()
-        self._untrained_at = None if count is None else (count, self._first_values())
+    def watch_loading(self) -> None:
+        """Count what `load_state_dict` fills as trained. A loaded model does not need this."""
+        watch_loading(self, self._changed)
+
+    def mark_built(self) -> None:
+        """Record that `provenance` describes the weights as they are now."""
+        self._built = frozenset(self.state_dict(keep_vars=True))
+        self._changed.clear()
+
+    def current_provenance(self) -> Provenance:
+        """Return `provenance`, with what was loaded or trained since the model was built."""
+        return self.provenance.after(self._changed, self)
 
     def is_untrained(self) -> bool:
-        """Return True if the weights are still those that `mark_untrained` saw."""
-        if self._untrained_at is None:
-            return False
-        count, values = self._untrained_at
-        # Fused optimisers change the weights without counting, so the values are compared too.
-        return count == self._version_count() and values == self._first_values()
+        """Return True until weights are loaded into the model, or an optimiser takes a step."""
+        return not self.provenance.trained_tensors and not self._changed

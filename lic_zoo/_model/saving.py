@@ -1,19 +1,21 @@
 """Builds the header of a checkpoint, and checks that the checkpoint will load again."""
 
 from collections.abc import Mapping
+from pathlib import PureWindowsPath
 from typing import Any
 
 import torch
-from torch import Tensor
+from torch import Tensor, nn
 
 from lic_zoo._checkpoints import native
 from lic_zoo._checkpoints.identity import identity
+from lic_zoo._network.construction import construct
 from lic_zoo._network.network import Network
 from lic_zoo._recipe.components import BUILT_FROM, option_defaults
+from lic_zoo._recipe.schema import Recipe
 from lic_zoo._registry import registry
 from lic_zoo._utils.text import some
-from lic_zoo.errors import UsageError
-from lic_zoo.interfaces import Component
+from lic_zoo.errors import LicError, UsageError
 
 _SMALL = 1024  # Tensors up to this size stay in float32: they are cheap, and may need it.
 
@@ -27,12 +29,14 @@ def halved(weights: Mapping[str, Tensor]) -> dict[str, Tensor]:
 
 
 def header(network: Network, weights: Mapping[str, Tensor], **training: Any) -> native.Header:
+    """Return the metadata of a checkpoint. Its recipe has no losses, and names no folder."""
     recipe, stored = network.resolved, network.provenance.plugin_defaults
     entries = [registry.find(kind, node["type"]) for _, kind, node in recipe.nodes()]
     plugins = {f"{e.kind}:{e.name}": e for e in entries if e.provider != registry.CORE}
     defaults = {name: option_defaults(e) | stored.get(name, {}) for name, e in plugins.items()}
+    schedule = PureWindowsPath(recipe.schedule).name  # This class knows both separators.
     return native.Header(
-        recipe.model_dump(mode="json"),
+        recipe.model_dump(mode="json", exclude={"losses"}) | {"schedule": schedule},
         {name: entry.provider for name, entry in plugins.items()},
         identity(recipe, weights, defaults).hex(),
         training,
@@ -40,33 +44,40 @@ def header(network: Network, weights: Mapping[str, Tensor], **training: Any) -> 
     )
 
 
-def _rebuilt(network: Network) -> Network:
+def outline(recipe: Recipe) -> Network:
+    """Return a recipe's network on the meta device, where its tensors take no memory."""
     with torch.random.fork_rng([]):
         try:
             with torch.device("meta"):
-                return Network(network.resolved)
+                return construct(Network, recipe, trusted=True)
+        except LicError:
+            raise
         except Exception:  # A plugin's constructor may need real tensors.
-            return Network(network.resolved)
+            return construct(Network, recipe, trusted=True)
 
 
-def _same_component(found: object, expected: Component) -> bool:
+def shapes(tensors: Mapping[str, Tensor]) -> dict[str, torch.Size]:
+    return {name: tensor.shape for name, tensor in tensors.items()}
+
+
+def _same_module(found: object, expected: nn.Module) -> bool:
     """Compare by class name and options, because a notebook may have defined the class again."""
     wanted = vars(expected).get(BUILT_FROM)
     same_class = type(found).__qualname__ == type(expected).__qualname__
     return same_class and getattr(found, BUILT_FROM, wanted) == wanted
 
 
-def refuse_if_altered(network: Network) -> None:
+def refuse_if_altered(network: Network, weights: Mapping[str, Tensor] | None = None) -> None:
     """Raise if parts were replaced by hand, so that the recipe no longer describes the model."""
-    expected = _rebuilt(network)
+    expected = outline(network.resolved)
     modules = dict(network.named_modules())
     differing = [
         name
         for name, module in expected.named_modules()
-        if isinstance(module, Component) and not _same_component(modules.get(name), module)
+        if name and not _same_module(modules.get(name), module)
     ]
-    ours, theirs = ({(n, t.shape) for n, t in m.state_dict().items()} for m in (network, expected))
-    differing += sorted({name for name, _ in ours ^ theirs})
+    ours, theirs = shapes(weights or network.state_dict()), shapes(expected.state_dict())
+    differing += sorted({name for name, _ in ours.items() ^ theirs.items()})
     if network.entropy_model.recipe != network.resolved.entropy_model:
         differing.insert(0, "entropy_model")
     if differing:

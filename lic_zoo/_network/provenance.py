@@ -1,7 +1,13 @@
 """Where a model's weights came from."""
 
-from dataclasses import dataclass, field
+import functools
+import weakref
+from collections.abc import Mapping
+from dataclasses import dataclass, field, replace
 from typing import Any
+
+from torch import Tensor, nn
+from torch.optim.optimizer import Optimizer, register_optimizer_step_post_hook
 
 
 @dataclass(frozen=True)
@@ -29,3 +35,55 @@ class Provenance:
     new_columns: dict[str, tuple[int, ...]] = field(default_factory=dict)
     keeps_function: bool = False
     source: str | None = None
+
+    def after(self, changed: set[str], model: nn.Module) -> "Provenance":
+        """Return the record of a model whose tensors `changed` were since loaded or trained."""
+        if not changed:
+            return self
+        trained = self.trained_tensors | changed
+        is_whole = all(name in trained for name, p in model.named_parameters() if p.requires_grad)
+        return replace(
+            self,
+            trained_tensors=trained,
+            new_columns={name: c for name, c in self.new_columns.items() if name not in changed},
+            keeps_function=self.keeps_function or is_whole,
+            source=None,
+        )
+
+
+_watched: weakref.WeakKeyDictionary[nn.Module, set[str]] = weakref.WeakKeyDictionary()
+_seen_optimizers: weakref.WeakSet[Optimizer] = weakref.WeakSet()
+
+
+def watch_loading(model: nn.Module, changed: set[str]) -> None:
+    """Add to `changed` each tensor that `load_state_dict` fills, on the model or on any part."""
+    for path, module in model.named_modules():
+        module.register_load_state_dict_pre_hook(functools.partial(_note_loading, changed, path))
+
+
+def _note_loading(
+    changed: set[str],
+    path: str,
+    module: nn.Module,
+    state: Mapping[str, Tensor],
+    prefix: str,
+    *_: Any,
+) -> None:
+    own = dict(module.named_parameters(recurse=False)) | dict(module.named_buffers(recurse=False))
+    changed.update(f"{path}.{name}" for name in own if prefix + name in state)
+
+
+def watch_training(model: nn.Module, changed: set[str]) -> None:
+    """Add to `changed` the parameters of each PyTorch optimiser that makes its first step."""
+    _watched[model] = changed
+
+
+def _note_step(optimizer: Optimizer, *_: Any) -> None:
+    if optimizer not in _seen_optimizers:
+        _seen_optimizers.add(optimizer)
+        stepped = {parameter for group in optimizer.param_groups for parameter in group["params"]}
+        for model, changed in list(_watched.items()):
+            changed.update(name for name, p in model.named_parameters() if p in stepped)
+
+
+register_optimizer_step_post_hook(_note_step)

@@ -8,9 +8,11 @@ from helpers import as_batch, built_in, lively, narrow, photograph
 from torch import nn
 
 import lic_zoo
+from lic_zoo._model.build import build_untrained
 from lic_zoo._network.metrics import bits
-from lic_zoo.errors import CheckpointError
-from lic_zoo.interfaces import Residual, Wrapper
+from lic_zoo._recipe.schema import resolve
+from lic_zoo.errors import CheckpointError, ComponentError
+from lic_zoo.interfaces import Context, Parameters, Residual, Wrapper
 
 X = as_batch(photograph(96, 128))
 SMALL = {
@@ -192,3 +194,87 @@ def test_the_report_lists_each_module_once_in_short_lines(caplog):
     assert len(modules) == len(set(modules)) > 10
     assert re.search(r"Replaced:[^:]*entropy_model.head.interpolate", report)
     assert max(map(len, report.splitlines())) <= 100
+
+
+class StartsAtZero(Context):
+    def __init__(self, layout, *, how: str = "layer"):
+        super().__init__()
+        self.first = nn.Conv2d(layout.hyper_channels, 8, 1)
+        self.last = nn.Conv2d(8, 4, 1)
+        self.gate = nn.Parameter(torch.tensor(float(how != "gate")))
+        self.other = nn.Conv2d(8, 4, 1) if how == "half" else None
+        if how != "gate":
+            nn.init.zeros_(self.last.weight), nn.init.zeros_(self.last.bias)
+
+    def width(self, index):
+        return 8 if self.other else 4
+
+    def forward(self, view):
+        hidden = self.first(view.hyper).tanh()
+        features = self.gate * self.last(hidden)
+        return torch.cat([features, self.other(hidden)], 1) if self.other else features
+
+
+@pytest.mark.parametrize("how", ["layer", "gate", "half"])
+@pytest.mark.parametrize("grafted", [True, False])
+def test_a_context_whose_features_start_at_zero_learns(lite, how, grafted):
+    lic_zoo.register("context", "zero")(StartsAtZero)
+    changes = {"entropy_model.contexts.new": {"type": "zero", "how": how}}
+    model = lic_zoo.build_model("lite", changes, warm_start=lite if grafted else None)
+    if grafted:
+        assert_same_coding(lite, model)
+    assert all(learners(model, "entropy_model.contexts.new_", steps=3))
+
+
+@pytest.mark.parametrize("name", ["lite", "mlicv2-small", "lite-hyperprior"])
+def test_other_contexts_keep_their_initial_weights(name):
+    torch.manual_seed(0)
+    plain = build_untrained(resolve(name))
+    torch.manual_seed(0)
+    assert lic_zoo.build_model(name).identity() == plain.identity()
+
+
+class OwnHead(Parameters):
+    def __init__(self, layout, widths, *, start: int | None = None):
+        super().__init__()
+        self.start = start
+        self.layers = nn.ModuleList(
+            nn.ModuleList(
+                nn.Conv2d(layout.hyper_channels + width + size, 2 * size, 1) for width in row
+            )
+            for size, row in zip(layout.slices, widths, strict=True)
+        )
+
+    def readers(self, index, pass_index):
+        return None if self.start is None else {self.layers[index][pass_index]: self.start}
+
+    def forward(self, view, features):
+        inputs = torch.cat([view.hyper, features, view.anchors], 1)
+        mean, scale = self.layers[view.index][view.pass_index](inputs).chunk(2, 1)
+        return mean, scale.abs()
+
+
+def graft_onto_own_head(start):
+    lic_zoo.register("parameters", "own")(OwnHead)
+    source = lively(narrow("lite"), **{"entropy_model.parameters": {"type": "own", "start": start}})
+    changes = {"entropy_model.contexts.new": "checkerboard"}
+    return source, lic_zoo.build_model(source.recipe, changes, warm_start=source)
+
+
+def test_a_plugins_head_takes_a_graft_where_it_says_that_the_features_are(caplog):
+    assert_same_coding(*graft_onto_own_head(start=16))
+    assert KEPT in caplog.text
+
+
+@pytest.mark.parametrize("start", [None, 0])
+def test_a_head_that_declares_nothing_or_the_wrong_channel_is_reported(start, caplog):
+    _, model = graft_onto_own_head(start)
+    assert "The output has changed" in caplog.text and not model.provenance.keeps_function
+    assert ("OwnHead (entropy_model.head) has no method `readers`" in caplog.text) == (
+        start is None
+    )
+
+
+def test_features_that_do_not_fit_a_named_layer_are_an_error():
+    with pytest.raises(ComponentError, match=r"OwnHead\.readers must name"):
+        graft_onto_own_head(start=1000)

@@ -10,6 +10,7 @@ from helpers import as_batch, lively, narrow, photograph
 from torch import nn
 
 import lic_zoo
+from lic_zoo._model.build import copy_for_training
 from lic_zoo._network.metrics import bits
 from lic_zoo.errors import CheckpointError, UsageError
 
@@ -102,3 +103,93 @@ def test_the_auxiliary_losses_are_named_by_their_components():
     terms = model.aux_losses()
     assert list(terms) == ["entropy_model.priors.z"]
     assert model.aux_loss() == terms["entropy_model.priors.z"] > 0
+
+
+def test_a_backward_pass_alone_is_not_training_and_a_copy_has_its_own_record():
+    model = lic_zoo.build_model(narrow("lite"))
+    model(X)["x_hat"].square().mean().backward()
+    trained = pickle.loads(pickle.dumps(copy.deepcopy(model)))
+    torch.optim.SGD(trained.parameters(), 0.1).step()
+    assert model.is_untrained() and not trained.is_untrained()
+    assert not copy_for_training(model, model.resolved)[0].provenance.keeps_function
+    assert copy_for_training(trained, model.resolved)[0].provenance.keeps_function
+
+
+@pytest.mark.parametrize("part", ["", "transform", "inside a wrapper"])
+def test_load_state_dict_is_a_warm_start(lite, part):
+    model = lic_zoo.build_model(lite.recipe)
+    if part == "inside a wrapper":
+        nn.DataParallel(model).load_state_dict(nn.DataParallel(lite).state_dict())
+    else:
+        model.get_submodule(part).load_state_dict(lite.get_submodule(part).state_dict())
+    assert not model.is_untrained()
+    found = copy_for_training(model, model.resolved)[0].provenance
+    if part == "transform":
+        assert found.trained_tensors == {n for n in lite.state_dict() if n.startswith("transform")}
+        assert not found.keeps_function
+    else:
+        assert found == lic_zoo.build_model(lite.recipe, warm_start=lite).provenance
+        assert found.keeps_function
+
+
+@pytest.mark.parametrize("name", ["g_a", "g_s"])
+def test_a_transform_cannot_be_assigned_where_it_would_never_run(name):
+    with pytest.raises(UsageError, match=r"model\.transform\.(analysis|synthesis)"):
+        setattr(lic_zoo.build_model(narrow("hyperprior")), name, nn.Identity())
+
+
+def test_saving_refuses_a_replaced_layer_without_weights(tmp_path):
+    model = lic_zoo.build_model(narrow("mlic"))
+    model.entropy_model.head.networks[0][0][1] = nn.Tanh()
+    with pytest.raises(UsageError, match=r"head\.networks\.0\.0\.1"):
+        model.save(tmp_path / "model")
+
+
+def test_the_counters_that_a_profiler_leaves_change_nothing(lite, tmp_path):
+    model = copy.deepcopy(lite)
+    for module in model.modules():  # As thop.profile does.
+        module.register_buffer("total_ops", torch.ones(1, dtype=torch.float64))
+    assert lic_zoo.encode(X, model=model) == lic_zoo.encode(X, model=lite)
+    model.save(tmp_path / "saved")
+    torch.save(model.state_dict(), tmp_path / "state.pth")
+    assert lic_zoo.load_model(tmp_path / "saved").identity() == lite.identity()
+    loaded = lic_zoo.build_model(lite.recipe, weights=tmp_path / "state.pth")
+    assert loaded.identity() == lite.identity()
+    trained, _ = copy_for_training(model, model.resolved)
+    assert trained.state_dict().keys() == lite.state_dict().keys()
+
+
+def test_an_added_parameter_changes_the_identity(lite):
+    model = copy.deepcopy(lite)
+    model.transform.synthesis.register_parameter("more", nn.Parameter(torch.ones(1)))
+    assert model.identity() != lite.identity()
+
+
+def test_an_untrained_model_with_refiners_blames_no_checkpoint():
+    with pytest.raises(UsageError, match="untrained, and has no λ") as error:
+        lic_zoo.build_model(narrow("mlicv2+")).compress(X)
+    assert "checkpoint" not in str(error.value)
+    with pytest.raises(CheckpointError, match=r"'mlicv2-small\+' has narrower.*another transform"):
+        lic_zoo.build_model("mlicv2+", pretrained=True)
+
+
+def test_a_lightning_checkpoint_loads(tmp_path):
+    model, path = lively(narrow("mlic")), tmp_path / "last.ckpt"
+    module = nn.ModuleDict({"net": torch.compile(model), "lpips": nn.Linear(2, 2)})
+    torch.save({"epoch": 3, "hyper_parameters": {"lr": 1}, "state_dict": module.state_dict()}, path)
+    assert lic_zoo.build_model(narrow("mlic"), weights=path).identity() == model.identity()
+    assert lic_zoo.build_model(narrow("mlic"), warm_start=path).provenance.keeps_function
+    module["ema"] = model
+    torch.save({"state_dict": module.state_dict()}, path)
+    with pytest.raises(CheckpointError, match=r"several models.*ema.*net"):
+        lic_zoo.build_model(narrow("mlic"), weights=path)
+
+
+def test_a_saved_recipe_has_no_losses_and_names_no_folder(tmp_path):
+    changes = {"schedule": str(tmp_path / "mine.yaml"), "losses.real": "adversarial"}
+    lively(narrow("mlic")).save(tmp_path / "start")
+    model = lic_zoo.build_model(narrow("mlic"), changes, warm_start=tmp_path / "start")
+    model.save(tmp_path / "model")
+    data = (tmp_path / "model").read_bytes()
+    assert tmp_path.name.encode() not in data and b"adversarial" not in data
+    assert lic_zoo.load_model(tmp_path / "model").recipe["schedule"] == "mine.yaml"
