@@ -20,8 +20,13 @@ from lic_zoo._checkpoints.identity import same_network
 from lic_zoo._recipe.components import create
 from lic_zoo._recipe.compose import RecipeSource, Tree, compose
 from lic_zoo._recipe.fields import validate
-from lic_zoo._recipe.frozen import Defaults
-from lic_zoo._recipe.migration import fit_to_stored, fit_to_tensors, upgraded
+from lic_zoo._recipe.migration import (
+    Defaults,
+    close_choices,
+    fit_to_stored,
+    fit_to_tensors,
+    upgraded,
+)
 from lic_zoo._recipe.schema import Recipe, check, resolve, source_name
 from lic_zoo._registry import own_plugins, registry
 from lic_zoo._utils.files import PathLike
@@ -85,13 +90,19 @@ class Checkpoint:
             validate(Recipe, self.recipe, self.name)
         return self.recipe
 
-    def resolve(self, recipe: RecipeSource | None, overrides: Overrides) -> Recipe:
-        """Return the recipe to load the weights into: `recipe`, or else the stored one."""
+    def resolve(
+        self, recipe: RecipeSource | None, overrides: Overrides, fits: Callable[[Tree], bool]
+    ) -> Recipe:
+        """Return the recipe to load the weights into: `recipe`, or else the stored one.
+
+        `fits` says whether the model of a composed recipe has the shapes of these tensors.
+        """
         tree = self._own_tree(overrides) if recipe is None else self._named_tree(recipe, overrides)
         if not self.written:
             fit_to_tensors(tree, self.tensors)
         elif recipe is not None:
             fit_to_stored(tree, self.written, self.recipe)
+        close_choices(tree, self.tensors, fits, bool(self.written))
         resolved = check(tree, self.name if recipe is None else source_name(recipe))
         # An importer's recipe may inherit λ through `extends`.
         span = (self.recipe if self.spelling is None else compose(self.recipe)).get("lmbda")

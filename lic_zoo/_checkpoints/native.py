@@ -11,8 +11,7 @@ from typing import TYPE_CHECKING, Any
 
 import safetensors
 
-from lic_zoo._recipe.frozen import Defaults
-from lic_zoo._recipe.yaml_text import check_plain
+from lic_zoo._recipe.catalog import check_plain
 from lic_zoo._utils.files import PathLike, read_file, write_file
 from lic_zoo.errors import CheckpointError
 
@@ -49,7 +48,7 @@ class Header:
     providers: dict[str, str]
     identity: str
     training: dict[str, Any]
-    defaults: Defaults
+    defaults: dict[str, dict[str, Any]]
     schema: int = VERSION
 
 

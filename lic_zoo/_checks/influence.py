@@ -10,8 +10,8 @@ from torch import Tensor, nn
 
 from lic_zoo._checks.kinds import RuleViolation
 from lic_zoo._model.model import Model
+from lic_zoo._network.entropy_model import Slot
 from lic_zoo._network.estimate import Estimate
-from lic_zoo._network.slots import Slot
 from lic_zoo._utils.synthetic import synthetic_images
 from lic_zoo.interfaces import SerialContext, View
 from lic_zoo.layers import take

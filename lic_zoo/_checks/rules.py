@@ -13,9 +13,7 @@ from lic_zoo._codec.codec import decode, encode
 from lic_zoo._compression.refiners import image_refiners, latent_refiners
 from lic_zoo._model.build import load_model
 from lic_zoo._model.model import Model
-from lic_zoo._network.estimate import Estimate
-from lic_zoo._network.metrics import bits, mse
-from lic_zoo._network.relaxed import TrainingEstimate
+from lic_zoo._network.estimate import Estimate, TrainingEstimate, bits, mse
 from lic_zoo._utils.losses import collected_terms
 from lic_zoo._utils.synthetic import synthetic_images
 from lic_zoo._utils.text import some

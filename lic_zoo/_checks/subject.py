@@ -120,6 +120,7 @@ def enliven(model: Model) -> Model:
     if entropy.head:  # Otherwise all scales stay at the minimum, and every element is skipped.
         latents = model.to_latents(y, rate)
         _amplify(entropy.head, lambda: model.quantize(latents, rate, Estimate)[1].scales())
+    model.load_state_dict(model.state_dict())  # The model no longer counts as untrained.
     return model
 
 

@@ -36,8 +36,7 @@ def list_installed() -> None:
     The list also has the named entropy models and schedules, and the package that provides each
     item.
     """
-    from lic_zoo._recipe.catalog import documents
-    from lic_zoo._recipe.yaml_text import read_yaml
+    from lic_zoo._recipe.catalog import documents, read_yaml
 
     for section in ("recipe", "entropy model", "schedule"):
         rows = []
@@ -103,9 +102,8 @@ def show(
     from lic_zoo._checkpoints.references import is_checkpoint
     from lic_zoo._inspection import cost
     from lic_zoo._inspection.diagram import diagram as diagram_svg
-    from lic_zoo._recipe.catalog import is_path
+    from lic_zoo._recipe.catalog import as_yaml, is_path
     from lic_zoo._recipe.schema import resolve
-    from lic_zoo._recipe.yaml_text import as_yaml
 
     stored = is_checkpoint(recipe) or ("@" in recipe and not is_path(recipe))
     source = read_checkpoint(recipe).own_recipe() if stored else recipe

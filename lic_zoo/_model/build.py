@@ -6,6 +6,7 @@ import math
 import os
 from collections.abc import Mapping
 from dataclasses import replace
+from functools import partial
 from typing import Any, NamedTuple
 
 import torch
@@ -17,9 +18,8 @@ from lic_zoo._checkpoints.loading import Checkpoint, Overrides, read_checkpoint,
 from lic_zoo._model import saving
 from lic_zoo._model.graft import Graft, graft, wake_contexts
 from lic_zoo._model.model import Model
-from lic_zoo._network.construction import construct
+from lic_zoo._network.network import Rates, construct, has_shapes, tensor_shapes
 from lic_zoo._network.provenance import Provenance
-from lic_zoo._network.rates import Rates
 from lic_zoo._recipe.catalog import documents
 from lic_zoo._recipe.components import create
 from lic_zoo._recipe.compose import RecipeSource
@@ -51,10 +51,10 @@ def build_from_checkpoint(
     checkpoint: Checkpoint, recipe: RecipeSource | None, overrides: Overrides
 ) -> Model:
     """Return a model with exactly the checkpoint's weights, from `recipe` or the stored recipe."""
-    resolved = checkpoint.resolve(recipe, overrides)
+    resolved = checkpoint.resolve(recipe, overrides, partial(has_shapes, checkpoint.tensors))
     if not checkpoint.trusted or recipe is not None or overrides:
         # A small file may name a huge recipe, so the shapes are compared before it is built.
-        checkpoint.refuse_misfit(saving.shapes(saving.outline(resolved).state_dict()))
+        checkpoint.refuse_misfit(tensor_shapes(resolved))
     with torch.random.fork_rng([]):
         model = construct(Model, resolved, trusted=True)
     model.load_state_dict(checkpoint.tensors)
@@ -192,8 +192,7 @@ def build_for_training(recipe: Recipe, start: PathLike | Model | None) -> tuple[
 def copy_for_training(source: Model, recipe: Recipe) -> tuple[Model, str | None]:
     """Return a copy of a user's model under `recipe`, and the report of any warm start."""
     saving.refuse_if_altered(source, source.own_tensors())
-    same_spread = recipe.entropy_model.spread == source.resolved.entropy_model.spread
-    if not same_spread or not same_network(with_rate_offset(recipe, source), source.resolved):
+    if not same_network(with_rate_offset(recipe, source), source.resolved):
         return build_for_training(recipe, source)
     model = copy.deepcopy(source).float()
     for name in source.state_dict().keys() - source.own_tensors().keys():

@@ -20,8 +20,7 @@ from torch import Tensor, nn
 
 from lic_zoo._checkpoints.identity import same_network
 from lic_zoo._compression.mode import coding_mode
-from lic_zoo._network.estimate import Estimate
-from lic_zoo._network.metrics import bits
+from lic_zoo._network.estimate import Estimate, bits
 from lic_zoo._network.network import Network
 from lic_zoo._utils.synthetic import synthetic_images
 from lic_zoo.errors import ComponentError

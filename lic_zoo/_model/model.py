@@ -12,14 +12,12 @@ from lic_zoo._compression.compressor import Compressor
 from lic_zoo._compression.refiners import image_refiners, latent_refiners
 from lic_zoo._inspection.intermediates import Trace, trace
 from lic_zoo._model import saving
-from lic_zoo._network.network import Network, Quantization
+from lic_zoo._network.elements import as_coded
+from lic_zoo._network.estimate import TrainingEstimate
+from lic_zoo._network.network import Network, Quality, Quantization
 from lic_zoo._network.provenance import Provenance, watch_loading, watch_training
-from lic_zoo._network.rates import Quality
-from lic_zoo._network.relaxed import TrainingEstimate
-from lic_zoo._network.trellis_estimate import as_coded
 from lic_zoo._recipe.components import create
-from lic_zoo._recipe.schema import Recipe
-from lic_zoo._recipe.summary import summary
+from lic_zoo._recipe.schema import Recipe, summary
 from lic_zoo._utils.files import PathLike
 from lic_zoo._utils.limits import MAX_SIDE, check_size
 from lic_zoo.errors import ImageError, UsageError
@@ -133,6 +131,8 @@ class Model(Network):
         with AddedLosses(self) as terms:
             x_hat, y_hat, estimate = self.run(x.to(dtype), rate, quantization, not self.training)
             output: Output = {"x_hat": x_hat, "y_hat": y_hat, "likelihoods": estimate.likelihoods()}
+        if self.training:
+            output["likelihoods"]["y"] = self.with_idle_weights(output["likelihoods"]["y"])
         if terms:
             output["extra_loss"] = torch.stack(list(terms.values())).sum()
         return output

@@ -9,8 +9,7 @@ from torch import Tensor, nn
 
 from lic_zoo._checkpoints import native
 from lic_zoo._checkpoints.identity import identity
-from lic_zoo._network.construction import construct
-from lic_zoo._network.network import Network
+from lic_zoo._network.network import Network, construct
 from lic_zoo._recipe.components import BUILT_FROM, option_defaults
 from lic_zoo._recipe.schema import Recipe
 from lic_zoo._registry import registry
@@ -56,10 +55,6 @@ def outline(recipe: Recipe) -> Network:
             return construct(Network, recipe, trusted=True)
 
 
-def shapes(tensors: Mapping[str, Tensor]) -> dict[str, torch.Size]:
-    return {name: tensor.shape for name, tensor in tensors.items()}
-
-
 def _same_module(found: object, expected: nn.Module) -> bool:
     """Compare by class name and options, because a notebook may have defined the class again."""
     wanted = vars(expected).get(BUILT_FROM)
@@ -76,8 +71,9 @@ def refuse_if_altered(network: Network, weights: Mapping[str, Tensor] | None = N
         for name, module in expected.named_modules()
         if name and not _same_module(modules.get(name), module)
     ]
-    ours, theirs = shapes(weights or network.state_dict()), shapes(expected.state_dict())
-    differing += sorted({name for name, _ in ours.items() ^ theirs.items()})
+    states = weights or network.state_dict(), expected.state_dict()
+    ours, theirs = ({(name, tensor.shape) for name, tensor in state.items()} for state in states)
+    differing += sorted({name for name, _ in ours ^ theirs})
     if network.entropy_model.recipe != network.resolved.entropy_model:
         differing.insert(0, "entropy_model")
     if differing:

@@ -9,7 +9,7 @@ from torch import nn
 
 import lic_zoo
 from lic_zoo._model.build import build_untrained
-from lic_zoo._network.metrics import bits
+from lic_zoo._network.estimate import bits
 from lic_zoo._recipe.schema import resolve
 from lic_zoo.errors import CheckpointError, ComponentError
 from lic_zoo.interfaces import Context, Parameters, Residual, Wrapper

@@ -11,7 +11,7 @@ from torch import nn
 
 import lic_zoo
 from lic_zoo._model.build import copy_for_training
-from lic_zoo._network.metrics import bits
+from lic_zoo._network.estimate import bits
 from lic_zoo.errors import CheckpointError, UsageError
 
 X = as_batch(photograph(64, 64))

@@ -1,14 +1,18 @@
 import json
 import os
+from dataclasses import replace
 from pathlib import Path
 
 import pytest
 import torch
 from helpers import lively, narrow, photograph
 from safetensors.torch import save_file
+from torch.nn.modules.module import register_module_parameter_registration_hook
 
 import lic_zoo
 from lic_zoo._checkpoints import native, records
+from lic_zoo._model.build import load_named_model
+from lic_zoo._recipe.schema import resolve
 from lic_zoo.errors import CheckpointError, RecipeError
 
 
@@ -28,7 +32,9 @@ def test_identity_follows_only_what_affects_decoding():
         return lively(narrow(name, **changes), seed).identity()
 
     assert identity() == identity("mlicv2+") == identity(lmbda=0.1, description="x")
-    assert identity() == identity(**{"entropy_model.rate_weight": 0.1, "entropy_model.drift": 1e-3})
+    assert identity() == identity(
+        **{"entropy_model.quantizer.rate_weight": 0.1, "entropy_model.drift": 1e-3}
+    )
     others = [
         identity(seed=1),
         identity(**{"entropy_model.skip.threshold": 0.2}),
@@ -75,9 +81,35 @@ def test_unusable_files_are_explained(tmp_path):
     fails("truncated")
     torch.save(tensors, path)
     fails("neither a lic_zoo checkpoint nor")
-    save_file(tensors, path, {"lic_zoo": json.dumps({"schema": 3})})
-    fails("schema version 3")
+    save_file(tensors, path, {"lic_zoo": json.dumps({"schema": 99})})
+    fails("schema version 99")
     save_file(tensors, path, {"lic_zoo": "[]"})
     fails("damaged header")
     native.write(path, native.Header({"extends": "./other.yaml"}, {}, "", {}, {}), tensors)
     fails("extends is not a known field", RecipeError)
+
+
+def test_a_small_file_with_a_huge_recipe_is_refused_before_anything_is_allocated(tmp_path):
+    recipe = resolve("mbt2018-mean", [("transform.channels", 2200)]).model_dump(mode="json")
+    native.write(tmp_path / "model", native.Header(recipe, {}, "", {}, {}), {"a": torch.zeros(1)})
+    devices = set()
+    hook = register_module_parameter_registration_hook(lambda m, n, p: devices.add(p.device.type))
+    with hook, pytest.raises(CheckpointError, match=r"does not fit the recipe.*Left over: a"):
+        lic_zoo.load_model(tmp_path / "model")
+    assert devices == {"meta"}
+
+
+def test_weights_may_have_any_name_and_be_the_default(monkeypatch):
+    v1 = records.find("mlicv2-small", "v1")
+    named = [replace(v1, version=version) for version in ("perceptual", "ms-ssim")]
+    own = (*named, *records.own_records())
+    monkeypatch.setattr(records, "own_records", lambda: own)
+    monkeypatch.setattr(records, "list_weights", lambda: list(own))
+    assert records.find("mlicv2-small", True) is v1
+    assert records.locate("mlicv2-small+@ms-ssim").record is named[1]
+    assert (
+        lic_zoo.build_model("mlicv2-small", pretrained="perceptual").identity().hex() == v1.identity
+    )
+    monkeypatch.setattr(records, "DEFAULT_MODEL", "mlicv2-small@perceptual")
+    assert records.default_weights() is named[0]
+    assert load_named_model(None, None, []).identity().hex() == v1.identity

@@ -10,7 +10,7 @@ from helpers import MACHINES, as_batch, decode_elsewhere, photograph
 
 import lic_zoo
 from lic_zoo._checkpoints import records
-from lic_zoo._network.metrics import bits
+from lic_zoo._network.estimate import bits
 
 zoo = pytest.importorskip("compressai.zoo.image", reason="needs the extra 'compressai'")
 
