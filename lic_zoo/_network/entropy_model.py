@@ -11,7 +11,6 @@ from torch import Tensor, nn
 from lic_zoo._network.passes import MAX_PASSES, Pass, count_groups, plan_passes
 from lic_zoo._recipe.components import READS_RAW, Node, component_class, create
 from lic_zoo._recipe.schema import EntropyRecipe
-from lic_zoo._utils.bounds import bounded
 from lic_zoo.errors import ComponentError, RecipeError
 from lic_zoo.interfaces import (
     MIN_SCALE,
@@ -32,7 +31,17 @@ from lic_zoo.interfaces import (
     Transform,
     View,
 )
-from lic_zoo.layers import PerPass, full_precision, join, put, ranked_spread, stack, take, zeroed
+from lic_zoo.layers import (
+    PerPass,
+    full_precision,
+    join,
+    lower_bound,
+    put,
+    ranked_spread,
+    stack,
+    take,
+    zeroed,
+)
 
 _MEASURED_BATCHES = 16
 _MIN_SPREAD = 0.02  # In quantization steps. A smaller channel is quantized to all zeros anyway.
@@ -260,7 +269,7 @@ class ExtraParameters(nn.Module):
         values = full_precision(self.networks(view, inputs))
         values = values + self.slopes[view.index] * join(*(size for _ in self._grids))
         return tuple(
-            put(bounded(part, grid.low, grid.high), where, scale.shape[2:])
+            put(-lower_bound(-lower_bound(part, grid.low), -grid.high), where, scale.shape[2:])
             for part, grid in zip(values.chunk(len(self._grids), 1), self._grids, strict=True)
         )
 

@@ -13,10 +13,9 @@ from lic_zoo._bitstream.table_choice import grid_step
 from lic_zoo._network.entropy_model import EntropyModel
 from lic_zoo._network.passes import Prediction
 from lic_zoo._network.serial import join_columns
-from lic_zoo._utils.bounds import lower_bound
 from lic_zoo._utils.devices import autocast
 from lic_zoo.interfaces import MIN_SCALE, Grid, Latents, Trellis
-from lic_zoo.layers import join, take
+from lic_zoo.layers import join, lower_bound, take
 
 _MIN_LIKELIHOOD = 1e-9
 
@@ -73,18 +72,18 @@ class Estimate:
 
     def choose(self, offsets: Tensor, prediction: Prediction, coded: Tensor) -> Tensor:
         """Return the symbols for the offsets of a pass, with 0 wherever the mask `coded` is 0."""
-        symbols = self._quantize(offsets.detach(), prediction)
+        symbols = self._quantize(offsets, prediction)
         if offsets.requires_grad:
             symbols = symbols + (offsets - offsets.detach())
         return symbols * coded
 
-    @torch.no_grad()
     def _quantize(self, offsets: Tensor, prediction: Prediction) -> Tensor:
         if prediction.view is None or self.latents.nearest:
-            return offsets.round()
+            return offsets.detach().round()
         scale, extra = prediction.scale, prediction.extra
-        likelihood_of = None if scale is None else self.conditional_likelihood(scale, extra)
-        return self.model.quantizer.quantize(prediction.view, offsets, likelihood_of)
+        with torch.no_grad():
+            likelihood_of = None if scale is None else self.conditional_likelihood(scale, extra)
+            return self.model.quantizer.quantize(prediction.view, offsets.detach(), likelihood_of)
 
     def latent_likelihood(self, latent: str, likelihood_of: LikelihoodFunction) -> Tensor:
         """Return the likelihood of each element of the latent `y` or `z`."""

@@ -28,8 +28,3 @@ def lower_bound(x: Tensor, bound: float | Tensor) -> Tensor:
     descent step would increase x, and is 0 otherwise.
     """
     return _LowerBound.apply(x, bound) if x.requires_grad else x.clamp_min(bound)
-
-
-def bounded(x: Tensor, low: float, high: float) -> Tensor:
-    """Clamp `x` to [low, high], with the gradient of `lower_bound` at both ends."""
-    return -lower_bound(-lower_bound(x, low), -high)

@@ -89,9 +89,17 @@ def _tail_table(device: torch.device) -> Tensor:
         return torch.from_numpy(np.log(exponent / t)).float().to(device)
 
 
+def _flat_tail_table(device: torch.device) -> Tensor:
+    return _tail_table(device).flatten()
+
+
+# This is the mark of `torch.compiler.assume_constant_result`, which is slow to import.
+vars(_flat_tail_table)["_dynamo_marked_constant"] = True
+
+
 def _tail(t: Tensor, shape: Tensor) -> Tensor:
     """Return P(|x| > t) for a standard deviation of 1, by bilinear interpolation."""
-    table = _tail_table(t.device).flatten()
+    table = _flat_tail_table(t.device)
     row = (shape - _SHAPES.low) * ((_TAIL_ROWS - 1) / (_SHAPES.high - _SHAPES.low))
     column = t.clamp_max(_MAX_DISTANCE).log1p() * ((_TAIL_COLUMNS - 1) / math.log1p(_MAX_DISTANCE))
     top = row.detach().nan_to_num().floor().clamp(0, _TAIL_ROWS - 2)

@@ -6,7 +6,7 @@ from helpers import as_batch, enliven, narrow, photograph
 
 import lic_zoo
 from lic_zoo._network.estimate import Estimate, bits
-from lic_zoo._utils.bounds import lower_bound
+from lic_zoo.layers import lower_bound
 
 
 @pytest.mark.parametrize(

@@ -44,3 +44,11 @@ def test_mlic_ex_computes_one_attention_map():
 
 def test_it_learns_and_takes_the_trellis_and_refinement(check_training_and_coding):
     check_training_and_coding("elic", NARROW)
+
+
+def test_a_grafted_context_leaves_the_output_unchanged():
+    source = lic_zoo.build_model("elic", NARROW).eval()
+    graft = {"entropy_model.contexts.new": {"type": "recurrent", "channels": 4}}
+    model = lic_zoo.build_model("elic", NARROW | graft, warm_start=source).eval()
+    x = 30 * torch.rand(1, 3, 64, 64)  # Random weights need a large input for non-zero symbols.
+    torch.testing.assert_close(model(x), source(x), atol=1e-4, rtol=1e-4)

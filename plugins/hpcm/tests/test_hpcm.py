@@ -56,3 +56,11 @@ def test_the_context_says_what_it_needs(change):
 
 def test_it_learns_and_takes_the_trellis_and_refinement(check_training_and_coding):
     check_training_and_coding("hpcm-base", NARROW)
+
+
+def test_a_grafted_context_leaves_the_output_unchanged():
+    source = lic_zoo.build_model("hpcm-base", NARROW).eval()
+    graft = {"entropy_model.contexts.new": {"type": "recurrent", "channels": 4}}
+    model = lic_zoo.build_model("hpcm-base", NARROW | graft, warm_start=source).eval()
+    x = 30 * torch.rand(1, 3, 64, 64)  # Random weights need a large input for non-zero symbols.
+    torch.testing.assert_close(model(x), source(x), atol=1e-4, rtol=1e-4)

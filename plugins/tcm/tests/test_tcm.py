@@ -1,4 +1,5 @@
 import pytest
+import torch
 
 import lic_zoo
 from lic_zoo import testing
@@ -44,3 +45,11 @@ def test_the_head_without_its_context_is_refused():
 
 def test_it_learns_and_takes_the_trellis_and_refinement(check_training_and_coding):
     check_training_and_coding("tcm-64", NARROW)
+
+
+def test_a_grafted_context_leaves_the_output_unchanged():
+    source = lic_zoo.build_model("tcm-64", NARROW).eval()
+    graft = {"entropy_model.contexts.new": {"type": "recurrent", "channels": 4}}
+    model = lic_zoo.build_model("tcm-64", NARROW | graft, warm_start=source).eval()
+    x = 30 * torch.rand(1, 3, 64, 64)  # Random weights need a large input for non-zero symbols.
+    torch.testing.assert_close(model(x), source(x), atol=1e-4, rtol=1e-4)
