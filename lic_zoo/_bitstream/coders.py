@@ -11,16 +11,13 @@ from functools import partial
 
 import numpy as np
 
-from lic_zoo._bitstream import guard, misses, wavefront_guard
-from lic_zoo._bitstream.guard import Decisions
-from lic_zoo._bitstream.pass_layout import PassModel, code_pass
+from lic_zoo._bitstream import guard
+from lic_zoo._bitstream.guard import SHIFT_PROBABILITY, Decisions, LengthModel
+from lic_zoo._bitstream.pass_layout import SHIFTS, Axis, PassModel, code_pass
 from lic_zoo._bitstream.payload import CHECK_BYTES
 from lic_zoo._bitstream.stream import MAX_SYMBOL, UNDECODABLE, Reader, Writer, slots
-from lic_zoo._bitstream.table import Table
-from lic_zoo._bitstream.table_choice import SHIFTS, Axis
-from lic_zoo._bitstream.table_set import TableSet
+from lic_zoo._bitstream.table import Table, TableSet
 from lic_zoo._bitstream.trellis import Trellis
-from lic_zoo._bitstream.wavefront_guard import SHIFT_PROBABILITY, LengthModel
 from lic_zoo.errors import CheckpointError, ComponentError, FormatError, LicError
 
 Refitted = Mapping[Table, Table]
@@ -35,6 +32,32 @@ def _add_to_check(check: int, integers: np.ndarray) -> int:
 
 def _check_bytes(check: int) -> bytes:
     return check.to_bytes(4, "little")[:CHECK_BYTES]
+
+
+def write_misses(writer: Writer, size: int, misses: list[tuple[int, int]]) -> None:
+    """Write the place and the symbol of each miss among `size` skipped elements.
+
+    A miss is a skipped element whose symbol is not 0. Listing the misses makes skipping lossless.
+    """
+    writer.number(len(misses))
+    for place, symbol in misses:
+        writer.bits(place, (size - 1).bit_length())
+        writer.bits(int(symbol < 0), 1)
+        writer.number(abs(symbol) - 1)
+
+
+def read_misses(reader: Reader, size: int) -> np.ndarray:
+    """Read the list of misses, and return the symbols of all the skipped elements."""
+    symbols = np.zeros(size, np.int32)
+    previous = -1
+    for _ in range(reader.number(size)):
+        place = reader.bits((size - 1).bit_length())
+        if not previous < place < size:
+            raise FormatError(UNDECODABLE)
+        sign = -1 if reader.bits(1) else 1
+        symbols[place] = sign * (reader.number(MAX_SYMBOL) + 1)
+        previous = place
+    return symbols
 
 
 class _GuardState:
@@ -126,7 +149,7 @@ class StreamEncoder(_GuardState):
 
     def guarded(self, decisions: Decisions) -> np.ndarray:
         if self._is_wavefront:
-            syndrome = wavefront_guard.protect(decisions, self._drift, self._next_length_model())
+            syndrome = guard.protect_wavefront(decisions, self._drift, self._next_length_model())
             self._record.append(syndrome.write)
         else:
             self._record.append(partial(guard.write, chunks=guard.protect(decisions, self._drift)))
@@ -137,11 +160,12 @@ class StreamEncoder(_GuardState):
         return symbols
 
     def flags(self, probabilities: np.ndarray, flags: np.ndarray) -> np.ndarray:
-        self._record.append(partial(Writer.flags, probabilities=probabilities, flags=flags))
+        self._record.append(lambda writer: writer.flags(probabilities, flags))
         return flags
 
     def misses(self, skipped: np.ndarray) -> np.ndarray:
-        self._record.append(partial(misses.write, misses=misses.find(skipped)))
+        found = [(place, int(skipped[place])) for place in np.flatnonzero(skipped).tolist()]
+        self._record.append(partial(write_misses, size=len(skipped), misses=found))
         return skipped
 
     def failure(self, latent: str) -> LicError:
@@ -187,7 +211,7 @@ class StreamDecoder(_GuardState):
 
     def guarded(self, decisions: Decisions) -> np.ndarray:
         if self._is_wavefront:
-            return wavefront_guard.repair(self._reader, decisions, self._next_length_model())
+            return guard.repair_wavefront(self._reader, decisions, self._next_length_model())
         return guard.repair(self._reader, decisions)
 
     def symbols(self, table: Table, symbols: np.ndarray) -> np.ndarray:
@@ -197,7 +221,7 @@ class StreamDecoder(_GuardState):
         return self._reader.flags(probabilities)
 
     def misses(self, skipped: np.ndarray) -> np.ndarray:
-        return misses.read(self._reader, len(skipped))
+        return read_misses(self._reader, len(skipped))
 
     def failure(self, latent: str) -> LicError:
         return FormatError(UNDECODABLE)

@@ -9,13 +9,18 @@ decisions into chunks, and counts the k doubtful elements of each chunk. Every e
 pseudorandom key of k + 16 bits. The encoder sends the syndrome, which is the XOR of the keys of all
 the odd decisions. If the decoder computes a different syndrome, it solves a linear system over
 GF(2) to find the elements near a threshold whose keys explain the difference, and flips them.
+
+The many short passes of a serial order, called wavefronts, use a shorter form of the guard.
 """
 
+import functools
+from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
 
 from lic_zoo._bitstream.stream import UNDECODABLE, Reader, Writer
+from lic_zoo._bitstream.table import Table, to_counts
 from lic_zoo._utils.integers import divide_up
 from lic_zoo.errors import FormatError
 
@@ -144,3 +149,119 @@ def solve(difference: int, margin: np.ndarray, doubtful: int, bits: int) -> np.n
     if rest:
         raise FormatError(UNDECODABLE)
     return nearest[[rank for rank in range(count) if members >> rank & 1]]
+
+
+SHIFT_PROBABILITY = np.array([1 / 64])
+"""The probability with which the flag for shifted thresholds is coded in each wavefront."""
+
+_TOO_LONG = 240
+"""A reserved length, which means that an ordinary guard follows."""
+
+_DISPERSION = 16
+_FLOOR = 2.0**-14
+
+
+@functools.cache
+def _length_table(quarters: int) -> Table:
+    """Return the table of length / 2, for negative binomial lengths with mean `quarters` / 4."""
+    lengths = np.arange(1, _TOO_LONG + 1)
+    ratios = (lengths + (_DISPERSION - 1)) * quarters / (lengths * (quarters + 4 * _DISPERSION))
+    weights = np.cumprod(np.append(1.0, ratios))[::2]
+    return Table("scale", 0, to_counts(np.append(weights / weights.max() + _FLOOR, 0)))
+
+
+@dataclass
+class LengthModel:
+    """An adaptive model of the syndrome's length, which predicts the length from the pass size.
+
+    Attributes:
+        bits: An exponentially decaying sum of the earlier syndromes' lengths, times 16.
+        elements: The corresponding sum of the earlier passes' sizes, times 16.
+    """
+
+    bits: int = 16
+    elements: int = 1 << 12
+
+    def table(self, elements: int) -> Table:
+        quarters = 4 * self.bits * elements // max(self.elements, 1) + 1
+        return _length_table(min(quarters, 4 * _TOO_LONG))
+
+    def update(self, bits: int, elements: int) -> None:
+        self.bits += 16 * bits - (self.bits + 7) // 8
+        self.elements += 16 * elements - (self.elements + 7) // 8
+
+
+def _independent_length(places: np.ndarray) -> int:
+    """Return the smallest key length at which the given elements' keys are linearly independent."""
+    if len(places) >= _TOO_LONG:
+        return _TOO_LONG
+    basis: dict[int, int] = {}  # Maps a lowest set bit to a combination of keys.
+    for key in keys(places, _TOO_LONG):
+        while key & -key in basis:
+            key ^= basis[key & -key]
+        if not key:
+            return _TOO_LONG
+        basis[key & -key] = key
+    return max(basis, default=0).bit_length()
+
+
+@dataclass(frozen=True)
+class Syndrome:
+    """The drift guard of one wavefront.
+
+    Attributes:
+        table: The coding table for the length.
+        length: The syndrome's length in bits, or `_TOO_LONG`.
+        value: The syndrome.
+        chunks: The ordinary guard, which replaces `value` if the length is `_TOO_LONG`.
+    """
+
+    table: Table
+    length: int
+    value: int
+    chunks: list[Chunk]
+
+    def write(self, writer: Writer) -> None:
+        writer.symbols(self.table, np.array([self.length // 2]))
+        if self.length == _TOO_LONG:
+            write(writer, self.chunks)
+        else:
+            writer.bits(self.value, self.length)
+
+
+def protect_wavefront(decisions: Decisions, tolerance: float, lengths: LengthModel) -> Syndrome:
+    """Return the guard of one wavefront, and update `lengths`.
+
+    The ordinary guard spends 16 spare bits, so that the keys of the decoder's candidates are very
+    likely to be linearly independent. Here the encoder sends the shortest syndrome for which the
+    keys of its own doubtful elements are independent, which takes 1.6 spare bits on average. If the
+    drift is at most half the tolerance, every flipped element is doubtful in the encoder, and so is
+    every element that the decoder finds nearer to a threshold. The repair is therefore unique.
+
+    Rounding the length up to an even number adds half a bit, and saves one in coding the length.
+    """
+    table = lengths.table(len(decisions.chosen))
+    length = _independent_length(np.flatnonzero(decisions.margin < tolerance))
+    length += length % 2
+    lengths.update(length, len(decisions.chosen))
+    if length == _TOO_LONG:
+        return Syndrome(table, length, 0, protect(decisions, tolerance))
+    return Syndrome(table, length, syndrome(decisions.chosen, length), [])
+
+
+def repair_wavefront(reader: Reader, decisions: Decisions, lengths: LengthModel) -> np.ndarray:
+    """Read a guard and return the encoder's decisions.
+
+    A drift that is too large may give a wrong repair here. The symbols' checksum detects that.
+    """
+    length = 2 * int(reader.symbols(lengths.table(len(decisions.chosen)), 1)[0])
+    if not 0 <= length <= _TOO_LONG:
+        raise FormatError(UNDECODABLE)
+    lengths.update(length, len(decisions.chosen))
+    if length == _TOO_LONG:
+        return repair(reader, decisions)
+    chosen = decisions.chosen.copy()
+    if difference := reader.bits(length) ^ syndrome(chosen, length):
+        flipped = solve(difference, decisions.margin, length, length)
+        chosen[flipped] = decisions.other[flipped]
+    return chosen

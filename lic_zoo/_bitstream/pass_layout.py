@@ -4,6 +4,7 @@ Each function takes a `Coder` and the values to code. The encoder writes those v
 them unchanged. The decoder receives zeros in their place, and returns the values that it reads.
 """
 
+from collections.abc import Sequence
 from typing import NamedTuple, Protocol
 
 import numpy as np
@@ -11,12 +12,17 @@ import numpy as np
 from lic_zoo._bitstream import trellis
 from lic_zoo._bitstream.guard import Decisions
 from lic_zoo._bitstream.stream import group
-from lic_zoo._bitstream.table_choice import Axis, axes
-from lic_zoo._bitstream.table_set import TableSet
+from lic_zoo._bitstream.table import MIN_SCALE, SCALE_STEP, SCALE_TABLES, Grid, TableSet, grid_step
 from lic_zoo._bitstream.trellis import IndexTables, SymbolCoder, Trellis
 from lic_zoo.errors import LicError
 
 _SKIP_TOLERANCE = 4  # The guard lets a skip score drift this many times as far as ln σ.
+
+# In a flat image, thousands of elements share one scale. If that scale lies on a threshold between
+# two tables, shifting the thresholds costs far fewer bits than guarding all of those elements.
+SHIFTS = 4
+_SHIFT_STEP = 1 / 32
+_ALLOWED_EXCESS = 16
 
 
 class PassModel(NamedTuple):
@@ -43,6 +49,60 @@ class PassModel(NamedTuple):
     keep: np.ndarray | None
     lossless: bool
     is_wavefront: bool = False
+
+
+class Axis(NamedTuple):
+    """One distribution parameter of some elements, measured in table indexes.
+
+    Attributes:
+        places: Each element's fractional table index.
+        tables: The number of tables along this parameter.
+        step: The difference in the parameter between neighbouring tables.
+    """
+
+    places: np.ndarray
+    tables: int
+    step: float
+
+    def decide(self, shift: int) -> Decisions:
+        """Choose each element's nearest table, with the thresholds moved by `shift` / 32 steps."""
+        place = self.places - shift * _SHIFT_STEP
+        below = np.floor(place)
+        np.clip(below, 0, self.tables - 2, out=below)
+        place -= below
+        place -= 0.5  # The signed distance from the threshold between `below` and the next table.
+        lower, upper = below.astype(np.uint16), place > 0
+        margin = np.multiply(np.abs(place, out=place), self.step, out=place)
+        return Decisions(lower + upper, lower + ~upper, margin)
+
+    def best_shift(self, drift: float) -> tuple[int, Decisions]:
+        """Return a shift that leaves few elements within `drift` of a threshold, and its decisions.
+
+        The result is the first shift for which the number of such elements is at most twice the
+        number expected by chance, plus `_ALLOWED_EXCESS`. If no shift meets that bound, the result
+        is the shift with the fewest such elements.
+        """
+        by_chance = len(self.places) * 2 * drift / self.step
+        tried = []
+        for shift in range(SHIFTS):
+            decisions = self.decide(shift)
+            doubtful = np.count_nonzero(decisions.margin < drift)
+            tried.append((doubtful, shift, decisions))
+            if doubtful <= 2 * by_chance + _ALLOWED_EXCESS:
+                break
+        return min(tried)[1:]
+
+
+def axes(scale: np.ndarray, extra: Sequence[np.ndarray], grids: Sequence[Grid]) -> list[Axis]:
+    """Return the axis of ln σ, followed by an axis for each extra parameter."""
+    places = np.maximum(scale, MIN_SCALE)
+    places /= MIN_SCALE
+    np.log(places, out=places)
+    places /= SCALE_STEP
+    found = [Axis(places, SCALE_TABLES, SCALE_STEP)]
+    for values, grid in zip(extra, grids, strict=True):
+        found.append(Axis((values - grid.low) / grid_step(grid), grid.steps, grid_step(grid)))
+    return found
 
 
 class Coder(SymbolCoder, Protocol):

@@ -6,10 +6,10 @@ from typing import Any
 
 from lic_zoo._bitstream.trellis import Trellis
 from lic_zoo._bitstream.wire import Cursor, sized, varint
+from lic_zoo._utils.tiles import MAX_TILE
 from lic_zoo.errors import ComponentError, FormatError
 
 CHECK_BYTES = 3
-MAX_TILE = 256
 _MIN_TILE = 8
 MAX_SECTIONS = 16
 _MAX_OPTION_BYTES = 512
@@ -18,11 +18,6 @@ _HAS_TRELLIS, _HAS_QUANTIZER, _HAS_IMAGE_SECTIONS = 0x20, 0x40, 0x80
 
 Sections = tuple[tuple[str, bytes], ...]
 """The name and the data of each refiner, in the order in which the decoder applies them."""
-
-
-def image_section_limit(samples: int) -> int:
-    """Return the largest section, in bytes, that an image refiner may write for an image."""
-    return 4 * samples + (1 << 16)
 
 
 @dataclass(frozen=True)

@@ -8,10 +8,9 @@ from collections.abc import Iterator
 from itertools import pairwise
 from typing import Any
 
-import constriction
 import numpy as np
 
-from lic_zoo._bitstream.table import Table
+from lic_zoo._bitstream.table import Table, range_coding
 from lic_zoo.errors import FormatError
 
 MAX_SYMBOL = 1 << 24
@@ -25,12 +24,12 @@ UNDECODABLE = (
 
 @functools.cache
 def _uniform(bits: int) -> Any:
-    return constriction.stream.model.Uniform(1 << bits)
+    return range_coding().model.Uniform(1 << bits)
 
 
 @functools.cache
 def _bernoulli() -> Any:
-    return constriction.stream.model.Bernoulli(perfect=False)
+    return range_coding().model.Bernoulli(perfect=False)
 
 
 def group(indexes: np.ndarray) -> Iterator[tuple[int, np.ndarray]]:
@@ -42,22 +41,22 @@ def group(indexes: np.ndarray) -> Iterator[tuple[int, np.ndarray]]:
     order = np.argsort(indexes, kind="stable")
     ordered = indexes.take(order)
     edges = [0, *(np.flatnonzero(ordered[1:] != ordered[:-1]) + 1).tolist(), len(order)]
-    for start, end in pairwise(edges):
-        yield int(ordered[start]), order[start:end]
+    for value, (start, end) in zip(ordered[edges[:-1]].tolist(), pairwise(edges), strict=True):
+        yield value, order[start:end]
 
 
 def slots(table: Table, symbols: np.ndarray) -> np.ndarray:
     """Return each symbol's index in `table.counts`. Out-of-range symbols get the escape's index."""
     # As unsigned integers, symbols below `low` wrap around and become very large.
-    shifted = (symbols - table.low).astype(np.int32).view(np.uint32)
-    return np.minimum(shifted, len(table.counts) - 1).astype(np.int32)
+    shifted = np.subtract(symbols, table.low, dtype=np.int32).view(np.uint32)
+    return np.minimum(shifted, len(table.counts) - 1).view(np.int32)
 
 
 class Writer:
     """Writes values to a range-coded stream."""
 
     def __init__(self) -> None:
-        self._coder = constriction.stream.queue.RangeEncoder()
+        self._coder = range_coding().queue.RangeEncoder()
 
     def bits(self, value: int, count: int) -> None:
         """Write the lowest `count` bits of `value`."""
@@ -79,8 +78,8 @@ class Writer:
     def symbols(self, table: Table, symbols: np.ndarray) -> None:
         places = slots(table, symbols)
         self._coder.encode(places, table.coder_model)
-        escaped = symbols[places == len(table.counts) - 1].astype(np.int64)
-        if len(escaped):
+        if len(escaped := symbols[places == len(table.counts) - 1]):
+            escaped = escaped.astype(np.int64)
             high = table.low + len(table.counts) - 2
             beyond = np.where(
                 escaped < table.low, 2 * (table.low - escaped) - 1, 2 * (escaped - high)
@@ -103,7 +102,7 @@ class Reader:
         if len(data) % 4:
             raise FormatError("The coded symbols are cut short: they end inside a word.")
         words = np.frombuffer(data, "<u4").astype(np.uint32)
-        self._coder = constriction.stream.queue.RangeDecoder(words)
+        self._coder = range_coding().queue.RangeDecoder(words)
 
     def _decode(self, model: Any, *arguments: Any) -> Any:
         try:
@@ -129,7 +128,7 @@ class Reader:
     def symbols(self, table: Table, count: int) -> np.ndarray:
         places = self._decode(table.coder_model, count)
         symbols = places + table.low
-        escaped = np.flatnonzero(places == len(table.counts) - 1)
+        escaped = (places == len(table.counts) - 1).nonzero()[0]
         if len(escaped):
             width = self.bits(_LENGTH_BITS)
             beyond = np.zeros(len(escaped), np.int64)

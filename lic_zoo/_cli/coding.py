@@ -105,7 +105,7 @@ def compress(
 
     from lic_zoo._bitstream.container import Container
     from lic_zoo._codec.codec import Encoder
-    from lic_zoo._codec.coding_options import CodingOptions
+    from lic_zoo._compression.compressor import CodingOptions
     from lic_zoo._images.hidden import has_hidden_detail
     from lic_zoo._images.picture import Picture
     from lic_zoo._images.reading import read_picture
@@ -170,7 +170,7 @@ def decompress(
 
     from lic_zoo._bitstream.container import Container
     from lic_zoo._codec.codec import decode_picture
-    from lic_zoo._codec.coding_options import CodingOptions
+    from lic_zoo._compression.compressor import CodingOptions
     from lic_zoo._images.picture import Picture
     from lic_zoo._images.writing import format_of, picture_bytes
 

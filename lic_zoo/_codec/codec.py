@@ -5,7 +5,6 @@ import math
 import numbers
 import warnings
 from collections.abc import Callable, Iterable
-from dataclasses import replace
 from typing import Any, Literal, overload
 
 import numpy as np
@@ -16,9 +15,9 @@ from lic_zoo._bitstream.container import Container
 from lic_zoo._checkpoints import records, remote
 from lic_zoo._checkpoints.loading import read_located
 from lic_zoo._checkpoints.references import locate_record
-from lic_zoo._codec.coding_options import DEFAULT_OPTIONS, CodingOptions
 from lic_zoo._codec.size_target import meet_target
 from lic_zoo._codec.unpacking import Coded, as_result, read_container, unpack_picture
+from lic_zoo._compression.compressor import DEFAULT_OPTIONS, CodingOptions, Compressor
 from lic_zoo._compression.refiners import image_refiners, latent_refiners
 from lic_zoo._images import lossless
 from lic_zoo._images.extras import pack_alpha, pack_parts
@@ -110,7 +109,7 @@ class Encoder:
         self._refiners = [create("refiner", node) for node in latent_refiners(model, refine)]
         fitted = image_refiners(model, options.enhance) if options.refit else []
         _check_usable(model, bool(self._refiners or fitted))
-        self._compressor = replace(options.compressor(model), observe=observe)
+        self._compressor = Compressor(model, options, observe=observe)
         self._identity = _identity(model)
 
     def __call__(self, picture: Picture) -> bytes:
@@ -119,18 +118,17 @@ class Encoder:
         extras = parts | pack_alpha(picture)
         pixels = as_tensor(smoothed(picture))
 
-        def pack(quality: float | None, refined: bool = True) -> bytes:
-            refiners = self._refiners if refined else []
-            payload = self._compressor.compress(pixels, quality, refiners, picture.grey)
+        def pack(payload: bytes) -> bytes:
             return Container(self._identity, width, height, payload, picture.grey, extras).pack()
 
         if self._bpp is None:
-            data = pack(self._quality)
+            data = pack(
+                self._compressor.compress(pixels, self._quality, self._refiners, picture.grey)
+            )
             return self._lossless_file(picture, parts, len(data)) or data
         if exact := self._lossless_file(picture, parts, int(self._bpp * width * height / 8)):
             return exact
-        unrefined = functools.partial(pack, refined=False) if self._refiners else None
-        return meet_target(pack, self._bpp, width * height, unrefined)
+        return meet_target(self._compressor, pixels, self._refiners, picture.grey, self._bpp, pack)
 
     def _lossless_file(self, picture: Picture, parts: dict[str, bytes], size: int) -> bytes | None:
         """Return a lossless file of at most `size` bytes, or None if there is none to use."""
@@ -177,7 +175,7 @@ def decode_picture(
     options: CodingOptions = DEFAULT_OPTIONS,
 ) -> Picture:
     def decode_pixels(identity: bytes, as_floats: bool) -> np.ndarray:
-        compressor = options.compressor(_model_for(identity, model, device))
+        compressor = Compressor(_model_for(identity, model, device), options)
         size = container.height, container.width
         dtype = torch.float32 if as_floats else torch.uint8
         pixels = compressor.decompress(container.payload, size, dtype, slices, container.grey)
@@ -210,11 +208,12 @@ def encode(
             the image is stored losslessly instead if that is no larger.
         quality: A number from 1 to 100, by default 50. It is an error with a fixed-rate model.
         bpp: A target size in bits per pixel, to give instead of `quality`. The whole file is at
-            most this large. A lossy file is also within 2% of the target.
+            most this large. A lossy file is also within 2% of the target, unless quality 100 needs
+            fewer bytes.
         refine: The number of steps of latent refinement. 0 turns refinement off. By default the
             model's recipe decides.
         enhance: Add the enhancement layer, which codes the model's remaining error where that is
-            worth the bits. It applies only to models that were trained for MSE at a known λ.
+            worth the bits. It needs a model whose λ is known.
         metadata: Keep EXIF and XMP. They may contain the place where a photograph was taken.
         discard: The parts of the file that may be dropped: `"frames"` for all pages or frames but
             one, and `"bands"` for channels beyond colour and alpha. A file with such parts is

@@ -1,1 +1,1 @@
-"""Compression of one image tensor to a payload, which is a `.lic` file without its container."""
+"""Compression of image tensors to payloads. A payload is a `.lic` file without its container."""

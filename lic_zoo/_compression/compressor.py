@@ -1,38 +1,45 @@
-"""Compresses one image to a payload and back. Large images use tiles, which bounds the memory."""
+"""Compresses images to payloads and back. Large images use tiles, which bounds the memory."""
 
+import math
 import numbers
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import AbstractContextManager
 from dataclasses import dataclass, replace
-from typing import NamedTuple
+from itertools import groupby
+from typing import Any, NamedTuple, TypeVar
 
-import numpy as np
 import torch
 from torch import Tensor
 
-from lic_zoo._bitstream.coders import StreamDecoder, StreamEncoder
-from lic_zoo._bitstream.payload import MAX_TILE, Payload, Sections
+from lic_zoo._bitstream.coders import StreamEncoder
+from lic_zoo._bitstream.payload import Payload
+from lic_zoo._bitstream.sections import apply_image_sections, open_stream, write_stream
 from lic_zoo._bitstream.stream import UNDECODABLE
-from lic_zoo._compression.image_sections import apply_image_sections, fit_image_sections
 from lic_zoo._compression.mode import coding_mode
-from lic_zoo._compression.preview import preview
-from lic_zoo._compression.refiners import image_refiners
-from lic_zoo._compression.search import TileSearch
-from lic_zoo._compression.sections import apply_sections, refitted, write_refined
+from lic_zoo._compression.refiners import (
+    TileSearch,
+    as_array,
+    as_tensor,
+    build_refiner,
+    fit_to_image,
+    image_refiners,
+    table_refiners,
+)
 from lic_zoo._network.coding_tables import coding_tables
 from lic_zoo._network.elements import pass_model, to_elements, to_map
+from lic_zoo._network.entropy_model import EntropyModel
 from lic_zoo._network.estimate import Estimate
 from lic_zoo._network.geometry import padded
 from lic_zoo._network.network import Network, Quantization
-from lic_zoo._network.state import Prediction
+from lic_zoo._network.state import Prediction, Step
 from lic_zoo._network.trellis_estimate import as_coded
 from lic_zoo._network.walk import walk
 from lic_zoo._recipe.components import create
 from lic_zoo._utils.devices import autocast, has_bfloat16
 from lic_zoo._utils.progress import Progress
-from lic_zoo._utils.tiles import Box, tiles
+from lic_zoo._utils.tiles import MAX_TILE, Box
 from lic_zoo.errors import FormatError, LicError, UsageError
-from lic_zoo.interfaces import LatentRefiner, Quantizer, TableRefiner
+from lic_zoo.interfaces import LatentRefiner, Latents, Quantizer, Transform
 
 TRANSFORM_TILE = 1024
 """The side of a tile for the analysis and the synthesis, in pixels and without its margin."""
@@ -43,72 +50,85 @@ ENTROPY_TILE = 128
 REFINED_TILE = 64
 """Replaces `ENTROPY_TILE` during latent refinement, which stores a whole tile's activations."""
 
+BATCH_PIXELS = 1 << 19
+"""The networks run on as many images of a batch at once as have this many pixels together."""
+
+_Tile = TypeVar("_Tile")
+
+
+@dataclass(frozen=True)
+class CodingOptions:
+    """How to run a model.
+
+    Attributes:
+        precision: That of the analysis and the synthesis, `float32` or `bfloat16`.
+        tiled: Whether a large image is split into tiles.
+        refit: Whether the recipe's table refiners and image refiners run.
+        enhance: Whether the enhancement layer runs. None leaves the choice to the recipe.
+        progress: Receives the progress of each long stage.
+    """
+
+    precision: str = "float32"
+    tiled: bool = True
+    refit: bool = True
+    enhance: bool | None = None
+    progress: Progress = lambda what, done, total: None
+
+
+DEFAULT_OPTIONS = CodingOptions()
+
 
 class Symbols(NamedTuple):
-    stream: StreamEncoder
+    """A batch of images after quantization.
+
+    Attributes:
+        streams: The symbols of each image.
+        qualities: The quality of each image.
+        tile: The side of the entropy model's tiles, or None if there is only one.
+        latents: The latents of each tile before quantization.
+        y_hat: The decoded latent.
+    """
+
+    first: StreamEncoder  # FORWARD
+    streams: list[StreamEncoder]
+    qualities: list[float | None]
     tile: int | None
+    latents: dict[Box, Latents]
     y_hat: Tensor
 
 
-def _as_array(image: Tensor, grey: bool) -> np.ndarray:
-    """Convert (1, C, H, W) to the float array (H, W, C) that image refiners take."""
-    image = image.detach().cpu()
-    image = image / 255 if image.dtype == torch.uint8 else image.float()
-    return (image.mean(1, keepdim=True) if grey else image)[0].permute(1, 2, 0).numpy()
-
-
-def _as_tensor(image: np.ndarray) -> Tensor:
-    return torch.from_numpy(image).permute(2, 0, 1)[None]
+def transform_tile(transform: Transform) -> int | None:
+    """Return the side of a transform's tiles in latent positions, or None if it cannot be tiled."""
+    if transform.halo is None:
+        return None
+    return min(TRANSFORM_TILE, transform.max_tile) // transform.stride
 
 
 @dataclass(frozen=True)
 class Compressor:
-    """Compresses and decompresses images with one network and one set of options."""
+    """Compresses and decompresses images with one network and one set of options.
+
+    Images are (B, C, H, W), as uint8 or as floats from 0 to 1. The argument `grey` means that the
+    decoder outputs only the mean of the channels.
+
+    Attributes:
+        quantization: Chooses the symbols.
+        observe: The encoder calls this with each tile's box and its predictions and symbols.
+    """
 
     network: Network
-    precision: str = "float32"
-    tiled: bool = True
-    refit: bool = True
-    """Whether the recipe's table refiners and image refiners run."""
-    enhance: bool | None = None
-    """Whether the enhancement layer runs. None leaves the choice to the recipe."""
+    options: CodingOptions = DEFAULT_OPTIONS
+    tiled: Any = None  # FORWARD: this field, `enhance`, and the first `if` below.
+    enhance: Any = None
     quantization: Quantization = as_coded
-    progress: Progress = lambda what, done, total: None
     observe: Callable[[Box, Estimate], None] = lambda box, estimate: None
-    """The encoder calls this with each tile's box and its predictions and symbols."""
 
     def __post_init__(self) -> None:
-        if self.precision not in ("float32", "bfloat16"):
-            raise UsageError(f"precision must be 'float32' or 'bfloat16', not {self.precision!r}.")
-
-    def symbols(
-        self, pixels: Tensor, quality: float | None, refiners: Sequence[LatentRefiner] = ()
-    ) -> Symbols:
-        """Return the symbols of one image, (1, C, H, W), the side of their tiles, and ŷ."""
-        network, model = self.network, self.network.entropy_model
-        size = network.geometry.latent_size(pixels.shape[2:])
-        side = REFINED_TILE if refiners else ENTROPY_TILE
-        side = side if self.tiled else MAX_TILE
-        with coding_mode(network):
-            rate = network.rate_settings(quality)
-            metric = network.new_metric() if refiners else None
-            symbols = StreamEncoder(coding_tables(model), model.recipe.drift)
-            y = self._analyze(pixels, size, rate)
-            boxes = network.geometry.entropy_tiles(size, side)
-            for box in self._with_progress("Coding", boxes):
-                latents = network.to_latents(box.of(y), rate)
-                if metric is not None:
-                    window = self._window(pixels)
-                    search = TileSearch(network, metric, window, y, box, rate, self.progress)
-                    latents = search.improve(latents, refiners)
-                y_hat, estimate = network.quantize(latents, rate, self.quantization)
-                box.of(y).copy_(y_hat)  # The next tile is refined beside the decoded latent.
-                self.observe(box, estimate)
-                symbols.start_tile(estimate.trellis)
-                for prediction, values in estimate.passes:
-                    symbols.add_pass(pass_model(model, prediction), to_elements(values, prediction))
-                del estimate, prediction  # The next tile needs their memory.
-        return Symbols(symbols, side if len(boxes) > 1 else None, y)
+        if self.tiled is not None:
+            old: Any = self.options
+            object.__setattr__(self, "options", CodingOptions(old, self.tiled, True, self.enhance))
+        if (precision := self.options.precision) not in ("float32", "bfloat16"):
+            raise UsageError(f"precision must be 'float32' or 'bfloat16', not {precision!r}.")
 
     def compress(
         self,
@@ -117,46 +137,121 @@ class Compressor:
         refiners: Sequence[LatentRefiner] = (),
         grey: bool = False,
     ) -> bytes:
-        """Return the payload of one image, which is uint8 or floats from 0 to 1.
+        """Return the payload of one image."""
+        return self.compress_batch(pixels, [quality], refiners, grey)[0]
 
-        `grey` means that the decoder will output only the mean of the channels.
-        """
-        symbols, side, y_hat = self.symbols(pixels, quality, refiners)
-        listed = [
-            (node["type"], create("refiner", node)) for node in self.network.resolved.refiners
-        ]
-        fitting = [(name, r) for name, r in listed if self.refit and isinstance(r, TableRefiner)]
-        sections, stream = write_refined(symbols, fitting)
+    def compress_batch(
+        self,
+        pixels: Tensor,
+        qualities: list[float | None],
+        refiners: Sequence[LatentRefiner] = (),
+        grey: bool = False,
+    ) -> list[bytes]:
+        """Return a payload for each image. Each of them decodes without the others."""
+        count = 1 if refiners else self._batch_size(pixels.shape[2:])
+        packed = []
+        with coding_mode(self.network):
+            for first in range(0, len(pixels), count):
+                images = pixels[first : first + count]
+                symbols = self.symbols(images, qualities[first : first + count], refiners)
+                payloads, y_hat = self.payloads(symbols), symbols.y_hat
+                del symbols  # Free their memory before the synthesis runs.
+                packed += [each.pack() for each in self.corrected(payloads, images, y_hat, grey)]
+        return packed
+
+    def symbols(
+        self,
+        pixels: Tensor,
+        quality: float | list[float | None] | None,
+        refiners: Sequence[LatentRefiner] = (),
+    ) -> Symbols:
+        """Analyse and quantize a batch. With `refiners`, it must have only one image."""
+        network, progress = self.network, self.options.progress
+        qualities = quality if isinstance(quality, list) else [quality]
+        side = (REFINED_TILE if refiners else ENTROPY_TILE) if self.options.tiled else MAX_TILE
+        with coding_mode(network):
+            rate = self._rate(qualities)
+            y = self._analyze(pixels, rate)
+            metric = network.new_metric() if refiners else None
+
+            def latents_of(box: Box) -> Latents:
+                latents = network.to_latents(box.of(y).clone(), rate)
+                if metric is None:
+                    return latents
+                search = TileSearch(network, metric, self._window(pixels), y, box, rate, progress)
+                return search.improve(latents, refiners)
+
+            return self._quantize(latents_of, y, qualities, side)
+
+    def requantized(self, symbols: Symbols, quality: float) -> Symbols:
+        """Scale an image's latents to a nearby quality, with no new analysis or refinement."""
+        with coding_mode(self.network):
+            change = self._rate([quality]) - self._rate(symbols.qualities)
+
+            def latents_of(box: Box) -> Latents:
+                assert self.network.gain is not None
+                latents = symbols.latents[box]
+                return replace(latents, y=self.network.gain(latents.y, change, inverse=False))
+
+            y_hat = torch.empty_like(symbols.y_hat)
+            return self._quantize(latents_of, y_hat, [quality], symbols.tile)
+
+    def _quantize(
+        self,
+        latents_of: Callable[[Box], Latents],
+        y: Tensor,
+        qualities: list[float | None],
+        side: int | None,
+    ) -> Symbols:
+        """Quantize each tile in turn. ŷ replaces `y`, so the next tile is refined beside it."""
+        model, rate = self.network.entropy_model, self._rate(qualities)
+        tables = coding_tables(model)
+        streams = [StreamEncoder(tables, model.recipe.drift) for _ in qualities]
+        boxes = self.network.geometry.entropy_tiles((y.shape[2], y.shape[3]), side)
+        latents = {}
+        for box in self._with_progress("Coding", boxes):
+            latents[box] = latents_of(box)
+            y_hat, estimate = self.network.quantize(latents[box], rate, self.quantization)
+            box.of(y).copy_(y_hat)
+            self.observe(box, estimate)
+            for image, stream in enumerate(streams):
+                stream.start_tile(estimate.trellis)
+                for prediction, values in estimate.passes:
+                    elements = to_elements(values, prediction, image)
+                    stream.add_pass(pass_model(model, prediction, image), elements)
+            del estimate, prediction  # The next tile needs their memory.
+        return Symbols(streams[0], streams, qualities, side if len(boxes) > 1 else None, latents, y)
+
+    def payloads(self, symbols: Symbols) -> list[Payload]:
+        """Write each image's stream. The payloads have no image sections yet."""
         model = self.network.entropy_model
         own_reconstruction = type(model.quantizer).reconstruct is not Quantizer.reconstruct
         named = model.recipe.quantizer_node if own_reconstruction else None
-        payload = Payload(quality, side, sections, symbols.check, stream, symbols.trellis, named)
-        del symbols  # Free their memory before the synthesis runs.
-        fitted = self._image_sections(pixels, y_hat, quality, grey)
-        return replace(payload, image_sections=fitted).pack()
+        nodes = table_refiners(self.network) if self.options.refit else []
+        refiners = [(node["type"], create("refiner", node)) for node in nodes]
+        payloads = []
+        for stream, quality in zip(symbols.streams, symbols.qualities, strict=True):
+            sections, data = write_stream(stream, refiners, build_refiner)
+            payloads.append(
+                Payload(quality, symbols.tile, sections, stream.check, data, stream.trellis, named)
+            )
+        return payloads
 
-    def _image_sections(
-        self, pixels: Tensor, y_hat: Tensor, quality: float | None, grey: bool
-    ) -> Sections:
+    def corrected(
+        self, payloads: list[Payload], pixels: Tensor, y_hat: Tensor, grey: bool
+    ) -> list[Payload]:
+        """Return the payloads with the sections of the image refiners, if there are any."""
         network, size = self.network, (pixels.shape[2], pixels.shape[3])
-        nodes = image_refiners(network, self.enhance) if self.refit else []
-        if not nodes or min(size) < (metric := network.new_metric()).min_side:
-            return ()
+        nodes = image_refiners(network, self.options.enhance) if self.options.refit else []
+        if not nodes:
+            return payloads
         with coding_mode(network):
-            rate = network.rate_settings(quality)
-            lmbda = float(network.rates.lmbda(rate))
-            decoded = _as_array(self._synthesize(y_hat, size, rate, torch.float32), grey)
-            original = _as_array(pixels, grey)
-
-            boxes = list(tiles(size, max(TRANSFORM_TILE, 2 * metric.min_side), 1))
-
-            def distortion(image: np.ndarray) -> float:
-                pair = [_as_tensor(each).expand_as(pixels) for each in (image, original)]
-                parts = (metric(*(box.of(x).to(self._device) for x in pair)) for box in boxes)
-                return sum(map(float, parts)) / len(boxes)
-
-            refiners = [(node["type"], create("refiner", node)) for node in nodes]
-            return fit_image_sections(refiners, original, decoded, lmbda, distortion)
+            rate = self._rate([payload.quality for payload in payloads])
+            decoded = self._synthesize(y_hat, size, rate, torch.float32)
+            return [
+                replace(p, image_sections=fit_to_image(network, nodes, x, x_hat, p.quality, grey))
+                for p, x, x_hat in zip(payloads, pixels, decoded, strict=True)
+            ]
 
     def decompress(
         self,
@@ -166,39 +261,80 @@ class Compressor:
         slices: int | None = None,
         grey: bool = False,
     ) -> Tensor:
-        """Return one image, (1, C, H, W), as uint8 or as floats from 0 to 1."""
-        network, model = self.network, self.network.entropy_model
+        """Return the image of one payload, (1, C, H, W)."""
+        return self.decompress_batch([data], size, dtype, slices, grey)
+
+    def decompress_batch(
+        self,
+        data: Sequence[bytes],
+        size: tuple[int, int],
+        dtype: torch.dtype,
+        slices: int | None = None,
+        grey: bool = False,
+    ) -> Tensor:
+        """Return the images of payloads of one size. `slices` asks for a preview."""
+        network, count = self.network, self._batch_size(size)
         self._check_slices(slices)
-        payload = Payload.unpack(data)
         latent_size = network.geometry.latent_size(size)
-        payload.check_fits(network.rates.variable, latent_size)
+        payloads = [Payload.unpack(each) for each in data]
+        for payload in payloads:
+            payload.check_fits(network.rates.variable, latent_size)
+        # Image sections were fitted to the complete image, so a preview leaves them out.
+        if slices not in (None, len(network.entropy_model.layout.slices)):
+            payloads = [replace(payload, image_sections=()) for payload in payloads]
+        images = []
         with coding_mode(network):
-            rate = network.rate_settings(payload.quality)
-            quantizer = self._quantizer_of(payload)
-            tables = coding_tables(model)
-            fitted = refitted(tables.listed, apply_sections(tables.listed, payload.sections))
-            decoder = StreamDecoder(payload.stream, tables, fitted, payload.trellis)
+            for _, group in groupby(payloads, lambda payload: (payload.tile, payload.quantizer)):
+                alike = list(group)
+                for batch in (alike[n : n + count] for n in range(0, len(alike), count)):
+                    y_hat = self._read_latents(batch, latent_size, slices)
+                    images.append(self._reconstruct(batch, y_hat, size, dtype, grey))
+        return images[0] if len(images) == 1 else torch.cat(images)
 
-            def step(prediction: Prediction) -> Tensor:
-                return to_map(decoder.read_pass(pass_model(model, prediction)), prediction)
+    def _read_latents(
+        self, payloads: list[Payload], size: tuple[int, int], slices: int | None
+    ) -> Tensor:
+        """Return ŷ for payloads that have the same tiles and the same quantizer."""
+        model, quantizer = self.network.entropy_model, self._quantizer_of(payloads[0])
+        rate, tables = self._rate([payload.quality for payload in payloads]), coding_tables(model)
+        streams = [open_stream(payload, tables, build_refiner) for payload in payloads]
 
-            y_hat = self._empty(network.transform.latent_channels, latent_size, torch.float32)
-            boxes = network.geometry.entropy_tiles(latent_size, payload.tile)
-            for box in self._with_progress("Decoding", boxes):
-                decoder.start_tile()
-                if slices is None:
-                    box.of(y_hat).copy_(walk(model, step, quantizer, box.size, rate))
-                else:
-                    box.of(y_hat).copy_(preview(model, step, quantizer, box.size, rate, slices))
-            decoder.verify(payload.check)
-            # Image sections were fitted to the complete image, so a preview leaves them out.
-            if not payload.image_sections or slices not in (None, len(model.layout.slices)):
-                return self._synthesize(y_hat, size, rate, dtype)
-            decoded = _as_array(self._synthesize(y_hat, size, rate, torch.float32), grey)
-            refined = apply_image_sections(decoded, payload.image_sections)
-            image = _as_tensor(refined).to(self._device)
-            image = image.mul_(255).round_().to(dtype) if dtype == torch.uint8 else image
-            return image.expand(-1, network.transform.picture_channels, -1, -1)
+        def step(prediction: Prediction) -> Tensor:
+            read = (s.read_pass(pass_model(model, prediction, n)) for n, s in enumerate(streams))
+            return torch.cat([to_map(elements, prediction) for elements in read])
+
+        y_hat = self._empty(len(rate), self.network.transform.latent_channels, size)
+        boxes = self.network.geometry.entropy_tiles(size, payloads[0].tile)
+        for box in self._with_progress("Decoding", boxes):
+            for stream in streams:
+                stream.start_tile()
+            if slices is None:
+                box.of(y_hat).copy_(walk(model, step, quantizer, box.size, rate))
+            else:
+                box.of(y_hat).copy_(_preview(model, step, quantizer, box.size, rate, slices))
+        for stream, payload in zip(streams, payloads, strict=True):
+            stream.verify(payload.check)
+        return y_hat
+
+    def _reconstruct(
+        self,
+        payloads: list[Payload],
+        y_hat: Tensor,
+        size: tuple[int, int],
+        dtype: torch.dtype,
+        grey: bool,
+    ) -> Tensor:
+        """Run the synthesis, and apply each payload's image sections."""
+        rate = self._rate([payload.quality for payload in payloads])
+        if not any(payload.image_sections for payload in payloads):
+            return self._synthesize(y_hat, size, rate, dtype)
+        images = self._synthesize(y_hat, size, rate, torch.float32)
+        for image, payload in zip(images, payloads, strict=True):
+            refined = apply_image_sections(
+                as_array(image, grey), payload.image_sections, build_refiner
+            )
+            image.copy_(as_tensor(refined))
+        return images.mul_(255).round_().to(dtype) if dtype == torch.uint8 else images
 
     def _quantizer_of(self, payload: Payload) -> Quantizer:
         """Return the quantizer that the file names. The recipe's is used only to encode."""
@@ -223,28 +359,33 @@ class Compressor:
     def _device(self) -> torch.device:
         return self.network.any_weight().device
 
-    def _empty(self, channels: int, size: tuple[int, int], dtype: torch.dtype) -> Tensor:
-        empty = torch.empty(1, *size, channels, dtype=dtype, device=self._device)
+    def _rate(self, qualities: list[float | None]) -> Tensor:
+        return self.network.rates.settings(qualities, self._device)
+
+    def _batch_size(self, size: Sequence[int]) -> int:
+        geometry = self.network.geometry
+        return max(BATCH_PIXELS // (math.prod(geometry.latent_size(size)) * geometry.stride**2), 1)
+
+    def _empty(
+        self, batch: int, channels: int, size: tuple[int, int], dtype: torch.dtype = torch.float32
+    ) -> Tensor:
+        empty = torch.empty(batch, *size, channels, dtype=dtype, device=self._device)
         return empty.permute(0, 3, 1, 2)
 
-    def _with_progress(self, what: str, boxes: list[Box]) -> Iterator[Box]:
-        for done, box in enumerate(boxes, 1):
-            yield box
-            if len(boxes) > 1:
-                self.progress(what, done, len(boxes))
+    def _with_progress(self, what: str, tiles: list[_Tile]) -> Iterator[_Tile]:
+        for done, tile in enumerate(tiles, 1):
+            yield tile
+            if len(tiles) > 1:
+                self.options.progress(what, done, len(tiles))
 
-    def _transform_tiles(self, what: str, size: tuple[int, int]) -> Iterator[tuple[Box, Box]]:
-        """Yield each tile of the latent, and the same tile with its halo."""
-        transform = self.network.transform
-        multiple = self.network.geometry.transform_multiple
-        halo = self.network.geometry.halo
-        splits = self.tiled and transform.halo is not None
-        side = min(TRANSFORM_TILE, transform.max_tile) // transform.stride if splits else max(size)
-        for box in self._with_progress(what, list(tiles(size, side, multiple))):
-            yield box, box.grown(halo, size)
+    def _transform_tiles(self, what: str, y: Tensor) -> Iterator[tuple[Box, Box]]:
+        side = transform_tile(self.network.transform) if self.options.tiled else None
+        tiles = self.network.geometry.transform_tiles((y.shape[2], y.shape[3]), side)
+        return self._with_progress(what, tiles)
 
     def _autocast(self) -> AbstractContextManager[object]:
-        return autocast(self._device, self.precision == "bfloat16" and has_bfloat16(self._device))
+        wanted = self.options.precision == "bfloat16"
+        return autocast(self._device, wanted and has_bfloat16(self._device))
 
     def _window(self, pixels: Tensor) -> Callable[[Box], Tensor]:
         """Return a function that crops the image, as floats, to a box given in latent positions."""
@@ -255,10 +396,13 @@ class Compressor:
 
         return window
 
-    def _analyze(self, pixels: Tensor, size: tuple[int, int], rate: Tensor) -> Tensor:
-        transform = self.network.transform
-        y = self._empty(transform.latent_channels, size, torch.float32)
-        for box, outer in self._transform_tiles("Analysing", size):
+    def _analyze(self, pixels: Tensor, rate: Tensor) -> Tensor:
+        transform, size = (
+            self.network.transform,
+            self.network.geometry.latent_size(pixels.shape[2:]),
+        )
+        y = self._empty(len(pixels), transform.latent_channels, size)
+        for box, outer in self._transform_tiles("Analysing", y):
             x = padded(self._window(pixels)(outer), outer.scaled(transform.stride).size)
             with self._autocast():
                 box.of(y).copy_(box.within(outer).of(self.network.analyze(x, rate)))
@@ -267,9 +411,9 @@ class Compressor:
     def _synthesize(
         self, y_hat: Tensor, size: tuple[int, int], rate: Tensor, dtype: torch.dtype
     ) -> Tensor:
-        image = self._empty(self.network.transform.picture_channels, size, dtype)
+        image = self._empty(len(y_hat), self.network.transform.picture_channels, size, dtype)
         stride = self.network.transform.stride
-        for box, outer in self._transform_tiles("Synthesising", (y_hat.shape[2], y_hat.shape[3])):
+        for box, outer in self._transform_tiles("Synthesising", y_hat):
             with self._autocast():
                 x_hat = self.network.synthesize(outer.of(y_hat), rate)
             target = box.scaled(stride).of(image)
@@ -279,3 +423,31 @@ class Compressor:
             part = part[..., : target.shape[2], : target.shape[3]]
             target.copy_(part.mul(255).round() if dtype == torch.uint8 else part)
         return image
+
+
+def _preview(
+    model: EntropyModel,
+    decode: Step,
+    quantizer: Quantizer,
+    size: tuple[int, int],
+    rate: Tensor,
+    slices: int,
+) -> Tensor:
+    """Return a tile's ŷ from its first slices, with the other slices at their predicted means.
+
+    Every slice is read first, because the next tile's symbols follow this tile's in the bitstream.
+    """
+    read: list[Tensor] = []
+    shown = model.layout.before(slices)
+
+    def record(prediction: Prediction) -> Tensor:
+        read.append(decode(prediction))
+        return read[-1]
+
+    def replay(prediction: Prediction) -> Tensor:
+        symbols = read.pop(0)
+        later = prediction.latent == "y" and prediction.channels.start >= shown
+        return torch.zeros_like(symbols) if later else symbols
+
+    walk(model, record, quantizer, size, rate)
+    return walk(model, replay, quantizer, size, rate, skip=False)

@@ -3,10 +3,10 @@
 import contextlib
 import threading
 from collections.abc import Callable, Hashable, Iterator
+from itertools import islice
 from typing import Any
 
 import torch
-from torch import nn
 
 from lic_zoo._network.network import Network
 from lic_zoo._utils.devices import autocast
@@ -89,7 +89,9 @@ def _exact_arithmetic() -> Undo:
     return undo
 
 
-def _evaluating(network: nn.Module) -> Undo:
+def _evaluating(network: Network) -> Undo:
+    if any(p.dtype != torch.float32 for p in islice(network.entropy_model.parameters(), 1)):
+        raise UsageError("Coding needs float32 weights. For speed, pass precision='bfloat16'.")
     training = [module for module in network.modules() if module.training]
     if training:
         network.eval()
@@ -109,8 +111,6 @@ def exact_arithmetic() -> contextlib.AbstractContextManager[None]:
 @contextlib.contextmanager
 def coding_mode(network: Network) -> Iterator[None]:
     """Use evaluation mode and full float32 without gradients. Restore all settings on exit."""
-    if any(p.dtype != torch.float32 for p in network.entropy_model.parameters()):
-        raise UsageError("Coding needs float32 weights. For speed, pass precision='bfloat16'.")
     with (
         exact_arithmetic(),
         _shared_change(network, lambda: _evaluating(network)),

@@ -7,12 +7,17 @@ from collections.abc import Collection
 from dataclasses import asdict
 from pathlib import Path
 
-from lic_zoo._compression import compressor
+from lic_zoo._compression.compressor import transform_tile
 from lic_zoo._compression.mode import coding_mode
 from lic_zoo._export.onnx_conversion import Tracer
-from lic_zoo._export.runtime.decoder import MANIFEST, SYNTHESIS, TABLES, stage_file
-from lic_zoo._export.runtime.refiners import REFINERS
-from lic_zoo._export.runtime.stored_tables import save_tables
+from lic_zoo._export.runtime.decoder import (
+    MANIFEST,
+    REFINERS,
+    SYNTHESIS,
+    TABLES,
+    save_tables,
+    stage_file,
+)
 from lic_zoo._export.stages import cut_into_stages, fold_constants
 from lic_zoo._model.model import Model
 from lic_zoo._network.coding_tables import coding_tables
@@ -62,6 +67,8 @@ def write_model(model: Model, folder: Path) -> dict[str, bool]:
         stages = cut_into_stages(loop, passes, others)
         graphs = {stage_file(number): stage for number, stage in enumerate(stages)}
         graphs[SYNTHESIS] = fold_constants(synthesis)
+    except OSError:
+        raise
     # ONNX Runtime's errors have no common base class. Their text names the failing module.
     except Exception as cause:
         raise ComponentError(
@@ -71,14 +78,13 @@ def write_model(model: Model, folder: Path) -> dict[str, bool]:
     for name, data in graphs.items():
         (folder / name).write_bytes(data)
     reconstructs = type(entropy_model.quantizer).reconstruct is not Quantizer.reconstruct
-    tile = min(compressor.TRANSFORM_TILE, transform.max_tile) // transform.stride
     manifest = {
         "identity": model.identity().hex(),
         "lambda_range": model.rates.span if model.rates.variable else None,
         "rate_offset": model.rates.offset,
         "latent_channels": transform.latent_channels,
         "tiling": asdict(model.geometry),
-        "transform_tile": None if transform.halo is None else tile,
+        "transform_tile": transform_tile(transform),
         "quantizer": entropy_model.recipe.quantizer_node if reconstructs else None,
         "lossless_skipping": entropy_model.recipe.skipping == "lossless",
         "passes": [each._asdict() for each in passes],

@@ -1,28 +1,123 @@
-"""Writes an exported decoder as a package that pip can install."""
+"""Writes an exported decoder as a package that pip can install, and tests it first."""
 
+import ast
 import keyword
+import os
+import pickle
 import re
 import shutil
+import subprocess
 import sys
 import tempfile
+import warnings
+from collections.abc import Iterator
 from importlib import metadata
 from pathlib import Path
 from string import Template
 
+import numpy as np
+
 import lic_zoo
-from lic_zoo._codec.codec import model_or_default
-from lic_zoo._export.copying import copy_code
+from lic_zoo._codec.codec import decode, encode, model_or_default
+from lic_zoo._compression import compressor
 from lic_zoo._export.model_files import check_exportable, describe_constants, write_model
 from lic_zoo._export.runtime.api import MODEL_FOLDER
 from lic_zoo._export.runtime.decoder import MANIFEST
-from lic_zoo._export.verification import find_difference
 from lic_zoo._model.model import Model
-from lic_zoo.errors import ComponentError, UsageError
+from lic_zoo.errors import ComponentError, LicWarning, UsageError
 
+_ROOT = Path(lic_zoo.__file__).parent
+_ENTRY = "lic_zoo._export.runtime.api"
+_SUBSTITUTES = {"lic_zoo.interfaces": "lic_zoo._export.runtime.interfaces"}
+"""Maps each module that needs PyTorch to the module that the copied code imports instead."""
+
+_IMPORT = re.compile(r"^( *from )(lic_zoo[\w.]*)(?= import )", re.MULTILINE)
 _TEMPLATES = Path(__file__).with_name("templates")
 _DEPENDENCIES = {"constriction", "numpy", "onnxruntime", "pillow"}
 _INDIRECT_DEPENDENCIES = {"flatbuffers", "google", "packaging", "protobuf"}
 _RESERVED_NAMES = {*_DEPENDENCIES, *_INDIRECT_DEPENDENCIES, "lic_zoo", "pil", "pip"}
+_DECODE_ALL = """import pickle, sys, {name} as decoder
+try:
+    images = [decoder.decode(data, as_array=True) for data in pickle.load(sys.stdin.buffer)]
+except decoder.LicError as error:
+    sys.exit(str(error))
+pickle.dump(images, sys.stdout.buffer)"""
+
+
+def _path_of(module: str) -> Path:
+    return Path(*module.split(".")[1:]).with_suffix(".py")
+
+
+def _imported(source: str) -> Iterator[str]:
+    """Yield the lic_zoo modules that `source` imports, not counting packages."""
+    for node in ast.walk(ast.parse(source)):
+        if isinstance(node, ast.ImportFrom) and node.module and node.module.startswith("lic_zoo"):
+            module = _SUBSTITUTES.get(node.module, node.module)
+            for name in (module, *(f"{module}.{alias.name}" for alias in node.names)):
+                if "." in name and (_ROOT / _path_of(name)).is_file():
+                    yield name
+
+
+def copy_code(package: Path) -> None:
+    """Copy the decoder's command, and every module that it imports, into the package's folder."""
+
+    def renamed(match: re.Match[str]) -> str:
+        module = _SUBSTITUTES.get(match[2], match[2])
+        return match[1] + package.name + module.removeprefix("lic_zoo")
+
+    wanted = [_ENTRY]
+    while wanted:
+        path = _path_of(wanted.pop())
+        if (package / path).exists():
+            continue
+        source = (_ROOT / path).read_text(encoding="utf-8")
+        (package / path).parent.mkdir(parents=True, exist_ok=True)
+        (package / path).write_text(_IMPORT.sub(renamed, source), encoding="utf-8")
+        for folder in path.parents:
+            (package / folder / "__init__.py").touch()
+        wanted += _imported(source)
+
+
+def _test_image(height: int, width: int) -> np.ndarray:
+    """Return an image of waves, edges and noise, which produces both small and large symbols."""
+    rows, columns, colours = np.ogrid[:height, :width, :3]
+    waves = 70 * np.sin(rows / (5 + 3 * colours) + columns / 23)
+    edges = 60 * ((rows // 19 + columns // 27 + colours) % 2)
+    noise = np.random.default_rng(0).normal(0, 1, (height, width, 3)) * (columns % 64) / 4
+    return (100 + waves + edges + noise).clip(0, 255).astype(np.uint8)
+
+
+def find_difference(model: Model, package: Path) -> str | None:
+    """Describe the first failure on the test files, or return None if all are within one level."""
+    two_tiles = (compressor.ENTROPY_TILE + 1) * model.transform.stride + 3
+    cases = {(1, 1): 50, (75, 41): 100, (139, 267): 15, (17, two_tiles): 60}
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", LicWarning)
+        files = []
+        for size, quality in cases.items():
+            chosen = quality if model.rates.variable else None
+            image = _test_image(*size)
+            files.append(encode(image, model=model, quality=chosen, refine=0, enhance=False))
+        expected = [decode(data, model=model, as_array=True) for data in files]
+    # The data goes through pipes, so a full disk cannot be mistaken for a faulty decoder.
+    run = subprocess.run(
+        [sys.executable, "-B", "-c", _DECODE_ALL.format(name=package.name)],
+        cwd=package.parent,
+        env=os.environ | {"PYTHONPATH": str(package.parent.resolve())},
+        input=pickle.dumps(files),
+        capture_output=True,
+    )
+    if run.returncode:
+        message = run.stderr.decode(errors="replace").strip()
+        return message or f"The decoder exited with status {run.returncode}."
+    for found, pixels in zip(pickle.loads(run.stdout), expected, strict=True):
+        if (difference := np.abs(found.astype(int) - pixels).max()) > 1:
+            return (
+                f"The symbols of a {pixels.shape[1]}×{pixels.shape[0]} image were decoded, but a "
+                f"pixel is {difference} levels off. The transform, or the last latent residual "
+                "prediction, gives a different result in the exported graph."
+            )
+    return None
 
 
 def package_name(folder: Path) -> str:

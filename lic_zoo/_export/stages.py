@@ -7,10 +7,38 @@ from pathlib import Path
 import numpy as np
 import onnx
 import onnxruntime
-from onnx import helper
+from onnx import helper, numpy_helper
 
-from lic_zoo._export.blocked_layout import with_blocked_residuals
 from lic_zoo._export.onnx_conversion import PassNames
+
+_CPU = ["CPUExecutionProvider"]
+_BLOCK = 16  # The channels in one block with AVX-512. Other CPUs use a divisor of it.
+
+
+def with_blocked_residuals(stage: onnx.ModelProto) -> onnx.ModelProto:
+    """Pass each input that is added to a convolution's output through an identity convolution.
+
+    On x86 CPUs, ONNX Runtime convolves in a blocked layout (NCHWc). An addition stays in that
+    layout only if both of its inputs come from convolutions. A residual stream that enters a stage
+    as an input would therefore be converted before and after every addition.
+    """
+    graph = stage.graph
+    convolved = {node.output[0] for node in graph.node if node.op_type == "Conv"}
+    additions = [n for n in graph.node if n.op_type == "Add" and convolved.intersection(n.input)]
+    for value in graph.input:
+        shape = value.type.tensor_type.shape.dim
+        channels = shape[1].dim_value if len(shape) == 4 else 0
+        readers = [node for node in additions if value.name in node.input]
+        if not readers or not channels or channels % _BLOCK:
+            continue
+        blocked, weight = f"{value.name}/blocked", f"{value.name}/ones"
+        ones = np.ones((channels, 1, 1, 1), np.float32)
+        graph.initializer.append(numpy_helper.from_array(ones, weight))
+        for node in readers:
+            node.input[:] = [blocked if name == value.name else name for name in node.input]
+        identity = helper.make_node("Conv", [value.name, weight], [blocked], group=channels)
+        graph.node.insert(0, identity)
+    return stage
 
 
 def _options(level: onnxruntime.GraphOptimizationLevel) -> onnxruntime.SessionOptions:
@@ -24,9 +52,15 @@ def _options(level: onnxruntime.GraphOptimizationLevel) -> onnxruntime.SessionOp
 def fold_constants(model: onnx.ModelProto) -> bytes:
     """Fold a graph's constants, so that it loads quickly. The result is still standard ONNX."""
     options = _options(onnxruntime.GraphOptimizationLevel.ORT_ENABLE_BASIC)
+    data = model.SerializeToString()
     with tempfile.TemporaryDirectory() as folder:
         options.optimized_model_filepath = str(path := Path(folder, "graph.onnx"))
-        onnxruntime.InferenceSession(model.SerializeToString(), options, ["CPUExecutionProvider"])
+        try:
+            onnxruntime.InferenceSession(data, options, _CPU)
+        except Exception as cause:  # ONNX Runtime does not say why a write failed.
+            options.optimized_model_filepath = ""
+            onnxruntime.InferenceSession(data, options, _CPU)  # Raises if the graph is at fault.
+            raise OSError(f"there is no room for the temporary file {path}") from cause
         return path.read_bytes()
 
 
@@ -117,7 +151,7 @@ def cut_into_stages(
         stage = onnx.load_from_string(fold_constants(graph.subgraph(nodes, described, outputs)))
         files.append(with_blocked_residuals(stage).SerializeToString())
         options = _options(onnxruntime.GraphOptimizationLevel.ORT_DISABLE_ALL)
-        session = onnxruntime.InferenceSession(files[-1], options, ["CPUExecutionProvider"])
+        session = onnxruntime.InferenceSession(files[-1], options, _CPU)
         for values in runs:
             results = session.run(outputs, {name: values[name] for name in inputs})
             values.update(zip(outputs, results, strict=True))

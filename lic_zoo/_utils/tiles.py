@@ -1,10 +1,15 @@
 """Splitting images and feature maps into tiles."""
 
-from collections.abc import Iterator
+import math
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
 from itertools import pairwise, product
 from typing import NamedTuple, TypeVar
 
-from lic_zoo._utils.integers import divide_up
+from lic_zoo._utils.integers import divide_up, round_up
+
+MAX_TILE = 256
+"""The largest side of a tile of the entropy model, in latent positions."""
 
 _Map = TypeVar("_Map")
 
@@ -52,3 +57,35 @@ def tiles(size: tuple[int, int], limit: int, multiple: int) -> Iterator[Box]:
         return pairwise(units * index // count * multiple for index in range(count + 1))
 
     return (Box(*rows, *columns) for rows, columns in product(spans(size[0]), spans(size[1])))
+
+
+@dataclass(frozen=True)
+class Tiling:
+    """The size constraints of a model.
+
+    Attributes:
+        stride: The number of pixels along each side of one latent position.
+        transform_multiple: The transform needs latent sides that are multiples of this number.
+        entropy_multiple: The entropy model needs latent sides that are multiples of this number.
+        halo: The margin that the transform needs around a tile, in latent positions.
+    """
+
+    stride: int
+    transform_multiple: int
+    entropy_multiple: int
+    halo: int
+
+    def latent_size(self, size: Sequence[int]) -> tuple[int, int]:
+        """Return the rows and columns of the latent, for an image of (height, width) pixels."""
+        multiple = self.stride * math.lcm(self.transform_multiple, self.entropy_multiple)
+        rows, columns = (round_up(side, multiple) // self.stride for side in size)
+        return rows, columns
+
+    def entropy_tiles(self, size: tuple[int, int], side: int | None) -> list[Box]:
+        """Return a latent's tiles in coding order. `side` is the tile size in the payload."""
+        return list(tiles(size, side or MAX_TILE, self.entropy_multiple))
+
+    def transform_tiles(self, size: tuple[int, int], side: int | None) -> list[tuple[Box, Box]]:
+        """Return each tile of a latent for the transform, and the same tile with its halo."""
+        boxes = tiles(size, side or max(size), self.transform_multiple)
+        return [(box, box.grown(self.halo, size)) for box in boxes]

@@ -3,7 +3,7 @@
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from typing import Protocol
+from typing import ClassVar, Protocol
 
 import numpy as np
 from torch import Tensor
@@ -18,6 +18,8 @@ class Refiner(ABC):  # noqa: B024 - each of its subclasses has its own abstract 
     `TableRefiner` to adapt the coding tables, or `ImageRefiner` to correct the decoded image. The
     constructor receives only the component's options.
     """
+
+    section_kind: ClassVar[str | None] = None
 
     def __init__(self) -> None:  # noqa: B027 - a refiner without options inherits this signature
         pass
@@ -94,6 +96,8 @@ class TableRefiner(Refiner):
     refiner with its default options, so the section must hold everything that `apply` needs.
     """
 
+    section_kind = "table"
+
     @abstractmethod
     def fit(self, tables: Sequence[Table], histograms: Sequence[np.ndarray]) -> bytes:
         """Return the section. The encoder keeps it only if the whole file becomes smaller.
@@ -124,12 +128,15 @@ class ImageRefiner(Refiner):
         to 1. A greyscale image has one channel.
     """
 
+    section_kind = "image"
+
     @abstractmethod
     def fit(self, original: np.ndarray, decoded: np.ndarray, lmbda: float) -> bytes:
         """Return the section, or `b""` if there is nothing to send.
 
-        `lmbda` is the λ at which the image is being coded. The encoder keeps the section only if it
-        lowers bpp + λ · distortion, where the distortion is measured by the model's `Metric`.
+        Aim to lower bpp + `lmbda` · MSE, on the scale from 0 to 255. For a model of another
+        metric, the library converts λ to that scale. The encoder keeps the section only if it
+        lowers the model's own loss.
         """
 
     @abstractmethod

@@ -88,6 +88,10 @@ class GatedBlock(nn.Module):
         with torch.no_grad():
             self.spatial.weight[:, :, 1, 1] += 0.7  # Initialize the filter near the identity.
 
+    def neutralize(self) -> None:
+        """Make the block return its input, so that a warm start can add it to a trained network."""
+        zeroed(self.project)
+
     def forward(self, x: Tensor, rate: Tensor) -> Tensor:
         mixed = self.spatial(x)
         if torch.jit.is_tracing():
@@ -222,6 +226,12 @@ class TokenMixingBlock(nn.Module):
         self.feed_forward = (
             Gate(channels) if gated else stack([channels, 2 * channels, channels], 1)
         )
+
+    def neutralize(self) -> None:
+        """Make the block return its input, so that a warm start can add it to a trained network."""
+        last = self.feed_forward
+        zeroed(self.project)
+        zeroed(last.project if isinstance(last, Gate) else last[-1])
 
     def _depth_rb(self, x: Tensor) -> Tensor:
         normalized = self.norm1(x)

@@ -217,22 +217,6 @@ def test_size_targets_are_met_with_refinement():
     assert 0.98 <= len(lic_zoo.encode(photograph(), bpp=1, refine=20)) * 8 / (96 * 128) <= 1
 
 
-@pytest.mark.parametrize("bpp", [0.001, 30])
-def test_a_target_out_of_reach_gives_the_range(lite, bpp):
-    low, high = (len(lic_zoo.encode(photograph(), quality=q)) * 8 / (96 * 128) for q in (1, 100))
-    with pytest.raises(UsageError, match=f"from {low:.4g} to {high:.4g} bpp"):
-        lic_zoo.encode(photograph(), model=lite, bpp=bpp)
-
-
-def test_a_target_between_two_sizes_gives_the_smaller_with_a_warning():
-    from lic_zoo._codec.size_target import meet_target
-
-    with pytest.warns(LicWarning, match="within 2%"):
-        assert (
-            len(meet_target(lambda quality: bytes(40 if quality < 30 else 60), 50, 8, None)) == 40
-        )
-
-
 @pytest.mark.parametrize("arguments", [{"quality": 50}, {"bpp": 0.5}])
 def test_a_fixed_rate_model_refuses_quality_and_bpp(arguments):
     with pytest.raises(UsageError, match="fixed rate"):

@@ -6,6 +6,7 @@ import runpy
 
 import numpy as np
 import pytest
+import torch
 from helpers import SHIPPED, as_batch, lively, narrow, photograph, psnr
 from hypothesis import given
 from hypothesis import strategies as st
@@ -13,11 +14,12 @@ from PIL import Image, ImageDraw
 
 import lic_zoo
 from lic_zoo import testing
+from lic_zoo._bitstream import dct_layer
 from lic_zoo._bitstream.container import Container
-from lic_zoo._bitstream.enhancement import blocks
-from lic_zoo._bitstream.payload import Payload, image_section_limit
+from lic_zoo._bitstream.payload import Payload
+from lic_zoo._bitstream.sections import image_section_limit
 from lic_zoo.errors import ComponentError, FormatError
-from lic_zoo.interfaces import DctLayer, ImageRefiner
+from lic_zoo.interfaces import DctLayer, ImageRefiner, Metric
 
 
 def caption():
@@ -97,14 +99,41 @@ def test_a_models_own_figures_leave_it_out_unless_asked(lite, cli):
     assert "enhancement:" not in cli("info", "a.lic").out
 
 
-def test_it_needs_mse_and_a_known_lambda():
-    for fields, expected in [
-        ({"lmbda": 0.1}, ["enhancement"]),
-        ({}, []),
-        ({"lmbda": 10, "metric": "ms-ssim"}, []),
-    ]:
+def test_it_needs_a_known_lambda():
+    for fields, expected in [({"lmbda": 0.1}, ["enhancement"]), ({}, [])]:
         model = lively(narrow("factorized"), **fields)
-        assert list(sections(lic_zoo.encode(photograph(168, 168), model=model))) == expected
+        assert list(sections(lic_zoo.encode(photograph(), model=model))) == expected
+
+
+class Blurred(Metric):
+    """Ignores fine detail, and does not say how its λ relates to that of MSE."""
+
+    def forward(self, x_hat, x):
+        return torch.nn.functional.avg_pool2d(x_hat - x, 16).square().mean((1, 2, 3))
+
+
+def lite_for(metric):
+    """Return `lite`'s weights as if they had been trained for another metric."""
+    lic_zoo.register("metric", "blurred")(Blurred)
+    model = lic_zoo.build_model("lite", pretrained=True)
+    model.resolved.metric = {"type": metric}
+    model.resolved.lmbda = tuple(1280 * lmbda for lmbda in model.resolved.lmbda)
+    return model
+
+
+@pytest.mark.parametrize("metric", ["ms-ssim", "blurred"])
+def test_other_metrics_have_no_ceiling_and_spend_nothing_on_psnr_below_it(metric):
+    model = lite_for(metric)
+    data = lic_zoo.encode(caption(), model=model, quality=100)
+    assert psnr(lic_zoo.decode(data, model=model), caption()) > 36
+    for quality in (30, 60):
+        assert not sections(lic_zoo.encode(photograph(), model=model, quality=quality))
+
+
+def test_a_size_target_and_refinement_work_below_the_metrics_smallest_size():
+    data = lic_zoo.encode(caption(), model=lite_for("ms-ssim"), bpp=6, refine=2)
+    assert sections(data)
+    assert 0.98 * 6 <= len(data) * 8 / (48 * 64) <= 6
 
 
 def test_a_size_target_counts_it(lite):
@@ -117,7 +146,7 @@ def test_a_size_target_counts_it(lite):
 def test_the_error_follows_the_step_at_any_shape(height, width, channels, step):
     original, decoded = np.random.default_rng(0).random((2, height, width, channels), np.float32)
     with pytest.MonkeyPatch.context() as patch:
-        patch.setattr(blocks, "_STRIP_BLOCKS", 6)
+        patch.setattr(dct_layer, "_STRIP_BLOCKS", 6)
         section = DctLayer.encode(original, decoded, step, 0)
         result = DctLayer.apply(decoded, section)
     assert 255 * np.sqrt(np.square(result - original).mean()) < 0.64 * step

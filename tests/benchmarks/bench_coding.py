@@ -11,7 +11,7 @@ from helpers import needs_compressai, photograph, run_python
 from PIL import Image
 
 import lic_zoo
-from lic_zoo._bitstream import wavefront_guard
+from lic_zoo._bitstream import guard
 
 
 @pytest.fixture(scope="module")
@@ -39,18 +39,18 @@ def test_serial(measure, row, image, tiny, tmp_path, name, quality):
 
     reference = theirs(name, *(() if tiny else zoo.cfgs[name][quality]))
     torch.save(reference.state_dict(), tmp_path / "model.pth")
-    protect, fixed_bits = wavefront_guard.protect, []
+    protect, fixed_bits = guard.protect_wavefront, []
 
     def count_fixed_bits(decisions, tolerance, lengths):
         """Count all the guard's bits except the one bit that each doubtful element costs."""
         syndrome = protect(decisions, tolerance, lengths)
         table, doubtful = syndrome.table, np.count_nonzero(decisions.margin < tolerance)
         length_bits = table.bits(np.bincount([syndrome.length // 2], minlength=len(table.counts)))
-        flag_bits = -np.log2(1 - wavefront_guard.SHIFT_PROBABILITY[0])
+        flag_bits = -np.log2(1 - guard.SHIFT_PROBABILITY[0])
         fixed_bits.append(syndrome.length - doubtful + length_bits + flag_bits)
         return syndrome
 
-    with mock.patch.object(wavefront_guard, "protect", count_fixed_bits):
+    with mock.patch.object(guard, "protect_wavefront", count_fixed_bits):
         ours = coding_jobs(lic_zoo.load_model(tmp_path / "model.pth"), image)
     row["Decoding"] = f"`{name}`"
     measure(ours["decoding"], coding_jobs(reference, image)["decoding"], "Relative to CompressAI")

@@ -6,7 +6,7 @@ import zlib
 import numpy as np
 import pytest
 import torch
-from helpers import scale_tables
+from helpers import run_python, scale_tables
 from hypothesis import given
 from hypothesis import strategies as st
 
@@ -151,3 +151,23 @@ def test_the_overhead_on_a_photograph_is_26_bytes():
     stream = bytes(30_000)
     file = Container(b"1234", 768, 512, Payload(50.0, None, (), b"abc", stream).pack())
     assert len(file.pack()) - len(stream) == 26
+
+
+_WITHOUT_CONSTRICTION = """
+import sys
+sys.modules["constriction"] = None
+import lic_zoo, torch
+model = lic_zoo.load_model("mlicv2-small")
+assert lic_zoo.train
+for training in (True, False):
+    model.train(training)(torch.rand(1, 3, 16, 16))
+try:
+    model.compress(torch.rand(1, 3, 16, 16))
+except lic_zoo.errors.UsageError as error:
+    print(error)
+"""
+
+
+def test_only_coding_needs_constriction_and_says_how_to_build_it():
+    result = run_python("-c", _WITHOUT_CONSTRICTION)
+    assert "install Rust" in result.stdout, result.stderr

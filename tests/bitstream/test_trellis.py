@@ -10,11 +10,10 @@ from helpers import run_python, scale_tables
 from hypothesis import given
 from hypothesis import strategies as st
 
-from lic_zoo._bitstream import trellis, viterbi
+from lic_zoo._bitstream import trellis
 from lic_zoo._bitstream.coders import StreamDecoder, StreamEncoder
 from lic_zoo._bitstream.stream import Writer
-from lic_zoo._bitstream.table import TOTAL
-from lic_zoo._bitstream.table_set import TableSet
+from lic_zoo._bitstream.table import TOTAL, TableSet
 from lic_zoo._bitstream.trellis import NEXT_STATE, Trellis, index_tables
 
 SETTINGS = Trellis(0.63, 0.8, 0.07, 0.05)
@@ -36,7 +35,7 @@ def test_the_search_finds_the_best_of_all_paths(seed):
         point = (2 * index - (states & 1) * np.sign(index)) * SETTINGS.step
         costs += (offset - point) ** 2 + 0.05 * tables.bits[states & 1, centre + index]
         states = NEXT_STATE[states, index & 1]
-    multiples, bits = viterbi.search(offsets, [tables], np.zeros(5, int), SETTINGS)
+    multiples, bits = trellis.search(offsets, [tables], np.zeros(5, int), SETTINGS)
     found = ((offsets - multiples * SETTINGS.step) ** 2).sum() + 0.05 * bits.sum()
     assert found == pytest.approx(costs.min(), rel=1e-5)
 
@@ -53,7 +52,7 @@ def test_any_number_of_elements_round_trips_with_escapes(count, size, seed):
     random = np.random.default_rng(seed)
     tables, which = derived(14, 25, 40), random.integers(0, 3, count)
     offsets = random.uniform(-size, size, count)
-    multiples, _ = viterbi.search(offsets, tables, which, SETTINGS)
+    multiples, _ = trellis.search(offsets, tables, which, SETTINGS)
     assert (np.abs(multiples * SETTINGS.step - offsets) < 2.5 * SETTINGS.step).all()
     decoder = StreamDecoder(written(tables, which, multiples), NO_TABLES, {}, None)
     assert np.array_equal(trellis.code(decoder, tables, which, 0 * multiples), multiples)
@@ -65,7 +64,7 @@ def test_at_a_high_rate_it_gains_most_of_a_decibel_over_rounding():
     rounded = np.clip(offsets.round().astype(int) - table.low, 0, len(table.counts) - 1)
     rounding_bits = -np.log2(table.counts[rounded] / TOTAL).mean()
     which = np.zeros(count, int)
-    multiples, bits = viterbi.search(offsets, derived(36), which, SETTINGS)
+    multiples, bits = trellis.search(offsets, derived(36), which, SETTINGS)
     spent = 8 * len(written(derived(36), which, multiples)) / count
     assert spent == pytest.approx(bits.mean(), rel=0.002)
     error = np.mean((multiples * SETTINGS.step - offsets) ** 2)
@@ -92,6 +91,6 @@ def test_the_derived_tables_never_change():
 
 
 def test_the_bitstream_needs_no_torch():
-    modules = "coders, container, payload, viterbi"
+    modules = "container, dct_layer, sections"
     script = f"import sys; from lic_zoo._bitstream import {modules}; print('torch' in sys.modules)"
     assert run_python("-c", script).stdout.strip() == "False"

@@ -8,8 +8,7 @@ from hypothesis import strategies as st
 
 from lic_zoo._bitstream.coders import StreamDecoder, StreamEncoder
 from lic_zoo._bitstream.pass_layout import PassModel, select
-from lic_zoo._bitstream.table_choice import MIN_SCALE, SCALE_STEP
-from lic_zoo._bitstream.table_set import TableSet
+from lic_zoo._bitstream.table import MIN_SCALE, SCALE_STEP, TableSet
 from lic_zoo._network.wavefronts import plan_wavefronts
 
 DRIFT = 4e-4

@@ -57,7 +57,7 @@ def test_own_weights(cli):
         ("compress missing.png", "No such file"),
         ("compress notes.txt", "not an image"),
         ("compress photo.png --quality 101", "from 1 to 100"),
-        ("compress photo.png --bpp 99 --model lite", "out of reach"),
+        ("compress photo.png --bpp 0.001 --model lite", "out of reach"),
         ("compress photo.png --model mlic++", "lic-zoo train"),
         ("compress photo.png --model lit", "Did you mean 'lite'"),
         ("compress photo.png --set oops", "key.path=value"),

@@ -20,8 +20,9 @@ from hypothesis import strategies as st
 
 import lic_zoo
 from lic_zoo._bitstream import guard
+from lic_zoo._bitstream.pass_layout import axes
 from lic_zoo._bitstream.stream import Reader, Writer
-from lic_zoo._bitstream.table_choice import SCALE_STEP, axes
+from lic_zoo._bitstream.table import SCALE_STEP
 from lic_zoo.errors import FormatError
 from lic_zoo.interfaces import MIN_SCALE
 

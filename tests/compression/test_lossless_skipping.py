@@ -1,33 +1,32 @@
 """Lossless skipping, in which the file lists the skipped symbols that are not zero."""
 
-import numpy as np
 import pytest
 from helpers import as_batch, lite_with, photograph
 from hypothesis import given
 from hypothesis import strategies as st
 
 import lic_zoo
-from lic_zoo._bitstream import misses
+from lic_zoo._bitstream.coders import read_misses, write_misses
 from lic_zoo._bitstream.stream import MAX_SYMBOL, Reader, Writer
 from lic_zoo.errors import FormatError
 
 
-def written(missed):
+def written(size, misses):
     writer = Writer()
-    misses.write(writer, missed)
+    write_misses(writer, size, misses)
     return Reader(writer.finish())
 
 
 @given(st.lists(st.just(0) | st.integers(1 - MAX_SYMBOL, MAX_SYMBOL - 1), max_size=40))
 def test_any_skipped_symbols_come_back(symbols):
-    reader = written(misses.find(np.array(symbols, np.int32)))
-    assert misses.read(reader, len(symbols)).tolist() == symbols
+    reader = written(len(symbols), [pair for pair in enumerate(symbols) if pair[1]])
+    assert read_misses(reader, len(symbols)).tolist() == symbols
 
 
 @pytest.mark.parametrize("places", [[5], [2, 2], [3, 1], [0, 1, 2, 3, 4, 4]])
 def test_places_beyond_the_pass_or_out_of_order_are_refused(places):
     with pytest.raises(FormatError, match="cannot be decoded exactly"):
-        misses.read(written(misses.Misses(5, places, [1] * len(places))), 5)
+        read_misses(written(5, [(place, 1) for place in places]), 5)
 
 
 @pytest.mark.parametrize("threshold", [0.01, 0.5, 1000])

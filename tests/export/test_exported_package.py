@@ -7,17 +7,21 @@ import subprocess
 import sys
 from dataclasses import replace
 from pathlib import Path
+from unittest import mock
 
 import imagecodecs
 import numpy as np
 import pytest
-from helpers import largest_difference, photograph, run_python
+from helpers import largest_difference, lively, narrow, photograph, run_python
 from PIL import Image
 from pinned.make import HERE
 
 import lic_zoo
 from lic_zoo._bitstream.container import Container
 from lic_zoo._bitstream.payload import Payload
+from lic_zoo._export import model_files
+from lic_zoo._export.package import export
+from lic_zoo.errors import UsageError
 
 OF_LITE = [
     *("rgb", "rgba", "grey", "metadata", "lossless", "tiled", "trellis-tiled", "enhanced"),
@@ -152,3 +156,23 @@ def test_an_export_installs_in_a_clean_environment_and_decodes_the_pinned_files(
     for name in names:
         found, expected = (imagecodecs.imread(place / f"{name}.png") for place in (tmp_path, HERE))
         assert found.dtype == expected.dtype and largest_difference(found, expected) <= 1, name
+
+
+def test_a_full_disk_is_not_blamed_on_the_model(tmp_path):
+    resource = pytest.importorskip("resource")
+    model, limits = lively(narrow("factorized")), resource.getrlimit(resource.RLIMIT_FSIZE)
+    save_tables = model_files.save_tables
+
+    def fill_the_disk(*arguments):
+        save_tables(*arguments)
+        resource.setrlimit(resource.RLIMIT_FSIZE, (200, limits[1]))
+
+    try:
+        with (
+            mock.patch.object(model_files, "save_tables", fill_the_disk),
+            pytest.raises(UsageError, match=r"Cannot write .*no room"),
+        ):
+            export(model, tmp_path / "decoder")
+    finally:
+        resource.setrlimit(resource.RLIMIT_FSIZE, limits)
+    assert not list(tmp_path.iterdir())

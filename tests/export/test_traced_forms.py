@@ -13,8 +13,8 @@ import torch
 from helpers import lively, narrow
 
 from lic_zoo._compression.mode import coding_mode
-from lic_zoo._export.blocked_layout import with_blocked_residuals
 from lic_zoo._export.onnx_conversion import Tracer
+from lic_zoo._export.stages import with_blocked_residuals
 
 
 def run(graph, **inputs):

@@ -1,1 +1,1 @@
-"""Code that runs only in an exported decoder. `copying.py` adds the shared lic_zoo modules."""
+"""Code that runs only in an exported decoder. `package.py` adds the shared lic_zoo modules."""

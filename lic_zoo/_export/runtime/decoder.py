@@ -1,28 +1,115 @@
-"""Decodes a payload to pixels with the exported ONNX graphs."""
+"""Decodes a payload to pixels with the exported ONNX graphs and coding tables."""
 
 import functools
 import json
+import math
+from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
 import numpy as np
+import onnxruntime
 
 from lic_zoo._bitstream.coders import StreamDecoder
 from lic_zoo._bitstream.container import Container
 from lic_zoo._bitstream.pass_layout import PassModel
 from lic_zoo._bitstream.payload import Payload
+from lic_zoo._bitstream.sections import apply_image_sections, open_stream
 from lic_zoo._bitstream.stream import UNDECODABLE
-from lic_zoo._bitstream.tiling import Tiling
-from lic_zoo._compression.image_sections import apply_image_sections
-from lic_zoo._compression.sections import apply_sections, refitted
-from lic_zoo._export.runtime.graphs import Graph
-from lic_zoo._export.runtime.stored_tables import load_tables
+from lic_zoo._bitstream.table import SCALE_TABLES, Grid, Table, TableSet
 from lic_zoo._utils.rate_setting import rate_setting
-from lic_zoo._utils.tiles import tiles
-from lic_zoo.errors import CheckpointError, FormatError
+from lic_zoo._utils.tiles import Tiling
+from lic_zoo.components.refiners._sections import (
+    CenterBin,
+    EnhancementLayer,
+    GaussianMixture,
+    ZeroMeanGaussian,
+)
+from lic_zoo.errors import CheckpointError, ComponentError, FormatError
 
 MANIFEST, TABLES, SYNTHESIS = "model.json", "tables.npz", "synthesis.onnx"
 _STRIP_ROWS = 128  # A strip of one plane stays in the cache while it is converted.
+
+REFINERS = {
+    "center_bin": CenterBin,
+    "enhancement": EnhancementLayer,
+    "mixture": GaussianMixture,
+    "zero_mean": ZeroMeanGaussian,
+}
+
+
+def _build_refiner(name: str) -> Any:
+    if name not in REFINERS:
+        raise ComponentError(
+            f"An exported decoder has only the built-in refiners: {', '.join(REFINERS)}. Decode "
+            "the file with lic_zoo and the plugin that provides this refiner."
+        )
+    return REFINERS[name]()
+
+
+def save_tables(tables: TableSet, path: Path) -> None:
+    """Write every table, including those that lic_zoo builds only on demand."""
+    every = tables.listed
+    if tables.grids:
+        count = SCALE_TABLES * math.prod(grid.steps for grid in tables.grids)
+        every = [*every, *tables.get("y", range(count))]
+    np.savez_compressed(
+        path,
+        counts=np.concatenate([table.counts for table in every]).astype(np.uint32),
+        starts=np.cumsum([0, *(len(table.counts) for table in every)]),
+        lows=[table.low for table in every],
+        is_scale=[table.kind == "scale" for table in every],
+        side=tables.side,
+        grids=np.array(tables.grids, np.float64).reshape(-1, 3),
+    )
+
+
+def load_tables(path: Path) -> TableSet:
+    with np.load(path) as file:
+        counts, starts, lows, is_scale = (file[n] for n in ("counts", "starts", "lows", "is_scale"))
+        side = int(file["side"])
+        grids = tuple(Grid(low, high, int(steps)) for low, high, steps in file["grids"].tolist())
+
+    @functools.cache
+    def table(number: int) -> Table:
+        own = counts[starts[number] : starts[number + 1]].astype(np.int64)
+        return Table("scale" if is_scale[number] else "channel", int(lows[number]), own)
+
+    def tables_of_y(numbers: Sequence[int]) -> list[Table]:
+        return [table(side + number) for number in numbers]
+
+    listed = [table(number) for number in range(side if grids else len(lows))]
+    return TableSet(listed, side, grids, tables_of_y if grids else None)
+
+
+class Graph:
+    """An ONNX Runtime session on the CPU. If `threads` is 0, the session uses every core."""
+
+    def __init__(self, path: Path, threads: int) -> None:
+        options = onnxruntime.SessionOptions()
+        options.intra_op_num_threads = threads
+        options.log_severity_level = 4  # Errors are raised as exceptions, so do not log them too.
+        # Each graph has its own threads, which would otherwise spin while the next graph runs.
+        options.add_session_config_entry("session.force_spinning_stop", "1")
+        # A memory pattern would double the memory use from the second image on, and is no faster.
+        options.enable_mem_pattern = False
+        self._name = path.name
+        try:
+            self._session = onnxruntime.InferenceSession(
+                str(path), options, ["CPUExecutionProvider"]
+            )
+        except Exception as cause:  # ONNX Runtime's errors have no common base class.
+            raise CheckpointError(f"Cannot load {path}: {cause}") from cause
+        self.inputs = [value.name for value in self._session.get_inputs()]
+        self._outputs = [value.name for value in self._session.get_outputs()]
+
+    def __call__(self, values: Mapping[str, np.ndarray]) -> dict[str, np.ndarray]:
+        """Run the graph on its inputs from `values`, and return its outputs by name."""
+        try:
+            results = self._session.run(None, {name: values[name] for name in self.inputs})
+        except Exception as cause:
+            raise ComponentError(f"The graph {self._name} failed: {cause}") from cause
+        return dict(zip(self._outputs, results, strict=True))
 
 
 def stage_file(number: int) -> str:
@@ -89,7 +176,7 @@ class Decoder:
             return self._synthesize(y_hat, size, rate, as_floats)
         image = self._synthesize(y_hat, size, rate, as_floats=True)
         image = image.mean(2, keepdims=True) if container.grey else image
-        image = apply_image_sections(image, payload.image_sections)
+        image = apply_image_sections(image, payload.image_sections, _build_refiner)
         image = image if as_floats else _to_levels(image).astype(np.uint8)
         return image.repeat(3, 2) if container.grey else image
 
@@ -106,9 +193,7 @@ class Decoder:
             )
 
     def _read_latent(self, payload: Payload, size: tuple[int, int], rate: np.ndarray) -> np.ndarray:
-        listed = self._tables.listed
-        fitted = refitted(listed, apply_sections(listed, payload.sections))
-        stream = StreamDecoder(payload.stream, self._tables, fitted, payload.trellis)
+        stream = open_stream(payload, self._tables, _build_refiner)
         y_hat = np.empty((1, self._manifest["latent_channels"], *size), np.float32)
         for box in self._tiling.entropy_tiles(size, payload.tile):
             stream.start_tile()
@@ -141,9 +226,7 @@ class Decoder:
     ) -> np.ndarray:
         tiling, latent_size = self._tiling, (y_hat.shape[2], y_hat.shape[3])
         image = np.empty((*size, 3), np.float32 if as_floats else np.uint8)
-        side = self._manifest["transform_tile"] or max(latent_size)
-        for box in tiles(latent_size, side, tiling.transform_multiple):
-            outer = box.grown(tiling.halo, latent_size)
+        for box, outer in tiling.transform_tiles(latent_size, self._manifest["transform_tile"]):
             x_hat = self._synthesis({"y_hat": outer.of(y_hat), "rate": rate})["x_hat"][0]
             target = box.scaled(tiling.stride).of(image.transpose(2, 0, 1))
             _store_pixels(box.within(outer).scaled(tiling.stride).of(x_hat), target)

@@ -1,9 +1,12 @@
 """Refiners, which optimise the latents, the coding tables or the decoded image for one image."""
 
-from lic_zoo.components.refiners._enhancement import EnhancementLayer
-from lic_zoo.components.refiners._mixture import GaussianMixture
+from lic_zoo.components.refiners._sections import (
+    CenterBin,
+    EnhancementLayer,
+    GaussianMixture,
+    ZeroMeanGaussian,
+)
 from lic_zoo.components.refiners._sga import GumbelAnnealing
-from lic_zoo.components.refiners._tables import CenterBin, ZeroMeanGaussian
 
 __all__ = [
     "CenterBin",
@@ -12,3 +15,6 @@ __all__ = [
     "GumbelAnnealing",
     "ZeroMeanGaussian",
 ]
+
+ADDED_BY = {"refine": "sga", "enhance": "enhancement"}
+"""The refiner that each of these arguments of `encode` adds to a recipe that lacks one."""

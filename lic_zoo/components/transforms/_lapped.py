@@ -86,14 +86,21 @@ class _MixingBlocks(nn.Module):
         return x
 
 
+class _FineBlock(nn.Sequential):
+    """The branch of a residual block at 1/4 of the resolution."""
+
+    def __init__(self, channels: int) -> None:
+        super().__init__(conv(channels, channels, 3), nn.ReLU(), conv(channels, channels))
+
+    def neutralize(self) -> None:
+        zeroed(self[-1])
+
+
 class _FineBlocks(nn.ModuleList):
     """Residual blocks at 1/4 of the resolution, whose kernels are shared across a cell."""
 
     def __init__(self, channels: int, count: int) -> None:
-        super().__init__(
-            nn.Sequential(conv(channels, channels, 3), nn.ReLU(), conv(channels, channels))
-            for _ in range(count)
-        )
+        super().__init__(_FineBlock(channels) for _ in range(count))
 
     def forward(self, x: Tensor) -> Tensor:
         for block in self:
