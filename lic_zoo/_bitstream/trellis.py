@@ -7,6 +7,7 @@ called lanes. Each lane starts in state 0, so NumPy can advance all the lanes at
 """
 
 import functools
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import NamedTuple, Protocol
 
@@ -196,15 +197,17 @@ def _candidates(
 
     Each result has the shape (4, N), for four branches and N elements.
     """
+    multiples = np.empty((4, len(offsets)), np.int32)
+    bits, costs = np.empty((2, 4, len(offsets)), np.float32)
+    if not tables:
+        return multiples, bits, costs
     lengths = np.array([each.bits.shape[1] for each in tables])
     all_bits = np.concatenate([each.bits for each in tables], axis=1).astype(np.float32)
     reach = (lengths // 2).astype(np.int32)[which]
     centre = (np.cumsum(lengths) - lengths).astype(np.int32)[which] + reach
-    size = np.abs(offsets) / np.float32(settings.step)
+    size = np.abs(offsets).astype(np.float32, copy=False) / np.float32(settings.step)
     sign = np.where(offsets < 0, np.int32(-1), np.int32(1))
     weight = np.float32(settings.rate_weight / settings.step**2)
-    multiples = np.empty((4, len(offsets)), np.int32)
-    bits, costs = np.empty((2, 4, len(offsets)), np.float32)
     for quantizer in (0, 1):
         below = ((size + quantizer) / 2).astype(np.int32)
         for parity in (0, 1):
@@ -223,21 +226,28 @@ def _candidates(
     return multiples, bits, costs
 
 
-def _best_branches(costs: np.ndarray) -> np.ndarray:
-    """Return the branch that each element takes on the cheapest path of its lane."""
-    count = costs.shape[1]
-    lanes = lane_count(count)
-    steps = divide_up(count, lanes)
-    padded = np.zeros((4, steps * lanes), np.float32)
-    padded[:, :count] = costs
+def _best_branches(costs: list[np.ndarray]) -> list[np.ndarray]:
+    """Return the branch that each element takes on the cheapest path of its lane.
+
+    `costs` has an array (4, N) for each image. The lanes of all the images advance together.
+    """
+    counts = [(own.shape[1], lane_count(own.shape[1])) for own in costs]
+    steps = max(divide_up(*pair) for pair in counts)
+    edges = np.cumsum([0, *(lanes for _, lanes in counts)])
+    lanes = int(edges[-1])
+    padded = np.zeros((4, steps, lanes), np.float32)
+    for own, (count, width), first in zip(costs, counts, edges, strict=False):
+        rows, rest = divmod(count, width)
+        padded[:, :rows, first : first + width] = own[:, : count - rest].reshape(4, rows, width)
+        padded[:, rows : rows + 1, first : first + rest] = own[:, None, count - rest :]
     # The shape is (steps, entry, state, lanes). The loop turns each cost into a running total.
-    paths = padded.reshape(4, steps, lanes).transpose(1, 0, 2).take(_BRANCHES, 1)
+    paths = padded.transpose(1, 0, 2).take(_BRANCHES, 1)
     totals = np.full((len(NEXT_STATE), lanes), np.inf, np.float32)
     totals[0] = 0
     for entries in paths:
         entries += totals.take(_SOURCES, 0)
         np.minimum(entries[0], entries[1], out=totals)
-    second_wins = (paths[:, 1] < paths[:, 0]).reshape(steps, -1)
+    second_wins = (paths[:, 1] < paths[:, 0]).reshape(steps, totals.size)
     # Trace the paths backwards. A place is the flat index state · lanes + lane. Adding
     # `totals.size` to a place selects the state's second entry instead of its first.
     each_lane = np.arange(lanes)
@@ -247,15 +257,18 @@ def _best_branches(costs: np.ndarray) -> np.ndarray:
     for step in reversed(range(steps)):
         taken[step] = entries = places + totals.size * second_wins[step].take(places)
         places = earlier.take(entries)
-    return _BRANCHES.take(taken.ravel()[:count] // lanes)
+    parts = np.split(_BRANCHES.take(taken // lanes), edges[1:-1], axis=1)
+    return [part.ravel()[:count] for part, (count, _) in zip(parts, counts, strict=True)]
 
 
 def search(
-    offsets: np.ndarray, tables: list[IndexTables], which: np.ndarray, settings: Trellis
-) -> tuple[np.ndarray, np.ndarray]:
-    """Return the multiples of the step that minimise error² + weight · bits, and their bits."""
-    if not len(offsets):
-        return np.empty(0, np.int32), np.empty(0, np.float32)
-    multiples, bits, costs = _candidates(offsets.astype(np.float32), tables, which, settings)
-    chosen = _best_branches(costs), np.arange(len(offsets))
-    return multiples[chosen], bits[chosen]
+    problems: Sequence[tuple[np.ndarray, list[IndexTables], np.ndarray]], settings: Trellis
+) -> list[tuple[np.ndarray, np.ndarray]]:
+    """Return the multiples of the step that minimise error² + weight · bits, and their bits.
+
+    There is one problem for each image: its offsets, and `tables` and `which` as in `code`.
+    """
+    candidates = [_candidates(*problem, settings) for problem in problems]
+    paths = _best_branches([costs for _, _, costs in candidates])
+    chosen = ((branches, np.arange(len(branches))) for branches in paths)
+    return [(m[own], bits[own]) for (m, bits, _), own in zip(candidates, chosen, strict=True)]

@@ -8,10 +8,11 @@ from dataclasses import dataclass, replace
 from itertools import groupby
 from typing import Any, NamedTuple, TypeVar
 
+import numpy as np
 import torch
 from torch import Tensor
 
-from lic_zoo._bitstream.coders import StreamEncoder
+from lic_zoo._bitstream.coders import StreamDecoder, StreamEncoder
 from lic_zoo._bitstream.payload import Payload
 from lic_zoo._bitstream.sections import apply_image_sections, open_stream, write_stream
 from lic_zoo._bitstream.stream import UNDECODABLE
@@ -26,13 +27,11 @@ from lic_zoo._compression.refiners import (
     table_refiners,
 )
 from lic_zoo._network.coding_tables import coding_tables
-from lic_zoo._network.elements import pass_model, to_elements, to_map
+from lic_zoo._network.elements import as_coded, pass_models, to_elements, to_map
 from lic_zoo._network.entropy_model import EntropyModel
 from lic_zoo._network.estimate import Estimate
-from lic_zoo._network.geometry import padded
-from lic_zoo._network.network import Network, Quantization
-from lic_zoo._network.state import Prediction, Step
-from lic_zoo._network.trellis_estimate import as_coded
+from lic_zoo._network.network import Network, Quantization, padded
+from lic_zoo._network.passes import Prediction, Step
 from lic_zoo._network.walk import walk
 from lic_zoo._recipe.components import create
 from lic_zoo._utils.devices import autocast, has_bfloat16
@@ -53,7 +52,7 @@ REFINED_TILE = 64
 BATCH_PIXELS = 1 << 19
 """The networks run on as many images of a batch at once as have this many pixels together."""
 
-_Tile = TypeVar("_Tile")
+_Item = TypeVar("_Item")
 
 
 @dataclass(frozen=True)
@@ -214,11 +213,12 @@ class Compressor:
             y_hat, estimate = self.network.quantize(latents[box], rate, self.quantization)
             box.of(y).copy_(y_hat)
             self.observe(box, estimate)
-            for image, stream in enumerate(streams):
+            for stream in streams:
                 stream.start_tile(estimate.trellis)
-                for prediction, values in estimate.passes:
-                    elements = to_elements(values, prediction, image)
-                    stream.add_pass(pass_model(model, prediction, image), elements)
+            for prediction, values in estimate.passes:
+                passes = pass_models(model, prediction), to_elements(values, prediction)
+                for stream, predicted, elements in zip(streams, *passes, strict=True):
+                    stream.add_pass(predicted, elements)
             del estimate, prediction  # The next tile needs their memory.
         return Symbols(streams[0], streams, qualities, side if len(boxes) > 1 else None, latents, y)
 
@@ -300,8 +300,8 @@ class Compressor:
         streams = [open_stream(payload, tables, build_refiner) for payload in payloads]
 
         def step(prediction: Prediction) -> Tensor:
-            read = (s.read_pass(pass_model(model, prediction, n)) for n, s in enumerate(streams))
-            return torch.cat([to_map(elements, prediction) for elements in read])
+            read = map(StreamDecoder.read_pass, streams, pass_models(model, prediction))
+            return to_map(np.stack(list(read)), prediction)
 
         y_hat = self._empty(len(rate), self.network.transform.latent_channels, size)
         boxes = self.network.geometry.entropy_tiles(size, payloads[0].tile)
@@ -372,7 +372,7 @@ class Compressor:
         empty = torch.empty(batch, *size, channels, dtype=dtype, device=self._device)
         return empty.permute(0, 3, 1, 2)
 
-    def _with_progress(self, what: str, tiles: list[_Tile]) -> Iterator[_Tile]:
+    def _with_progress(self, what: str, tiles: list[_Item]) -> Iterator[_Item]:
         for done, tile in enumerate(tiles, 1):
             yield tile
             if len(tiles) > 1:

@@ -11,10 +11,8 @@ from torch import Tensor
 
 from lic_zoo._bitstream.payload import Sections
 from lic_zoo._bitstream.sections import fit_image_sections
-from lic_zoo._network.estimate import Estimate
-from lic_zoo._network.metrics import bits
+from lic_zoo._network.estimate import Estimate, FractionalEstimate, bits
 from lic_zoo._network.network import Network, Quantized
-from lic_zoo._network.relaxed import FractionalEstimate
 from lic_zoo._recipe.components import Node, component_class, create
 from lic_zoo._utils.integers import divide_up, round_up
 from lic_zoo._utils.progress import Progress

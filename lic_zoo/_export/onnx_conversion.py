@@ -24,7 +24,7 @@ from torch.overrides import TorchFunctionMode
 import lic_zoo
 from lic_zoo._network.elements import gather, scatter
 from lic_zoo._network.network import Network
-from lic_zoo._network.state import Prediction
+from lic_zoo._network.passes import Prediction
 from lic_zoo._network.walk import walk
 from lic_zoo.errors import ComponentError
 
@@ -51,7 +51,7 @@ def _flat_predictions(prediction: Prediction) -> dict[str, Tensor]:
         maps |= {f"extra{number}": values for number, values in enumerate(prediction.extra)}
         if prediction.keep is not None:
             maps["keep"] = prediction.keep
-    return {name: gather(values, prediction) for name, values in maps.items()}
+    return {name: gather(values, prediction).flatten() for name, values in maps.items()}
 
 
 def _unflatten(input: Tensor, dim: int, sizes: Sequence[int]) -> Tensor:
@@ -151,7 +151,7 @@ class _CodingLoop(nn.Module):
 
         def step(prediction: Prediction) -> Tensor:
             outputs.extend(_flat_predictions(prediction).values())
-            return scatter(next(unread), prediction)
+            return scatter(next(unread)[None], prediction)
 
         model = self.entropy_model
         # The size must be passed as tensors, or the trace would store it as a constant.

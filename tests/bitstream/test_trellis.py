@@ -20,6 +20,10 @@ SETTINGS = Trellis(0.63, 0.8, 0.07, 0.05)
 NO_TABLES = TableSet([], 0)
 
 
+def search(offsets, tables, which, settings):
+    return trellis.search([(offsets, tables, which)], settings)[0]
+
+
 def derived(*numbers):
     return [index_tables(scale_tables("logistic")[number], SETTINGS.step) for number in numbers]
 
@@ -35,9 +39,17 @@ def test_the_search_finds_the_best_of_all_paths(seed):
         point = (2 * index - (states & 1) * np.sign(index)) * SETTINGS.step
         costs += (offset - point) ** 2 + 0.05 * tables.bits[states & 1, centre + index]
         states = NEXT_STATE[states, index & 1]
-    multiples, bits = trellis.search(offsets, [tables], np.zeros(5, int), SETTINGS)
+    multiples, bits = search(offsets, [tables], np.zeros(5, int), SETTINGS)
     found = ((offsets - multiples * SETTINGS.step) ** 2).sum() + 0.05 * bits.sum()
     assert found == pytest.approx(costs.min(), rel=1e-5)
+
+
+def test_images_that_are_searched_together_get_their_own_paths():
+    random, tables = np.random.default_rng(0), derived(14, 25)
+    counts = 0, 3, 256, 257, 700
+    problems = [(random.normal(0, 2, n), tables, random.integers(0, 2, n)) for n in counts]
+    for problem, together in zip(problems, trellis.search(problems, SETTINGS), strict=True):
+        assert np.array_equal(together, search(*problem, SETTINGS))
 
 
 def written(tables, which, multiples):
@@ -52,7 +64,7 @@ def test_any_number_of_elements_round_trips_with_escapes(count, size, seed):
     random = np.random.default_rng(seed)
     tables, which = derived(14, 25, 40), random.integers(0, 3, count)
     offsets = random.uniform(-size, size, count)
-    multiples, _ = trellis.search(offsets, tables, which, SETTINGS)
+    multiples, _ = search(offsets, tables, which, SETTINGS)
     assert (np.abs(multiples * SETTINGS.step - offsets) < 2.5 * SETTINGS.step).all()
     decoder = StreamDecoder(written(tables, which, multiples), NO_TABLES, {}, None)
     assert np.array_equal(trellis.code(decoder, tables, which, 0 * multiples), multiples)
@@ -64,7 +76,7 @@ def test_at_a_high_rate_it_gains_most_of_a_decibel_over_rounding():
     rounded = np.clip(offsets.round().astype(int) - table.low, 0, len(table.counts) - 1)
     rounding_bits = -np.log2(table.counts[rounded] / TOTAL).mean()
     which = np.zeros(count, int)
-    multiples, bits = trellis.search(offsets, derived(36), which, SETTINGS)
+    multiples, bits = search(offsets, derived(36), which, SETTINGS)
     spent = 8 * len(written(derived(36), which, multiples)) / count
     assert spent == pytest.approx(bits.mean(), rel=0.002)
     error = np.mean((multiples * SETTINGS.step - offsets) ** 2)

@@ -9,7 +9,7 @@ from hypothesis import strategies as st
 from lic_zoo._bitstream.coders import StreamDecoder, StreamEncoder
 from lic_zoo._bitstream.pass_layout import PassModel, select
 from lic_zoo._bitstream.table import MIN_SCALE, SCALE_STEP, TableSet
-from lic_zoo._network.wavefronts import plan_wavefronts
+from lic_zoo._network.serial import plan_wavefronts
 
 DRIFT = 4e-4
 NO_TABLES = TableSet([], 0)
