@@ -8,9 +8,7 @@ import numpy as np
 from torch import nn
 
 from lic_zoo import portable
-from lic_zoo._bitstream.table import Table, from_cdf
-from lic_zoo._bitstream.table import SCALE_STEP, SCALE_TABLES, grid_step
-from lic_zoo._bitstream.table import TableSet
+from lic_zoo._bitstream.table import SCALE_STEP, SCALE_TABLES, Table, TableSet, from_cdf, grid_step
 from lic_zoo._network.entropy_model import EntropyModel
 from lic_zoo.errors import ComponentError
 from lic_zoo.interfaces import MIN_SCALE, Distribution, Prior

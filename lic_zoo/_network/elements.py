@@ -4,10 +4,10 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from lic_zoo._bitstream.trellis import MAX_OFFSET, search
 from lic_zoo._bitstream.coders import StreamEncoder
 from lic_zoo._bitstream.guard import Decisions
 from lic_zoo._bitstream.pass_layout import PassModel, select, split_for_trellis
+from lic_zoo._bitstream.trellis import MAX_OFFSET, search
 from lic_zoo._network.coding_tables import coding_tables
 from lic_zoo._network.entropy_model import EntropyModel
 from lic_zoo._network.estimate import Estimate, LikelihoodFunction, assemble
