@@ -26,12 +26,12 @@ def weights(out="run"):
 
 
 def terminate_at(stop, monkeypatch):
-    def interrupted(self, *arguments, step=trainer.Trainer._step):
-        if self.position.step + 1 == stop:
+    def interrupted(self, *arguments, step=trainer.Trainer._next_batch):
+        if self.progress.step + 1 == stop:
             signal.raise_signal(signal.SIGTERM)
         return step(self, *arguments)
 
-    monkeypatch.setattr(trainer.Trainer, "_step", interrupted)
+    monkeypatch.setattr(trainer.Trainer, "_next_batch", interrupted)
 
 
 def assert_same_weights(first, second):

@@ -2,7 +2,7 @@
 
 from collections.abc import Container
 
-_PLUGINS = ("descent", "elic", "hpcm", "mixture", "tcm", "timm")
+_PLUGINS = ("descent", "elic", "hpcm", "mixture", "perceptual", "tcm", "timm")
 _IDENTIFYING_KEYS = {
     "elic": ("ParamAggregation.0.0.weight", "cc_transforms.0.0.weight"),
     "hpcm": ("means_hyper", "attn_s1.conv_q.weight"),

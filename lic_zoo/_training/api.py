@@ -1,61 +1,37 @@
-"""The public function `train`."""
+"""The public function `train`, which checks a configuration and hands its run to the trainer."""
 
+import contextlib
 import signal
-from collections.abc import Callable, Mapping, Sequence
-from typing import Any
+from collections.abc import Mapping
+from dataclasses import replace
+from pathlib import Path
+from typing import Any, NamedTuple
 
 import torch
 
 from lic_zoo._model.build import as_overrides, load_model
 from lic_zoo._model.model import Model
 from lic_zoo._recipe.compose import RecipeSource
-from lic_zoo._training.data import Data
-from lic_zoo._training.options import Options
-from lic_zoo._training.processes import init_process_group
-from lic_zoo._training.run import Ending, run_training
-from lic_zoo._training.subject import Subject
-from lic_zoo._utils.devices import choose_device
-from lic_zoo._utils.files import PathLike
+from lic_zoo._recipe.schema import Recipe
+from lic_zoo._training.config import Config
+from lic_zoo._training.crops import FileLoader
+from lic_zoo._training.datasets import DatasetLoader
+from lic_zoo._training.folder import RunFolder
+from lic_zoo._training.plan import make_plan, refuse_lmbda_of_another_metric
+from lic_zoo._training.processes import Group, init_process_group, without_denormals
+from lic_zoo._training.progress import Progress
+from lic_zoo._training.resuming import check_images, read_run, resumed_plan
+from lic_zoo._training.trainer import Trainer
+from lic_zoo._utils.devices import choose_device, has_bfloat16
 from lic_zoo._utils.progress import say
+from lic_zoo._utils.text import suggest
+from lic_zoo.errors import UsageError
 
-
-def raise_if_stopped(ending: Ending, out: PathLike) -> None:
-    """If a signal stopped the run, raise the matching exception. The run is already saved."""
-    if ending.signal is None:
-        return
-    say(f"Stopped at step {ending.step}, and saved in {out}. It can be resumed.")
-    if ending.signal == signal.SIGINT:
-        raise KeyboardInterrupt
-    raise SystemExit(128 + ending.signal)
+_OPTIONS = {n: f for n, f in Config.model_fields.items() if n not in ("model", "overrides")}
 
 
 def train(
-    model: RecipeSource | Model,
-    overrides: Mapping[str, Any] | None = None,
-    /,
-    *,
-    data: Data,
-    out: PathLike,
-    validation: PathLike | None = None,
-    steps: int | None = None,
-    minutes: float | None = None,
-    resume: bool = False,
-    warm_start: PathLike | Model | None = None,
-    freeze: str | Sequence[str] = (),
-    batch_size: int | None = None,
-    crop: int | None = None,
-    learning_rate: float | None = None,
-    seed: int = 0,
-    device: str | torch.device | None = None,
-    amp: bool = False,
-    compile: bool = False,
-    workers: int | None = None,
-    save_every: int = 500,
-    keep_every: int | None = None,
-    callback: Callable[[dict[str, Any]], object] | None = None,
-    tensorboard: bool = False,
-    force: bool = False,
-    **fields: Any,
+    model: RecipeSource | Model, overrides: Mapping[str, Any] | None = None, /, **options: Any
 ) -> Model:
     """Train a recipe or a copy of a model, and return the checkpoint with the best validation loss.
 
@@ -65,50 +41,121 @@ def train(
     the starting weights are returned if training did not improve on them, unless a later stage
     overrides the recipe. After Ctrl-C, the run is saved and then `KeyboardInterrupt` is raised.
 
+    The returned model is on the same device as `model`, or on the CPU if `model` is a recipe.
+
     Args:
         model: A recipe, as for `build_model`, or a model. A model is copied and not changed.
         overrides: Changes to the recipe, by dotted path.
-        data: A folder of images, a list of folders, or a mapping from each folder to its fraction
-            of the training crops. Folders with the fraction None divide the remainder. A text file
-            with one image path per line can be given in place of a folder.
-        out: The folder for `best.safetensors`, `last.safetensors` and `log.jsonl`.
-        validation: A folder of validation images. By default, a validation folder inside `data`
-            is used, or else a few training images are held out.
-        steps: Scale the schedule to this total number of steps.
-        minutes: Scale the schedule to this training time. It cannot be combined with `steps`.
-        resume: Resume from `last.safetensors` in `out`, if that file exists.
-        warm_start: Weights to start from, as for `build_model`.
-        freeze: Parts of the model to freeze, such as `"transform"`. Each is a dotted path in the
-            recipe, or the start of a parameter's name.
-        batch_size: The number of crops in one step, summed over all processes. By default it
-            comes from the schedule.
-        crop: The side of the square crops in pixels, for all stages. By default it comes from the
-            schedule.
-        learning_rate: The learning rate of the first stage. The learning rates of later stages
-            are scaled by the same factor. By default it comes from the schedule.
-        seed: The seed for the initial weights, the crops and the quantization noise.
-        device: The device to train on, by default a GPU if there is one. The returned model is on
-            the same device as `model`, or on the CPU if `model` is a recipe.
-        amp: Run the network in bfloat16 mixed precision.
-        compile: Compile the analysis and synthesis transforms with `torch.compile`.
-        workers: The number of threads that decode images. By default there are none on a CPU, and
-            up to 8 for a GPU, depending on the usable cores.
-        save_every: The number of steps between validations. Each validation saves a checkpoint,
-            and the run is also saved every five minutes.
-        keep_every: The number of steps between snapshots, which are kept as `step-N.safetensors`.
-        callback: A function that receives each log record as a dict. Only rank 0 calls it.
-        tensorboard: Also write a TensorBoard log.
-        force: Replace an existing run in `out`.
-        **fields: Changes to top-level fields of the recipe, such as `lmbda=0.013`,
-            `metric="ms-ssim"` or `schedule="finetune"`.
+        **options: The options of the run, of which `data` and `out` are required. Any other keyword
+            changes a top-level field of the recipe, such as `lmbda=0.013`, `metric="ms-ssim"` or
+            `schedule="finetune"`.
     """
-    options = Options.of(locals())
-    subject = Subject(model, as_overrides(overrides, fields), warm_start)
-    group = init_process_group(choose_device(device))
-    ending = run_training(subject, data, options, group)
+    fields = {name: options.pop(name) for name in list(options) if name not in _OPTIONS}
+    known = [*_OPTIONS, *Recipe.model_fields, *Recipe.shorthands]
+    for name in fields:
+        if name.partition(".")[0] not in known:
+            raise UsageError(f"train has no option or field '{name}'. {suggest(name, known)}")
+    config = Config.of(model=model, overrides=as_overrides(overrides, fields), **options)
+    group = init_process_group(choose_device(config.device))
+    ending = run_training(config, group)
     group.barrier()  # After this, rank 0 has written the checkpoint.
-    raise_if_stopped(ending, out)
+    ending.raise_if_stopped()
     if ending.summary:
         say(ending.summary)
-    best = load_model(options.out)
+    best = load_model(config.out)
     return best.to(model.any_weight().device) if isinstance(model, Model) else best
+
+
+# `help` and completion show each option.
+Config.extend_signature(
+    train, {name: field.annotation for name, field in _OPTIONS.items()}, more=True
+)
+train.__doc__ = "".join(
+    [train.__doc__ or "", *(f"    {name}: {f.description}\n    " for name, f in _OPTIONS.items())]
+)
+
+
+class Ending(NamedTuple):
+    """The result of one call of the trainer.
+
+    Attributes:
+        out: The run's folder.
+        first_step: The step at which the call began, which is above 0 for a resumed run.
+        step: The step at which it ended.
+        signal: The number of the signal that stopped the run, or None if the run finished.
+        summary: A sentence on the validation loss, or an empty string.
+    """
+
+    out: Path
+    first_step: int
+    step: int
+    signal: int | None
+    summary: str
+
+    def raise_if_stopped(self) -> None:
+        """If a signal stopped the run, raise the matching exception. The run is already saved."""
+        if self.signal is not None:
+            say(f"Stopped at step {self.step}, and saved in {self.out}. It can be resumed.")
+            raise (
+                KeyboardInterrupt if self.signal == signal.SIGINT else SystemExit(128 + self.signal)
+            )
+
+
+def run_training(config: Config, group: Group) -> Ending:
+    """Train as one process of `group`, and then restore the random state of its device and CPU."""
+    devices = [group.device] if group.device.type == "cuda" else []
+    with torch.random.fork_rng(devices), torch.enable_grad(), contextlib.ExitStack() as stack:
+        trainer = _prepare(config, group, stack)
+        progress, first_step = trainer.progress, trainer.progress.step
+        with without_denormals():
+            stopped = trainer.run()
+    if trainer.broken and group.rank == 0:
+        say(f"Skipped {len(trainer.broken)} more that failed to decode. The log lists the images.")
+    summary = "" if stopped else progress.summary()
+    return Ending(config.out, first_step, progress.step, stopped, summary)
+
+
+def _prepare(config: Config, group: Group, stack: contextlib.ExitStack) -> Trainer:
+    """Check everything that can be checked before the first step. Only then change the folder."""
+    notes: list[str] = []
+    folder = stack.enter_context(RunFolder(config, writes=group.rank == 0))
+    if config.out.is_dir():
+        folder.lock()
+    if stored := read_run(config.out) if config.resume else None:
+        model, plan = resumed_plan(config, stored, notes)
+    else:
+        model, plan = make_plan(config, notes)
+        refuse_lmbda_of_another_metric(config, model.resolved)
+    for size in map(plan.schedule.batch_of, plan.schedule.stages):
+        if size % group.size:
+            raise UsageError(
+                f"A batch of {size} cannot be divided among {group.size} processes. "
+                "Change --batch-size."
+            )
+    if plan.amp and not has_bfloat16(group.device):
+        notes.append(
+            f"The device {group.device} has no hardware for bfloat16, so --amp is emulated and "
+            "slower than training without it."
+        )
+
+    earlier = stored.images if stored else {}
+    source = DatasetLoader if isinstance(config.data, torch.utils.data.Dataset) else FileLoader
+    loader = source(config, plan, group, earlier.get("held_out", ()), notes)
+    stack.callback(loader.close)
+    progress = stored.progress if stored else Progress()
+    folder.lock()
+    if stored:
+        check_images(config.out, earlier, loader.facts, loader.digests)
+        key = "held_out" if "held_out" in earlier else "pictures"
+        if earlier.get(key) != loader.facts[key]:  # The stored losses are those of other images.
+            progress = replace(progress, best=None, start=None, latest=None)
+    else:
+        folder.refuse_other_run()
+    trainer = Trainer(config, plan, model, progress, loader, folder, group)
+
+    group.barrier()  # All processes have read the folder before rank 0 changes it.
+    if group.rank == 0:
+        say("\n".join(notes))
+    folder.begin(plan, loader.facts, progress.step)
+    folder.log("data", progress.step, **loader.counts, held_out=len(loader.validation))
+    return trainer

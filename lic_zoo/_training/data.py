@@ -1,27 +1,29 @@
 """The images of a run: the training set, each folder's share of it, and the validation set."""
 
+import codecs
 import os
-from collections.abc import Callable, Collection, Mapping, Sequence
+import re
+from collections.abc import Callable, Collection, Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import NamedTuple, TypeVar
 
-import torch
 import xxhash
-from torch import Tensor
 
-from lic_zoo._images.reading import picture_size, plain_picture
-from lic_zoo._training.splits import find_splits, listed_images
-from lic_zoo._utils.files import PathLike
+from lic_zoo._images.folders import find_pictures
+from lic_zoo._images.reading import picture_size
+from lic_zoo._utils.files import PathLike, read_file
 from lic_zoo._utils.text import some
 from lic_zoo.errors import ImageError, UsageError
 
 _HOLD_OUT_ONE_IN = 40
 _MAX_HELD_OUT = 32
-_VALIDATION_CROP = 256
 _MAX_DETECTED_VALIDATION = 100  # Images from a validation folder that was found inside the data.
 _MAX_GIVEN_VALIDATION = 1000  # Images from a validation folder that the user gave.
 
+_ROLES = {"train": "train(ing)?", "validation": "val(id(ation)?)?", "test": "test(ing)?"}
+
+_Item = TypeVar("_Item")
 Size = tuple[int, int]
 Data = PathLike | Sequence[PathLike] | Mapping[PathLike, float | None]
 
@@ -57,11 +59,13 @@ def _parse_source(text: PathLike) -> Source:
         ) from None
 
 
-def parse_sources(data: Data) -> list[Source]:
+def _parse_sources(data: Data) -> list[Source]:
     if isinstance(data, Mapping):
         sources = [Source(Path(folder), share) for folder, share in data.items()]
     else:
-        texts = [data] if isinstance(data, str | os.PathLike) else data
+        texts = list(data) if isinstance(data, Iterable) and not isinstance(data, str) else [data]
+        if not all(isinstance(text, str | os.PathLike) for text in texts):
+            raise UsageError(f"data takes folders or a PyTorch Dataset, but is {data!r:.80}.")
         sources = [_parse_source(text) for text in texts]
     if not sources:
         raise UsageError("Training needs a folder of images.")
@@ -80,19 +84,95 @@ def parse_sources(data: Data) -> list[Source]:
     return sources
 
 
-def _evenly_spaced(paths: list[Path], count: int) -> list[Path]:
-    """Return up to `count` of the paths, evenly spaced through the list."""
-    count = min(count, len(paths))
-    return [paths[(2 * i + 1) * len(paths) // (2 * count)] for i in range(count)]
+class _Splits(NamedTuple):
+    """The training images, and the images in any validation folders. Test images are left out."""
+
+    training: list[Path]
+    validation: list[Path]
 
 
-def _validation_sample(paths: list[Path], limit: int, notes: list[str]) -> list[Path]:
+def _listed_images(source: Path, notes: list[str]) -> list[Path]:
+    """Return the images of a folder, or of a text file with one path on each line."""
+    if not source.is_file():
+        return find_pictures(source, notes)
+    text = read_file(source, UsageError).removeprefix(codecs.BOM_UTF8)
+    if b"\0" in text:
+        raise UsageError(f"{source} is neither a folder nor a list of paths in UTF-8.")
+    paths = [
+        source.parent / os.fsdecode(line.strip()) for line in text.splitlines() if line.strip()
+    ]
+    if not any(map(os.path.isfile, paths)):
+        raise UsageError(
+            f"{source} lists no file that exists. Relative paths start from the folder of the list."
+        )
+    return paths
+
+
+def _role(name: str, whole: bool = False) -> str | None:
+    """Return "train", "validation" or "test" if a folder's name contains that word, or else None.
+
+    A capital letter starts a new word, as in `trainA`, and `testset` counts as `test`. With
+    `whole`, the name must consist of the word alone, apart from trailing digits and dashes.
+    """
+    words = re.sub("(?<=[a-z])(?=[A-Z])", "_", name).lower()
+    layout = r"^{}([ _-]?{})?[\d_-]*$" if whole else r"(?<![a-z]){}({})?(?![a-z])"
+    patterns = {role: layout.format(word, "(sets?|data|images)") for role, word in _ROLES.items()}
+    return next((role for role, pattern in patterns.items() if re.search(pattern, words)), None)
+
+
+def _reserved_folders(root: Path, paths: list[Path]) -> dict[Path, str]:
+    """Return the folders under `root` that hold validation or test images, each with its role.
+
+    A name such as `val2017` always counts. A longer name such as `DIV2K_valid_HR` counts only
+    beside a training folder, so that a class folder called `test_tube` is still trained on.
+    """
+    leaves = {path.parent.relative_to(root) for path in paths}
+    folders = {root / folder for leaf in leaves for folder in (leaf, *leaf.parents)} - {root}
+    divided = {folder.parent for folder in folders if _role(folder.name) == "train"}
+    roles = {f: _role(f.name, whole=f.parent not in divided) for f in sorted(folders)}
+    return {folder: role for folder, role in roles.items() if role and role != "train"}
+
+
+def _find_splits(source: Path, notes: list[str]) -> _Splits:
+    """Divide a folder's images by the names of its subfolders. A text file is not divided."""
+    paths = _listed_images(source, notes)
+    if source.is_file() or not (reserved := _reserved_folders(source, paths)):
+        return _Splits(paths, [])
+    roles = {path: {reserved[p] for p in path.parents if p in reserved} for path in paths}
+    training = [path for path in paths if not roles[path]]
+    if not training:
+        raise UsageError(
+            f"{source} holds only validation and test images. To train on some of them, pass "
+            "their subfolder as --data."
+        )
+    in_train = [path for path in training if path.relative_to(source).parts[0].lower() == "train"]
+    if in_train and any(folder.parent == source for folder in reserved):
+        training = in_train
+        notes.append(f"Training on {source / in_train[0].relative_to(source).parts[0]} alone.")
+    else:
+        notes.append(f"Not training on {some([str(folder) for folder in reserved], 5)}.")
+    return _Splits(training, [path for path in paths if roles[path] == {"validation"}])
+
+
+def _evenly_spaced(items: Sequence[_Item], count: int) -> list[_Item]:
+    """Return up to `count` of the items, evenly spaced through the list."""
+    count = min(count, len(items))
+    return [items[(2 * i + 1) * len(items) // (2 * count)] for i in range(count)]
+
+
+def to_hold_out(items: Sequence[_Item]) -> list[_Item]:
+    """Return the training images that serve for validation if there are no others."""
+    return _evenly_spaced(items, min(max(len(items) // _HOLD_OUT_ONE_IN, 1), _MAX_HELD_OUT))
+
+
+def validation_sample(paths: list[Path], given: bool, notes: list[str]) -> list[Path]:
+    limit = _MAX_GIVEN_VALIDATION if given else _MAX_DETECTED_VALIDATION
     if len(paths) > limit:
         notes.append(f"Validating on a sample of {limit} of the {len(paths):,} validation images.")
     return _evenly_spaced(paths, limit)
 
 
-def _digest(value: object) -> str:
+def digest(value: object) -> str:
     return xxhash.xxh3_64_hexdigest(ascii(value).encode())
 
 
@@ -101,8 +181,8 @@ def _name_and_bytes(path: Path) -> tuple[str, int]:
     return path.name, path.stat().st_size
 
 
-def _digests(paths: list[Path]) -> list[str]:
-    return [_digest(_name_and_bytes(path)) for path in paths]
+def file_digests(paths: list[Path]) -> list[str]:
+    return [digest(_name_and_bytes(path)) for path in paths]
 
 
 def _hold_out(paths: list[Path], earlier: Collection[str]) -> list[Path]:
@@ -110,11 +190,11 @@ def _hold_out(paths: list[Path], earlier: Collection[str]) -> list[Path]:
 
     A resumed run keeps its `earlier` choice, because it has trained on all the other images.
     """
-    default = _evenly_spaced(paths, min(max(len(paths) // _HOLD_OUT_ONE_IN, 1), _MAX_HELD_OUT))
-    if not earlier or _digests(default) == list(earlier):
+    default = to_hold_out(paths)
+    if not earlier or file_digests(default) == list(earlier):
         return default
     return [
-        p for p, digest in zip(paths, _digests(paths), strict=True) if digest in earlier
+        p for p, own in zip(paths, file_digests(paths), strict=True) if own in earlier
     ] or default
 
 
@@ -139,36 +219,44 @@ class Corpus:
     @classmethod
     def scan(
         cls,
-        sources: list[Source],
+        data: Data,
         validation: Path | None,
         crops: list[int],
         earlier: Collection[str] = (),
+        exclude: Collection[Path] = (),
     ) -> "Corpus":
         """Find and divide the images, reading only their headers.
 
         Args:
-            sources: The training data.
+            data: The training data.
             validation: A folder or a list of validation images. By default a validation folder
                 inside the data is used. If there is none, some training images are held out.
             crops: The crop sizes that the schedule uses.
             earlier: When a run is resumed, the `held_out` entry of its stored `facts`.
+            exclude: Files to leave out.
         """
         notes: list[str] = []
-        splits = [find_splits(folder, notes) for folder, _ in sources]
-        found = [split.training for split in splits]
+        sources = _parse_sources(data)
+        splits = [_find_splits(folder, notes) for folder, _ in sources]
+        found = [_without(split.training, exclude) for split in splits]
         if validation:
-            reserved = list(filter(os.path.isfile, listed_images(validation, notes)))
-        elif reserved := [path for split in splits for path in split.validation]:
+            if not (reserved := _without(validation_files(validation, notes), exclude)):
+                raise UsageError(f"Every image of {validation} is a test image.")
+        elif reserved := _without([path for each in splits for path in each.validation], exclude):
             folders = dict.fromkeys(str(path.parent) for path in reserved)
             notes.append(f"Validating on {some(list(folders), 3)}.")
         sizes = {path: _size_or_zeros(path) for paths in found for path in paths}
         usable = [path for path, size in sizes.items() if min(size) >= min(crops)]
         reserved = reserved or _hold_out(usable, earlier)
-        limit = _MAX_GIVEN_VALIDATION if validation else _MAX_DETECTED_VALIDATION
-        held_out = _validation_sample(reserved, limit, notes)
-        excluded = {path.resolve() for path in reserved}
-        training = {path: sizes[path] for path in usable if path.resolve() not in excluded}
+        held_out = validation_sample(reserved, bool(validation), notes)
+        training = {path: sizes[path] for path in _without(usable, reserved)}
         for source, paths in zip(sources, found, strict=True):
+            if not paths or (validation and not _without(paths, reserved)):
+                role = "validation" if paths else "test"
+                raise UsageError(
+                    f"Every image of {source.folder} is also a {role} image, and those are never "
+                    "trained on. Keep the two sets in separate folders."
+                )
             if not any(path in training and min(sizes[path]) >= max(crops) for path in paths):
                 raise _nothing_usable(source.folder, [min(sizes[p]) for p in paths], max(crops))
         unreadable = sum(min(size) == 0 for size in sizes.values())
@@ -186,30 +274,16 @@ class Corpus:
         By default an image is identified by the name and the size of its file.
         """
         groups = [(list(pool.sizes), pool.share) for pool in self.pools] + [(self.held_out, 0)]
-        return _digest([([identify(path) for path in paths], share) for paths, share in groups])
+        return digest([([identify(path) for path in paths], share) for paths, share in groups])
 
-    def facts(self) -> dict[str, Any]:
-        """Return what a checkpoint stores about the images: digests, and no file names."""
-        return {"pictures": self.fingerprint(), "held_out": _digests(self.held_out)}
 
-    def validates_like(self, stored: Mapping[str, Any]) -> bool:
-        """Return True if a run with these stored `facts` was validated on the same images."""
-        key = "held_out" if "held_out" in stored else "pictures"
-        return stored.get(key) == self.facts()[key]
+def validation_files(source: Path, notes: list[str]) -> list[Path]:
+    return list(filter(os.path.isfile, _listed_images(source, notes)))
 
-    def validation(self) -> list[Tensor]:
-        """Return the central crop of each validation image, as a uint8 tensor (1, 3, H, W)."""
-        crops = []
-        for path in self.held_out:
-            try:
-                centre = plain_picture(path, _VALIDATION_CROP).rgb
-            except ImageError:
-                self.notes.append(f"The validation image {path} is damaged, and is left out.")
-                continue
-            crops.append(torch.tensor(centre).permute(2, 0, 1)[None])
-        if not crops:
-            raise UsageError(f"The validation image {self.held_out[0]} is damaged. Remove it.")
-        return crops
+
+def _without(paths: list[Path], others: Collection[Path]) -> list[Path]:
+    excluded = {path.resolve() for path in others}
+    return [path for path in paths if not excluded or path.resolve() not in excluded]
 
 
 def _size_or_zeros(path: Path) -> Size:

@@ -25,20 +25,23 @@ from lic_zoo._utils.devices import autocast
 _BATCH_WEIGHT = 0.15  # The weight of the newest batch in the moments, at the peak learning rate.
 _FULL_BATCH = 512  # In positions. With fewer, the moments and V change more slowly.
 _RIDGE = 1e-3  # Relative to the mean square of the old inputs.
-_STEP = 1.2  # V's learning rate for a standard deviation of 1, relative to `new_factor`.
 _LEAST_DEVIATION = 0.13  # Limits V's learning rate when the features add almost nothing.
 
 
 class GraftedLayer:
     """A linear layer or convolution whose input channels `columns` are new.
 
+    `speed` is V's learning rate for a standard deviation of 1, divided by that of the whole weight.
+
     Attributes:
         state: The tensors that a resumed run needs. `moments` is the moving average of u uᵀ, where
             u is the input with a 1 appended. `subtracted` is the value of V R after the last step.
     """
 
-    def __init__(self, layer: nn.Module, columns: Sequence[int], processes: Group) -> None:
-        self.layer = layer
+    def __init__(
+        self, layer: nn.Module, columns: Sequence[int], speed: float, processes: Group
+    ) -> None:
+        self._speed = speed
         self.state: dict[str, Tensor] = {}
         self._processes = processes
         self._weight = layer.get_parameter("weight")
@@ -50,20 +53,20 @@ class GraftedLayer:
         self._old = torch.tensor(old, dtype=torch.long, device=processes.device)
         self._batch_moments = self._weight.new_zeros(inputs + 1, inputs + 1)
 
-    @torch.no_grad()
     def observe(self, layer: nn.Module, inputs: tuple[Any, ...]) -> None:
         """Add the layer's input to the moments of this batch. This is a forward pre-hook."""
+        if not layer.training:
+            return
         x = inputs[0] if isinstance(layer, nn.Linear) else inputs[0].movedim(-3, -1)
-        rows = F.pad(x.reshape(-1, x.shape[-1]).float(), (0, 1), value=1)
+        rows = F.pad(x.detach().reshape(-1, x.shape[-1]).float(), (0, 1), value=1)
         with autocast(rows.device, enabled=False):
             self._batch_moments.addmm_(rows.T, rows)
-
-    def start_batch(self) -> None:
-        self._batch_moments.zero_()
 
     def before_step(self, relative_learning_rate: float) -> None:
         """Update the regression, and replace V's gradient by the gradient for the innovation."""
         batch = self._processes.sum_over_processes(self._batch_moments)
+        batch = torch.where(batch.isfinite().all(), batch, 0)
+        self._batch_moments.zero_()
         moments = self.state.setdefault("moments", torch.zeros_like(batch))
         # The moments change more slowly as the learning rate decays. Otherwise, the noise in R
         # would remain in W.
@@ -76,13 +79,10 @@ class GraftedLayer:
             joined = _with_bias(gradient, None if self._bias is None else self._bias.grad)
             gradient[:, self._new] -= _mix(joined[:, self._old], self._regression)
 
-    def after_step(self, speed: float) -> None:
-        """Lengthen V's step, and compensate in W and b.
-
-        `speed` is the schedule's `new_factor`, divided by the factor with which V has just moved.
-        """
+    def after_step(self) -> None:
+        """Lengthen V's step, and compensate in W and b."""
         weight, new = self._weight, self._new
-        factor = speed * _STEP * self._fullness.sqrt() / self._deviation.clamp_min(_LEAST_DEVIATION)
+        factor = self._speed * self._fullness.sqrt() / self._deviation.clamp_min(_LEAST_DEVIATION)
         weight[:, new] = self._before.lerp(weight[:, new], factor)
         predictable = self._predictable_part()
         change = predictable - self.state["subtracted"]

@@ -1,118 +1,174 @@
-"""The optimisers of one stage."""
+"""The optimisers of one stage. They give each tensor the learning rate that the schedule sets."""
 
 import contextlib
-from collections.abc import Iterator
-from typing import Any
+import math
+import re
+from typing import Any, NamedTuple
 
 import torch
-from torch import Tensor
+from torch import Tensor, nn
 
-from lic_zoo._model.graft_probes import layers_of
-from lic_zoo._model.model import Model
+from lic_zoo._network.provenance import Provenance
 from lic_zoo._training.grafted_layers import GraftedLayer
 from lic_zoo._training.muon import Muon
-from lic_zoo._training.parts import is_within
+from lic_zoo._training.objective import Objective
+from lic_zoo._training.plan import Plan
 from lic_zoo._training.processes import Group
-from lic_zoo._training.schedule import Schedule
+from lic_zoo._training.schedule import Origin, Stage, is_within
 from lic_zoo._training.soap import Soap
 from lic_zoo._utils.devices import has_fused_adam
 
-_QUANTILE_LEARNING_RATE = 1e-3  # CompressAI's learning rate for the quantiles.
 _GRAFT_PREFIX = "graft_"
-# The factor on the learning rate of a grafted context with several layers. Their changes compound,
-# and at the full learning rate the layers that read the features could not keep up.
-_GRAFT_FACTOR = 0.3
 _BETAS = (0.9, 0.999)
 _SHORT_BETAS = (0.9, 0.98)  # For schedules that use Muon or SOAP, which are short.
+
+
+class PartRate(NamedTuple):
+    """The learning rate of a part before warm-up and decay, and the fields whose product it is."""
+
+    part: str
+    learning_rate: float
+    fields: str
+
+
+def _origin(name: str, provenance: Provenance) -> Origin:
+    if name in provenance.trained_tensors:
+        return "warm"
+    is_graft = provenance.new_columns and is_within(name, "entropy_model.contexts")
+    return "graft" if is_graft else "new"
+
+
+def _part(name: str) -> str:
+    """Return the part of the recipe that holds a parameter, such as `entropy_model.hyperprior`."""
+    depth = 3 if name.startswith("entropy_model.contexts.") else 2
+    return re.sub("_$", "", ".".join(name.split(".")[:-1][:depth]))
 
 
 def _groups(by_factor: dict[float, list[Tensor]]) -> list[dict[str, Any]]:
     return [{"params": members, "factor": factor} for factor, members in by_factor.items()]
 
 
-def _deep_contexts(model: Model) -> list[str]:
-    """Return the names of the contexts that have more than one layer for each slice."""
-    return [
-        f"entropy_model.contexts.{label}"
-        for label, slot in model.entropy_model.contexts.labelled()
-        if len(layers_of(slot)) > sum(width > 0 for width in slot.widths)
-    ]
-
-
-class Optimizers:
+class Optimizers(contextlib.ExitStack):
     """The optimisers of one stage, for the parameters that are not frozen.
 
-    Muon or SOAP trains the weight matrices if the schedule selects one of them. Adam trains
-    everything else, including the priors' quantiles, which have a fixed learning rate.
+    Muon or SOAP trains the weight matrices if the schedule selects one of them, and Adam trains the
+    rest. Each opponent has its own optimiser. No method that a step calls waits for the device.
+    Leaving the `with` block removes the hooks from the grafted layers.
+
+    Attributes:
+        rates: The learning rate of each part.
     """
 
-    def __init__(self, model: Model, schedule: Schedule, amp: bool, processes: Group) -> None:
-        named = {name: p for name, p in model.named_parameters() if p.requires_grad}
+    def __init__(self, objective: Objective, plan: Plan, stage: Stage, processes: Group) -> None:
+        super().__init__()
+        model, schedule = objective.model, plan.schedule
+        self._stage, self._schedule = stage, schedule
+        self.rates: dict[PartRate, None] = {}
+        named = dict(model.named_parameters())
+        opponents = {}
+        for label, loss in objective.learning_losses.items():
+            named |= loss.named_parameters(f"losses.{label}")
+            if loss.opponent is not None:
+                own = [p for p in loss.opponent.parameters() if p.requires_grad]
+                opponents[f"losses.{label}.opponent"] = loss.opponent_optimizer(own)
+        named = {name: parameter for name, parameter in named.items() if parameter.requires_grad}
         self._names: dict[Tensor, str] = {parameter: name for name, parameter in named.items()}
-        quantiles = [named.pop(name) for name in list(named) if name.endswith(".quantiles")]
-        self.clipped = list(named.values())
+
         matrices: dict[float, list[Tensor]] = {}
         others: dict[float, list[Tensor]] = {}
-        trained = model.provenance.trained_tensors
-        slowed = _deep_contexts(model) if model.provenance.new_columns else []
+        quantiles = []
         for name, parameter in named.items():
-            part_factor = next((f for p, f in schedule.adam.items() if is_within(name, p)), None)
-            factor = schedule.warm_factor if name in trained else schedule.new_factor
-            if name not in trained and any(is_within(name, part) for part in slowed):
-                factor *= _GRAFT_FACTOR
-            factor *= part_factor or 1
-            is_matrix = parameter.ndim in (2, 4) and min(parameter.shape[:2]) > 2
-            uses_adam = schedule.optimizer == "adam" or part_factor is not None or not is_matrix
-            (others if uses_adam else matrices).setdefault(factor, []).append(parameter)
-        self._grafted = {
-            name: GraftedLayer(model.get_submodule(name.rpartition(".")[0]), columns, processes)
-            for name, columns in model.provenance.new_columns.items()
-            if name in named
-        }
-        self._graft_speed = schedule.new_factor / schedule.warm_factor
-        groups = [*_groups(others), {"params": quantiles, "factor": None}]
+            if name.endswith(".quantiles"):
+                quantiles.append(parameter)
+                self._note_constant(f"{_part(name)}.quantiles", "quantile_learning_rate")
+            elif not is_within(name, *opponents):
+                factors = schedule.factors(name, _origin(name, model.provenance))
+                is_matrix = parameter.ndim in (2, 4) and min(parameter.shape[:2]) > 2
+                uses_adam = schedule.optimizer == "adam" or "adam" in factors or not is_matrix
+                factor = math.prod(factors.values())
+                (others if uses_adam else matrices).setdefault(factor, []).append(parameter)
+                self._note(schedule.adam_part(name) or _part(name), factors)
+
         betas = _BETAS if schedule.optimizer == "adam" else _SHORT_BETAS
-        self._fused = has_fused_adam(processes.device)
-        self.all: list[torch.optim.Optimizer] = [
-            torch.optim.Adam(groups, _QUANTILE_LEARNING_RATE, betas, fused=self._fused)
+        groups = [*_groups(others), {"params": quantiles}]
+        fused = has_fused_adam(processes.device)
+        self._all: list[torch.optim.Optimizer] = [
+            torch.optim.Adam(groups, schedule.quantile_learning_rate, betas, fused=fused)
         ]
         if matrices:
-            dtype = torch.bfloat16 if amp else torch.float32
+            dtype = torch.bfloat16 if plan.amp else torch.float32
             arguments = _groups(matrices), schedule.muon_decay, dtype, processes
             one_sided = schedule.optimizer == "one_sided_soap"
-            self.all.append(
-                Muon(*arguments) if schedule.optimizer == "muon" else Soap(*arguments, one_sided)
-            )
+            is_muon = schedule.optimizer == "muon"
+            self._all.append(Muon(*arguments) if is_muon else Soap(*arguments, one_sided))
+        # The model's gradient and each opponent's are clipped apart.
+        self._clipped = [[p for group in (*others.values(), *matrices.values()) for p in group]]
+        for part, optimizer in opponents.items():
+            self._all.append(optimizer)
+            self._clipped.append([p for group in optimizer.param_groups for p in group["params"]])
+            for group in optimizer.param_groups:
+                group["lr"] = schedule.opponent_learning_rate
+            self._note_constant(part, "opponent_learning_rate")
 
-    @contextlib.contextmanager
-    def observing(self) -> Iterator[None]:
-        """Let the grafted layers measure their inputs during a forward pass."""
-        with contextlib.ExitStack() as hooks:
-            for grafted in self._grafted.values():
-                grafted.start_batch()
-                hooks.enter_context(grafted.layer.register_forward_pre_hook(grafted.observe))
-            yield
+        self._grafted: dict[str, GraftedLayer] = {}
+        for name, columns in model.provenance.new_columns.items():
+            if name in named:
+                factors = {
+                    field: getattr(schedule, field) for field in ("new_factor", "column_factor")
+                }
+                speed = math.prod(factors.values()) / math.prod(
+                    schedule.factors(name, "warm").values()
+                )
+                layer = model.get_submodule(name.rpartition(".")[0])
+                self._grafted[name] = GraftedLayer(layer, columns, speed, processes)
+                self.enter_context(layer.register_forward_pre_hook(self._grafted[name].observe))
+                self._note(f"new columns of {_part(name)}", factors)
+
+    def _note(self, part: str, factors: dict[str, float]) -> None:
+        rate = self._stage.learning_rate * math.prod(factors.values())
+        self.rates[PartRate(part, rate, " × ".join(["learning_rate", *factors]))] = None
+
+    def _note_constant(self, part: str, field: str) -> None:
+        self.rates[PartRate(part, getattr(self._schedule, field), field)] = None
+
+    def zero_grad(self) -> None:
+        for parameter in self._names:
+            parameter.grad = None
 
     @torch.no_grad()
-    def step(self, learning_rate: float, peak_learning_rate: float) -> None:
+    def clip_gradients(self) -> Tensor:
+        """Clip the gradients, and return the model's norm before clipping.
+
+        If any norm is not finite, all gradients become zero and the result is not finite either.
+        """
+        norm, *others = (nn.utils.clip_grad_norm_(p, self._schedule.clip) for p in self._clipped)
+        norm = sum((0 * other for other in others), norm)
+        # NaN times 0 is NaN, so the product is taken of the bits. A branch would wait for a GPU.
+        bits = [p.grad.view(torch.int32) for p in self._names if p.grad is not None]
+        if bits:
+            torch._foreach_mul_(bits, norm.isfinite().to(bits[0].device, torch.int32))
+        return norm
+
+    @torch.no_grad()
+    def step(self, learning_rate: float) -> None:
         for grafted in self._grafted.values():
-            grafted.before_step(learning_rate / peak_learning_rate)
-        for optimizer in self.all:
+            grafted.before_step(learning_rate / self._stage.learning_rate)
+        for optimizer in self._all:
             for group in optimizer.param_groups:
-                if group["factor"] is not None:
+                if "factor" in group:
                     group["lr"] = learning_rate * group["factor"]
             optimizer.step()
         for grafted in self._grafted.values():
-            grafted.after_step(self._graft_speed)
+            grafted.after_step()
 
     def state(self) -> dict[str, Tensor]:
-        """Return the optimiser state by parameter name. All processes must call this method."""
-        for optimizer in self.all:
+        """Return the optimisers' state by parameter name. All processes must call this method."""
+        for optimizer in self._all:
             if isinstance(optimizer, Soap):
                 optimizer.collect_state()
         return {
-            f"{self._names[parameter]}/{key}": value
-            for optimizer in self.all
+            f"{self._names[parameter]}/{key}": torch.as_tensor(value)
+            for optimizer in self._all
             for parameter, state in optimizer.state.items()
             for key, value in state.items()
         } | {
@@ -122,26 +178,23 @@ class Optimizers:
         }
 
     def restore(self, tensors: dict[str, Tensor]) -> None:
-        """Load the tensors that `state` returned."""
+        """Load the tensors that `state` returned, and ignore any others."""
         owners = {
-            self._names[parameter]: (optimizer, parameter)
-            for optimizer in self.all
+            self._names[parameter]: (optimizer, group, parameter)
+            for optimizer in self._all
             for group in optimizer.param_groups
             for parameter in group["params"]
         }
         for path, value in tensors.items():
             name, _, key = path.partition("/")
-            if name not in owners:  # An older run may have trained a parameter that is fixed.
+            if not key or name not in owners:
                 continue
-            optimizer, parameter = owners[name]
+            optimizer, group, parameter = owners[name]
+            on_host = key == "step" and not group.get("fused")
+            restored = value.to("cpu" if on_host else parameter.device, copy=True)
             if key.startswith(_GRAFT_PREFIX):
-                restored = value.to(parameter.device, copy=True)
                 self._grafted[name].state[key.removeprefix(_GRAFT_PREFIX)] = restored
-                continue
-            if key == "step":
-                restored = value.to(parameter.device if self._fused else "cpu", copy=True)
-            elif isinstance(optimizer, Soap):
-                restored = value.to(parameter.device, copy=True)
-            else:  # Fused Adam needs the state in the same memory layout as the parameter.
-                restored = torch.empty_like(parameter).copy_(value)
-            optimizer.state[parameter][key] = restored
+            elif key != "step" and group.get("fused"):  # It needs the parameter's memory layout.
+                optimizer.state[parameter][key] = torch.empty_like(parameter).copy_(value)
+            else:
+                optimizer.state[parameter][key] = restored

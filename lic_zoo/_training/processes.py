@@ -1,15 +1,18 @@
-"""The processes of a run, which may be several under `torchrun`, and the signals that stop them."""
+"""The processes of a run: their group under `torchrun`, their signals and their CPU settings."""
 
 import atexit
 import contextlib
+import ctypes
 import os
 import signal
+import sys
 import threading
 from collections.abc import Iterator
 from dataclasses import dataclass
 from datetime import timedelta
 from typing import TypeVar
 
+import numpy as np
 import torch
 import torch.distributed as dist
 from torch import Tensor
@@ -18,6 +21,9 @@ _Value = TypeVar("_Value")
 
 # Processes wait while rank 0 validates. In a study, they wait for each other's entire runs.
 _TIMEOUT = timedelta(days=30)
+
+# The options of glibc's mallopt, by number.
+_TRIM_THRESHOLD, _TOP_PAD, _MMAP_THRESHOLD = -1, -2, -3
 
 
 @dataclass(frozen=True)
@@ -28,14 +34,6 @@ class Group:
     rank: int = 0
     size: int = 1
 
-    def max_over_processes(self, *values: float) -> list[float]:
-        """Return the maximum of each value over all processes."""
-        if self.size == 1:
-            return list(values)
-        shared = torch.tensor(values, device=self.device if dist.get_backend() == "nccl" else "cpu")
-        dist.all_reduce(shared, dist.ReduceOp.MAX)
-        return shared.tolist()
-
     def sum_over_processes(self, tensor: Tensor) -> Tensor:
         """Replace a tensor by its sum over all processes, and return it."""
         if self.size > 1:
@@ -44,7 +42,7 @@ class Group:
 
     def barrier(self) -> None:
         """Wait until every process has reached this point."""
-        self.max_over_processes(0)
+        self.collect(None)
 
     def own_indexes(self, tensors: list[Tensor]) -> list[int]:
         """Return the indexes of the tensors that this process works on. The work is balanced."""
@@ -108,3 +106,24 @@ def caught_signals() -> Iterator[list[int]]:
     finally:
         for number, handler in before.items():
             signal.signal(number, handler)
+
+
+def keep_freed_memory() -> None:
+    """Stop glibc from returning the memory of the activations to the system after every step."""
+    if sys.platform == "linux" and hasattr(libc := ctypes.CDLL(None), "mallopt"):
+        libc.mallopt(_TRIM_THRESHOLD, 2**31 - 1)
+        libc.mallopt(_TOP_PAD, 1 << 28)
+        libc.mallopt(_MMAP_THRESHOLD, 1 << 25)
+
+
+@contextlib.contextmanager
+def without_denormals() -> Iterator[None]:
+    """Flush denormal floats to zero. Distribution tails produce them, and they slow a CPU."""
+    were_kept = sys.float_info.min / 2 > 0
+    if were_kept:  # NumPy warns if it first inspects a type while denormals are flushed.
+        np.finfo(np.float32), np.finfo(np.float64)
+    torch.set_flush_denormal(True)
+    try:
+        yield
+    finally:
+        torch.set_flush_denormal(not were_kept)

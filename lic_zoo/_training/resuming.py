@@ -1,140 +1,155 @@
-"""Reads a stored run, and checks that it is the run that the user asks to resume."""
+"""Opens a stored run of any release, and checks that it is the run that the user asks to resume."""
 
 import warnings
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import replace
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
+
+import torch
 
 from lic_zoo._checkpoints import native
 from lic_zoo._checkpoints.identity import same_network
-from lic_zoo._checkpoints.references import BEST, LAST
-from lic_zoo._recipe.compose import Tree
+from lic_zoo._checkpoints.records import LAST
+from lic_zoo._model.build import build_untrained, build_warm_started, load_model, read_start
+from lic_zoo._model.model import Model
+from lic_zoo._recipe.compose import compose
 from lic_zoo._recipe.fields import validate
 from lic_zoo._recipe.migration import fit_to_stored, upgraded
-from lic_zoo._recipe.schema import Recipe, check, resolve
-from lic_zoo._training.folder import LOG
-from lic_zoo._training.options import Options
-from lic_zoo._training.plan import Plan
-from lic_zoo._training.position import Position
-from lic_zoo._utils.files import refuse_existing
+from lic_zoo._recipe.schema import check, resolve
+from lic_zoo._training.config import Config
+from lic_zoo._training.folder import kept_source
+from lic_zoo._training.plan import Plan, make_plan, recipe_source, start_name, without_path
+from lic_zoo._training.progress import RUN_VERSION, Progress
 from lic_zoo._utils.text import some
 from lic_zoo.errors import CheckpointError, LicWarning, UsageError
 
 
-@dataclass(frozen=True)
-class StoredRun:
-    """The description of a run that is stored in its `last.safetensors`.
+class StoredRun(NamedTuple):
+    """What `last.safetensors` says about its run.
 
     Attributes:
-        out: The run's folder.
-        plan: The plan, with its recipe migrated to the current checkpoint format.
-        written: The recipe as it is stored in the file.
-        position: How far the run has come.
-        images: The value of `Corpus.facts` when the file was written. Checkpoint format 1 has
-            fewer entries.
+        plan: The plan, migrated to the current format.
+        written: The plan's recipe as it is stored in the file.
+        progress: How far the run has come.
+        images: The `facts` of its images. Older runs have fewer entries.
     """
 
-    out: Path
     plan: Plan
     written: dict[str, Any]
-    position: Position
+    progress: Progress
     images: dict[str, Any]
-
-    @classmethod
-    def read(cls, out: Path) -> "StoredRun | None":
-        if not (last := out / LAST).exists():
-            return None
-        header = native.read_header(last)
-        if header is None or "position" not in header.training:
-            raise CheckpointError(
-                f"{last} has no training state to resume. Use it with --warm-start."
-            )
-        plan = validate(Plan, header.training["plan"], str(last))
-        written = plan.recipe
-        recipe = resolve(upgraded(written, header.schema, header.providers))
-        plan.recipe = recipe.model_dump(mode="json")
-        images = {k: v for k, v in header.training.items() if k not in ("plan", "position")}
-        return cls(out, plan, written, Position.of(header), images)
 
     @property
     def is_older(self) -> bool:
-        """Whether the run was started with an older checkpoint format."""
-        return self.position.started_with != native.VERSION
-
-    def older_recipe(self, asked: Tree) -> Recipe | None:
-        """Return the stored recipe of an older run if it describes the same model as `asked`.
-
-        Defaults differ between releases, so the same recipe name or file may now resolve to other
-        values. Returns None for a run of the current format, or for a different model.
-        """
-        if not self.is_older:
-            return None
-        own = resolve(self.plan.recipe)
-        fit_to_stored(asked, self.written, self.plan.recipe)
-        today = check(asked, "recipe")
-        same_loss = (today.lmbda, today.metric) == (own.lmbda, own.metric)
-        return own if same_loss and same_network(today, own) else None
-
-    def differences(self, plan: Plan) -> dict[str, str]:
-        """Return the settings that differ in `plan`, by dotted path, with both values."""
-        before, now = self.plan.essentials(), plan.essentials()
-        if self.plan.warm_start == plan.warm_start:  # The file may have changed since step 0.
-            before["source"] = now["source"]
-        elif before["source"] != now["source"] or now["source"] is None:
-            before["source"], now["source"] = self.plan.warm_start, plan.warm_start
-        return dict(_differences(before, now, ""))
-
-    def check(self, plan: Plan, options: Options, fingerprint: str) -> Plan:
-        """Return the plan to resume with. Raise if `plan` belongs to a different run."""
-        changed = self.differences(plan)
-        if self.is_older and changed:  # A built-in schedule may differ, but the options must not.
-            own = self.plan.schedule.adjusted(
-                options.batch_size, options.crop, options.learning_rate
-            )
-            if not (changed := self.differences(plan.model_copy(update={"schedule": own}))):
-                _warn(
-                    f"The run in {self.out} continues with the schedule that it was started with."
-                )
-        if changed:
-            causes = [f"{_setting_name(path)} ({values})" for path, values in changed.items()]
-            raise UsageError(
-                f"The run in {self.out} was started with another {some(causes, 3)}. Resume it with "
-                "the same arguments, or start a new run from it with --warm-start."
-            )
-        if self.images.get("pictures", fingerprint) != fingerprint:
-            _warn(
-                f"The training images or their fractions have changed since the run in {self.out} "
-                "was saved. It continues with the current images."
-            )
-        return self.plan.model_copy(update={"amp": plan.amp})  # This machine may lack bfloat16.
+        return self.progress.started_with < RUN_VERSION
 
 
-def _differences(before: Any, now: Any, path: str) -> Iterator[tuple[str, str]]:
+def read_run(folder: Path) -> StoredRun | None:
+    if not (last := folder / LAST).exists():
+        return None
+    header = native.read_header(last)
+    if header is None or "position" not in header.training:
+        raise CheckpointError(f"{last} has no training state to resume. Use it with --warm-start.")
+    images = dict(header.training)
+    progress = Progress(**{"started_with": header.schema, **images.pop("position")})
+    plan = validate(Plan, images.pop("plan"), str(last))
+    written = plan.recipe
+    tree = upgraded(written, header.schema, header.providers)
+    if header.schema < native.VERSION:  # Only the tensors tell some of an older recipe's choices.
+        fit_to_stored(tree, header.recipe, load_model(last).recipe)
+    recipe = resolve(tree)
+    plan.recipe = recipe.model_dump(mode="json") | {"schedule": without_path(recipe.schedule)}
+    plan.warm_start = plan.warm_start and without_path(plan.warm_start)
+    return StoredRun(plan, written, progress, images)
+
+
+def resumed_plan(config: Config, stored: StoredRun, notes: list[str]) -> tuple[Model, Plan]:
+    """Return the model at step 0 and the stored plan. Raise if `config` asks for another run."""
+    name, rebuilding = start_name(config), config
+    if config.warm_start is not None and stored.plan.source and name == stored.plan.warm_start:
+        kept = kept_source(config.out, stored.plan.source)
+        if kept.exists():  # The run has overwritten the checkpoint that it started from.
+            rebuilding = config.model_copy(update={"warm_start": kept})
+    model = _older_model(rebuilding, stored) if stored.is_older else None
+    model, asked = make_plan(rebuilding, notes, model)
+    asked.warm_start = name
+    changed = _differences(stored.plan, asked)
+    if changed and stored.is_older:  # A built-in schedule may have changed, but no option may.
+        asked.schedule = stored.plan.schedule.adjusted(config)
+        if not (changed := _differences(stored.plan, asked)):
+            _warn(f"The run in {config.out} continues with the schedule that it was started with.")
+    if changed:
+        raise UsageError(
+            f"The run in {config.out} was started with another {some(changed, 3)}. Resume it with "
+            "the same arguments, or start a new run from it with --warm-start."
+        )
+    return model, stored.plan.model_copy(update={"amp": asked.amp})  # A machine may lack it.
+
+
+def _older_model(config: Config, stored: StoredRun) -> Model | None:
+    """Return an older run's model at step 0, or None if `config` describes a different model.
+
+    Defaults differ between releases, so the same recipe may now resolve to other values.
+    """
+    own, asked = resolve(stored.plan.recipe), compose(recipe_source(config), config.overrides)
+    fit_to_stored(asked, stored.written, stored.plan.recipe)
+    today = check(asked, "recipe")
+    start = config.model if isinstance(config.model, Model) else config.warm_start
+    weights = None if start is None else read_start(start)
+    today.rate_offset = own.rate_offset  # It follows from λ and the warm start, which are compared.
+    same_loss = (today.lmbda, today.metric, today.losses) == (own.lmbda, own.metric, own.losses)
+    if not (same_loss and same_network(today, own)):
+        return None
+    own.schedule = today.schedule
+    torch.manual_seed(config.seed)
+    model = build_untrained(own) if weights is None else build_warm_started(own, weights)[0]
+    if isinstance(config.model, Model):
+        model.provenance = replace(config.model.current_provenance(), source=stored.plan.source)
+    if stored.progress.started_with == 1:  # Its grafted columns were trained like any others.
+        model.provenance = replace(model.provenance, new_columns={})
+    return model
+
+
+def _differences(stored: Plan, asked: Plan) -> list[str]:
+    """Describe each setting that differs, with both of its values."""
+    before, now = stored.essentials(), asked.essentials()
+    if stored.warm_start == asked.warm_start:  # The file may have changed since step 0.
+        before["source"] = now["source"]
+    elif before["source"] != now["source"] or now["source"] is None:
+        before["source"], now["source"] = stored.warm_start, asked.warm_start
+    return list(_changed(before, now, ""))
+
+
+def _changed(before: Any, now: Any, path: str) -> Iterator[str]:
     if path == "schedule.stages" and len(before) == len(now):
         before, now = dict(enumerate(before)), dict(enumerate(now))
     if isinstance(before, dict) and isinstance(now, dict):
         for key in before | now:
-            yield from _differences(before.get(key), now.get(key), f"{path}.{key}".lstrip("."))
+            yield from _changed(before.get(key), now.get(key), f"{path}.{key}".lstrip("."))
     elif before != now:
-        yield path, f"{before!s:.60}, and now {now!s:.60}"
+        last = path.rpartition(".")[2]
+        is_option = last in ("batch_size", "learning_rate", "crop", "freeze")
+        name = last.replace("_", " ") if is_option else {"source": "warm start"}.get(path, path)
+        yield f"{name} ({before!s:.60}, and now {now!s:.60})"
 
 
-def _setting_name(path: str) -> str:
-    last = path.rpartition(".")[2]
-    is_option = last in ("batch_size", "learning_rate", "crop", "freeze")
-    return last.replace("_", " ") if is_option else {"source": "warm start"}.get(path, path)
+def check_images(out: Path, stored: dict[str, Any], now: dict[str, Any], digests: set[str]) -> None:
+    """Raise if a run is resumed on wholly different images, and warn if only some have changed.
+
+    `stored` and `now` are `facts`, and `digests` identify all the current training images.
+    """
+    if "sample" in stored and digests.isdisjoint(stored["sample"]):
+        raise UsageError(
+            f"The run in {out} was trained on other images. Resume it with the same --data, or "
+            f"fine-tune it on these images with --warm-start {out} and another --out."
+        )
+    if stored.get("pictures", now["pictures"]) != now["pictures"]:
+        _warn(
+            f"The training images or their fractions have changed since the run in {out} was "
+            "saved. It continues with the current images."
+        )
 
 
 def _warn(message: str) -> None:
     warnings.warn(message, LicWarning, stacklevel=2)
-
-
-def refuse_other_run(out: Path, resume: bool, force: bool) -> None:
-    """Raise if starting at step 0 would overwrite a run that the user did not ask to replace."""
-    for name in (LAST, BEST, LOG):
-        if (out / name).exists() and not (resume or force):
-            raise UsageError(
-                f"{out} holds a run. Pass --resume to continue it, or --force to replace it."
-            )
-        refuse_existing(out / name, force=True)

@@ -20,9 +20,6 @@ import numpy as np
 
 from lic_zoo._training.data import Corpus
 
-CACHE_BYTES = 1 << 30
-"""The memory that each process may use to keep decoded images."""
-
 CROPS_PER_DECODE = 8
 
 _MIN_STRIDE = 17
@@ -66,12 +63,14 @@ def _epoch_order(seed: int, epoch: int, pool: int, length: int) -> np.ndarray:
 class Sampler:
     """Draws images whose sides are at least `crop` pixels, according to the pools' shares."""
 
-    def __init__(self, corpus: Corpus, crop: int, seed: int, batch_size: int) -> None:
+    def __init__(
+        self, corpus: Corpus, crop: int, seed: int, batch_size: int, cache_bytes: int
+    ) -> None:
         pixels = [
             {path: math.prod(size) for path, size in pool.sizes.items() if min(size) >= crop}
             for pool in corpus.pools
         ]
-        overflows_cache = 3 * sum(sum(pool.values()) for pool in pixels) > CACHE_BYTES
+        overflows_cache = 3 * sum(sum(pool.values()) for pool in pixels) > cache_bytes
         self._paths = [list(pool) for pool in pixels]
         self._is_large = [
             (np.array(list(pool.values())) > _LARGE_PIXELS) & overflows_cache for pool in pixels

@@ -1,19 +1,64 @@
-"""The fields of a training schedule, which is read from a YAML file."""
+"""A training schedule: its stages, what each of them trains, and at which learning rate.
 
+A schedule is read from a YAML file, such as those in `recipes/schedules`. The learning rate of a
+tensor is its stage's `learning_rate_at`, times the fields that `Schedule.factors` returns for it.
+"""
+
+from collections.abc import Iterable
+from fnmatch import fnmatchcase
 from pathlib import Path
 from typing import Annotated, Any, Literal
 
 from pydantic import Field
+from torch import nn
 
-from lic_zoo._recipe.catalog import locate
+from lic_zoo._recipe.catalog import locate, read_yaml
 from lic_zoo._recipe.fields import Fields, validate
-from lic_zoo._recipe.yaml_text import read_yaml
+from lic_zoo._training.config import BatchSize, Config, Count, Side
+from lic_zoo._utils.text import suggest
 from lic_zoo.errors import UsageError
 from lic_zoo.options import Positive, Share
 
-Count = Annotated[int, Field(ge=1, le=10**9)]
-Side = Annotated[int, Field(ge=1, le=8192)]
-BatchSize = Annotated[int, Field(ge=1, le=4096)]
+Origin = Literal["warm", "new", "graft"]
+"""Whether a tensor was loaded by a warm start, is new, or is new and in a grafted context."""
+
+_ALIASES = {
+    "entropy_model.parameters": ("entropy_model.head",),
+    "entropy_model.wrapper": ("entropy_model.contexts.*.wrapper",),
+    "entropy_model.distribution": ("entropy_model.distribution", "entropy_model.extra"),
+    "g_a": ("transform.analysis",),
+    "g_s": ("transform.synthesis",),
+}
+"""Other names for parts of a model, each with the prefixes of its parameter names."""
+
+
+def _spellings(part: str) -> list[str]:
+    """Return the prefixes of parameter names that a part can stand for."""
+    for alias, places in _ALIASES.items():
+        if part == alias or part.startswith(f"{alias}."):
+            return [place + part.removeprefix(alias) for place in places]
+    if part.startswith("entropy_model.contexts.") and part.count(".") > 2:
+        *_, label, rest = part.split(".", 3)
+        return [part, f"entropy_model.contexts.{label}_.{rest}"]
+    return [part]
+
+
+def is_within(name: str, *parts: str) -> bool:
+    """Return True if the parameter `name` belongs to one of the parts, which may contain `*`."""
+    tails = ("", ".*", "_.*")  # A context's label has an underscore after it.
+    spellings = (spelling for part in parts for spelling in _spellings(part))
+    return any(fnmatchcase(name, spelling + tail) for spelling in spellings for tail in tails)
+
+
+def check_parts(model: nn.Module, parts: Iterable[str], purpose: str) -> None:
+    """Raise if the model lacks one of the parts. `purpose` completes the error message."""
+    names = [name for name, _ in model.named_parameters()]
+    modules = [f"{name}.weight" for name, _ in model.named_modules()]  # Some have no parameters.
+    for part in parts:
+        # Only a variable-rate model has a gain.
+        if not any(is_within(name, part) for name in [*names, *modules, "gain"]):
+            known = {".".join(name.split(".")[:depth]) for name in names for depth in (1, 2)}
+            raise UsageError(f"The model has no part '{part}' {purpose}. {suggest(part, known)}")
 
 
 class Stage(Fields):
@@ -51,12 +96,22 @@ class Stage(Fields):
         description="Changes to the recipe for this stage, by dotted path. Weights with matching "
         "names and shapes carry over between stages.",
     )
+    losses: dict[str, Annotated[float, Field(ge=0)]] = Field(
+        {},
+        description="Other weights for the recipe's `losses` in this stage, by label. A loss with "
+        "the weight 0 is not computed.",
+    )
     objective: Literal["noise", "symbols", "skip"] = Field(
         "noise",
         description="`noise` estimates the bit rate from the latent plus uniform noise. `symbols` "
         "estimates it from the quantized symbols, and is meant for a frozen analysis transform. "
-        "`skip` trains only the skip component.",
+        "`skip` trains only the skip component, which no other stage trains.",
     )
+
+    def trains(self, name: str) -> bool:
+        """Return True if this stage trains the parameter `name`."""
+        in_skip = is_within(name, "entropy_model.skip")
+        return in_skip == (self.objective == "skip") and not is_within(name, *self.freeze)
 
     def _current(self, changes: dict[int, Any], first: Any, fraction: float) -> Any:
         passed = [step for step in changes if step <= fraction * self.steps + 1e-6]
@@ -92,6 +147,11 @@ class Augment(Fields):
 
 class Schedule(Fields):
     description: str = Field("", description="The line that `lic-zoo list` shows for the schedule.")
+    minutes: Positive | None = Field(
+        None,
+        description="The length of the run in minutes. The stages' `steps` then only give their "
+        "proportions. `--steps` and `--minutes` replace it.",
+    )
     optimizer: Literal["adam", "muon", "soap", "one_sided_soap"] = Field(
         "adam",
         description="`muon` and `soap` train the weight matrices, and leave the other parameters "
@@ -102,19 +162,33 @@ class Schedule(Fields):
         0.0, description="Weight decay for the matrices that Muon or SOAP trains."
     )
     adam: dict[str, Positive] = Field(
-        {}, description="Parts that always use Adam, each with a multiplier for its learning rate."
+        {}, description="Parts that always use Adam, each with a factor for its learning rate."
     )
     batch_size: BatchSize = Field(
         16, description="The number of crops in one step, summed over all processes."
     )
     augment: Augment = Field(Augment(), description="Data augmentation of the crops.")
     warm_factor: Positive = Field(
-        1.0, description="The learning rate multiplier for tensors that a warm start has loaded."
+        1.0, description="The factor on the learning rate of tensors that a warm start has loaded."
     )
     new_factor: Positive = Field(
-        1.0,
-        description="The learning rate multiplier for new tensors. The learning rates of a "
-        "graft are proportional to it.",
+        1.0, description="The factor on the learning rate of new tensors, and of a loss's weights."
+    )
+    graft_factor: Positive = Field(
+        0.3,
+        description="A further factor, after `new_factor`, for the weights of a grafted context. "
+        "At a higher rate, the layers that read a deep context's features cannot keep up.",
+    )
+    column_factor: Positive = Field(
+        1.2,
+        description="A further factor, after `new_factor`, for the input channels that a graft "
+        "adds to a trained layer. It applies to features with a standard deviation of 1.",
+    )
+    quantile_learning_rate: Positive = Field(
+        1e-3, description="The constant learning rate of the priors' quantiles, as in CompressAI."
+    )
+    opponent_learning_rate: Positive = Field(
+        4e-4, description="The constant learning rate of the losses' opponents."
     )
     if_trained: str | None = Field(
         None,
@@ -137,42 +211,39 @@ class Schedule(Fields):
     )
     stages: list[Stage] = Field(min_length=1, description="The stages, in order.")
 
+    def adam_part(self, name: str) -> str | None:
+        """Return the first entry of `adam` that contains the parameter `name`, if any does."""
+        return next((part for part in self.adam if is_within(name, part)), None)
+
+    def factors(self, name: str, origin: Origin) -> dict[str, float]:
+        """Return the fields whose product multiplies the learning rate of the parameter `name`."""
+        factors = {
+            "warm": {"warm_factor": self.warm_factor},
+            "new": {"new_factor": self.new_factor},
+            "graft": {"new_factor": self.new_factor, "graft_factor": self.graft_factor},
+        }[origin]
+        part = self.adam_part(name)
+        return factors if part is None else factors | {"adam": self.adam[part]}
+
     def batch_of(self, stage: Stage) -> int:
         return stage.batch_size or self.batch_size
 
-    def adjusted(
-        self, batch_size: int | None, crop: int | None, learning_rate: float | None
-    ) -> "Schedule":
-        """Return a copy with the user's options applied.
-
-        `learning_rate` replaces that of the first stage, and scales the others by the same factor.
-        """
+    def adjusted(self, config: Config) -> "Schedule":
+        """Return a copy with the user's batch size, crop size and learning rate."""
         schedule = self.model_copy(deep=True)
-        schedule.batch_size = batch_size or self.batch_size
+        schedule.batch_size = config.batch_size or self.batch_size
         first = self.stages[0].learning_rate
         for stage in schedule.stages:
-            if batch_size:
+            if config.batch_size:
                 stage.batch_size = None
-            if crop:
-                stage.crop, stage.crops = crop, {}
-            if learning_rate:
-                stage.learning_rate = stage.learning_rate / first * learning_rate
-                stage.drops = {step: r / first * learning_rate for step, r in stage.drops.items()}
+            if config.crop:
+                stage.crop, stage.crops = config.crop, {}
+            if wanted := config.learning_rate:
+                stage.learning_rate = stage.learning_rate / first * wanted
+                stage.drops = {step: rate / first * wanted for step, rate in stage.drops.items()}
         return schedule
 
 
 def read_schedule(reference: str, folder: Path = Path()) -> Schedule:
     """Return the schedule of a name, or of a path relative to `folder`."""
     return validate(Schedule, read_yaml(locate("schedule", reference, folder)), reference)
-
-
-def scaled_steps(stages: list[Stage], total: int | None) -> list[int]:
-    """Divide `total` steps among the stages in proportion, with at least one step each."""
-    lengths = [stage.steps for stage in stages]
-    if total is None:
-        return lengths
-    if total < len(stages):
-        raise UsageError(f"--steps is {total}, but the schedule has {len(stages)} stages.")
-    shares = [1 + (total - len(stages)) * length // sum(lengths) for length in lengths]
-    shares[lengths.index(max(lengths))] += total - sum(shares)
-    return shares

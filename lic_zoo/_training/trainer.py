@@ -1,45 +1,40 @@
-"""The training loop.
+"""The training loop. `Trainer._train_stage` shows a whole step.
 
 Every random choice is derived from the seed, the step number and the process's rank. A run can
 therefore be resumed exactly from its weights, its optimiser state and its progress.
 """
 
-import contextlib
-import copy
 import math
+import statistics
 import time
-from collections.abc import Callable, Generator
+from collections.abc import Callable
 from typing import Any
 
+import numpy as np
 import torch
-from torch import Tensor
+from torch import Tensor, nn
+from torch.nn.parallel import DistributedDataParallel
 
 from lic_zoo._checkpoints import native
-from lic_zoo._checkpoints.references import BEST, LAST
+from lic_zoo._checkpoints.records import BEST, LAST
 from lic_zoo._model.build import build_untrained
 from lic_zoo._model.graft import load_matching, matching
 from lic_zoo._model.model import Model
-from lic_zoo._training.crops import Crops, batches
-from lic_zoo._training.data import Corpus
-from lic_zoo._training.folder import snapshot_name
-from lic_zoo._training.options import Options
+from lic_zoo._training.config import Config
+from lic_zoo._training.crops import Loader
+from lic_zoo._training.folder import RunFolder, snapshot_name
+from lic_zoo._training.objective import Objective, Scores, build_losses
+from lic_zoo._training.optimizers import Optimizers
 from lic_zoo._training.plan import Plan
-from lic_zoo._training.position import Position
 from lic_zoo._training.processes import Group, caught_signals
-from lic_zoo._training.records import Records
+from lic_zoo._training.progress import Display, Progress
 from lic_zoo._training.schedule import Stage
-from lic_zoo._training.stage import StageRun
-from lic_zoo._utils.devices import to_device
+from lic_zoo._utils.progress import progress_bars, say
+from lic_zoo.errors import UsageError
 
 _SECONDS_BETWEEN_SAVES = 300
-
-Show = Callable[[float, dict[str, Any]], None]
-"""A progress callback. It receives the fraction of the run that is done, and the step's metrics."""
-
-
-def _fixed_parameters(model: Model) -> set[str]:
-    """Return the names of the parameters that a component or the user has made untrainable."""
-    return {name for name, parameter in model.named_parameters() if not parameter.requires_grad}
+_STEPS_BETWEEN_REPORTS = 10  # On an accelerator. Reading the scores makes the host wait for it.
+_MOST_SKIPPED_IN_A_ROW = 100
 
 
 class Trainer:
@@ -52,201 +47,258 @@ class Trainer:
 
     def __init__(
         self,
-        model: Model,
+        config: Config,
         plan: Plan,
-        position: Position,
-        corpus: Corpus,
-        validation: list[Tensor],
-        options: Options,
+        model: Model,
+        progress: Progress,
+        loader: Loader,
+        folder: RunFolder,
         group: Group,
     ) -> None:
-        self._full_model = model
-        self._fixed = _fixed_parameters(model)
+        self._config = config
         self._plan = plan
-        self.position = position
-        self._corpus = corpus
-        self._options = options
+        self._full_model = model
+        self.progress = progress
+        self._loader = loader
+        self._folder = folder
         self._group = group
-        self._validation_images = validation
+        self._fixed = _fixed_parameters(model)
+        torch.manual_seed(plan.seed)
+        self._losses = build_losses(model, group.device)
+        self._unreported: list[tuple[dict[str, Any], Scores]] = []
+        self._skipped_in_a_row = 0
+        self._saved_at = time.monotonic()
         self.broken: set[str] = set()
-        """The image files that have a valid header, but failed to decode."""
-        self._saved = time.monotonic()
-        self._records: Records | None = None
-        self._best_is_unscored = False
-
-    def forget_scores(self) -> None:
-        """Discard the stored validation losses, because the validation images have changed."""
-        position = self.position
-        self._best_is_unscored = position.best is not None and (self._options.out / BEST).exists()
-        position.best = position.start = position.latest = None
+        """The images that have a valid header, but failed to decode."""
 
     @property
     def _stage(self) -> Stage:
-        return self._plan.schedule.stages[self.position.stage]
+        return self._plan.schedule.stages[self.progress.stage]
 
     @property
     def _fraction(self) -> float:
         """The fraction of the current stage that is done."""
-        return self.position.done / self._plan.lengths()[self.position.stage]
+        return self.progress.done / self._plan.lengths()[self.progress.stage]
 
-    def run(self, show: Show) -> int | None:
+    def run(self) -> int | None:
         """Train to the end and return None. If a signal stops the run, return its number."""
-        position, corpus, options = self.position, self._corpus, self._options
-        with contextlib.ExitStack() as stack:
-            if self._group.rank == 0:
-                facts = {"plan": self._plan.model_dump(mode="json"), **corpus.facts()}
-                self._records = Records(options, facts, position.step)
-                stack.callback(self._records.close)
-            counts = {"unreadable": corpus.unreadable, "too_small": corpus.too_small}
-            self._log("data", training=corpus.size, held_out=len(self._validation_images), **counts)
-            signals = stack.enter_context(caught_signals())
-            resuming = position.step > 0
+        progress, resuming = self.progress, self.progress.step > 0
+        with caught_signals() as self._signals, progress_bars() as draw_bar:
+            self._display = Display(draw_bar)
             while True:
-                run = self._resume_stage() if resuming else self._start_stage()
-                if stopped := self._take_steps(run, signals, show):
+                objective = self._build_objective()
+                with Optimizers(objective, self._plan, self._stage, self._group) as optimizers:
+                    if resuming:
+                        self._resume_stage(objective, optimizers)
+                    else:
+                        self._start_stage(objective)
+                    stopped = self._train_stage(objective, optimizers)
+                if stopped or progress.stage + 1 == len(self._plan.schedule.stages):
                     return stopped
-                if position.stage + 1 == len(self._plan.schedule.stages):
-                    return None
-                if run.model is not self._full_model:
-                    load_matching(self._full_model, run.model.state_dict())
-                position.stage += 1
-                position.done = 0
-                resuming = False
+                if objective.model is not self._full_model:
+                    load_matching(self._full_model, objective.model.state_dict())
+                progress.stage, progress.done, resuming = progress.stage + 1, 0, False
 
-    def _log(self, event: str, **values: Any) -> None:
-        if self._records:
-            self._records.log(event, self.position.step, **values)
+    def _train_stage(self, objective: Objective, optimizers: Optimizers) -> int | None:
+        """Train to the end of the stage. Return the number of a signal that stopped it earlier."""
+        config, progress = self._config, self.progress
+        if self._fraction < 1:
+            self._report_learning_rates(optimizers)
+        compute_loss = self._compiled_and_distributed(objective)
+        self._reported_at = time.monotonic()
+        while self._fraction < 1:
+            x, rate, waited = self._next_batch(objective.model)
+            learning_rate = self._stage.learning_rate_at(self._fraction)
 
-    def _stage_model(self) -> Model:
-        """Return the model that the current stage trains."""
-        if not self._stage.overrides:
-            return self._full_model
-        torch.manual_seed(self._plan.seed)
-        model = build_untrained(self._plan.stage_recipe(self._stage))
-        load_matching(model, self._full_model.state_dict())
-        model.provenance = self._full_model.provenance
-        return model
+            loss, scores = compute_loss(x, rate)
+            optimizers.zero_grad()
+            loss.backward()
+            scores["gradient_norm"] = optimizers.clip_gradients()
+            optimizers.step(learning_rate)
 
-    def _prepare_stage(self, model: Model) -> StageRun:
-        fixed = self._fixed | (set() if model is self._full_model else _fixed_parameters(model))
-        return StageRun(model, self._plan, self._stage, self._group, self._options.compile, fixed)
+            progress.step += 1
+            progress.done += self._plan.minutes is None
+            facts = {"learning_rate": learning_rate, "crop": x.shape[2], "wait_seconds": waited}
+            self._unreported.append((facts, scores))
+            if not self._is_time_to_report():
+                continue
+            stopped, save_is_overdue = self._report_steps()
 
-    def _start_stage(self) -> StageRun:
-        position, stages = self.position, self._plan.schedule.stages
-        if position.stage and self._stage.overrides != stages[position.stage - 1].overrides:
-            position.best = None  # The earlier losses were measured on a different model.
-        run = self._prepare_stage(self._stage_model())
-        is_warm = position.step == 0 and bool(self._full_model.provenance.trained_tensors)
+            if validates := self._fraction >= 1 or progress.step % config.save_every == 0:
+                self._validate(objective)
+            if config.keep_every and progress.step % config.keep_every == 0:
+                self._folder.save(snapshot_name(progress.step), objective.model, progress)
+            if validates or stopped or save_is_overdue:
+                self._save(objective.model, optimizers)
+            if stopped:
+                return stopped
+            self._reported_at = time.monotonic()
+        return None
+
+    def _next_batch(self, model: Model) -> tuple[Tensor, Tensor, float]:
+        """Seed the next step. Return its crops, their rate settings, and the seconds it waited."""
+        step, group, began = self.progress.step, self._group, time.monotonic()
+        size = self._plan.schedule.batch_of(self._stage)
+        places = range(group.rank, size, group.size)
+        x = self._loader.batch(step, self._stage.crop_at(self._fraction), places)
+        waited = time.monotonic() - began
+        random = np.random.default_rng([self._plan.seed, step, group.rank, 1])
+        torch.manual_seed(int(random.integers(1 << 62)))
+        # Each crop gets its own band of qualities, so that every batch covers them evenly.
+        bands = (np.array(places) + random.random(len(places))) / size
+        return x / 255, model.rates.settings((1 + 99 * bands).tolist(), group.device), waited
+
+    # Starting a stage.
+
+    def _build_objective(self) -> Objective:
+        """Return the stage's objective, with its model on the device and its frozen parts set."""
+        model, fixed = self._full_model, self._fixed
+        if self._stage.overrides:
+            torch.manual_seed(self._plan.seed)
+            model = build_untrained(self._plan.stage_recipe(self._stage))
+            load_matching(model, self._full_model.state_dict())
+            model.provenance = self._full_model.provenance
+            fixed = fixed | _fixed_parameters(model)
+        for name, parameter in model.to(self._group.device).named_parameters():
+            parameter.requires_grad_(name not in fixed and self._stage.trains(name))
+        return Objective(model, self._losses, self._plan, self._stage).train()
+
+    def _compiled_and_distributed(self, objective: Objective) -> Callable[..., Any]:
+        module: nn.Module = objective
+        if self._config.compile:
+            torch.compiler.reset()  # Earlier stages and runs would use up the limit on graphs.
+            module = torch.compile(objective, dynamic=False)  # type: ignore[assignment]
+        if self._group.size > 1:
+            module = DistributedDataParallel(module, find_unused_parameters=True)
+        return module
+
+    def _start_stage(self, objective: Objective) -> None:
+        plan, progress, stage = self._plan, self.progress, self._stage
+        before = plan.schedule.stages[max(progress.stage - 1, 0)]
+        same_losses = plan.loss_weights(stage) == plan.loss_weights(before)
+        if stage.overrides != before.overrides or not same_losses:
+            progress.best = progress.start = None  # They were those of another model or loss.
+        is_warm = progress.step == 0 and bool(self._full_model.provenance.trained_tensors)
         # A skip stage trains the skip predictor by cross-entropy, which can raise the validation
         # loss. Validate before such a stage, and before training from a warm start, so that the
         # starting weights can be kept as the best checkpoint.
-        if is_warm or (self._stage.objective == "skip" and position.best is None):
-            self._validate(run)
-        return run
+        if is_warm or (stage.objective == "skip" and progress.best is None):
+            self._validate(objective)
 
-    def _resume_stage(self) -> StageRun:
-        model, last = self._stage_model(), self._options.out / LAST
+    def _resume_stage(self, objective: Objective, optimizers: Optimizers) -> None:
+        model, last, best = objective.model, self._folder.path / LAST, self._folder.path / BEST
+        if self.progress.best is None and self._loader.validation and best.exists():
+            # The validation images have changed, so the best checkpoint needs a new score.
+            weights = native.read_tensors(best)
+            if weights.keys() == matching(weights, model).keys() == model.state_dict().keys():
+                model.load_state_dict(weights)
+                self.progress.best = objective.validate(self._loader.validation)["loss"]
         model.load_state_dict(native.read_tensors(last))
         state = native.read_tensors(last, trainer_state=True)
-        aside = {name: state.pop(name) for name in self._tensors_outside(model) if name in state}
-        self._full_model.load_state_dict(aside, strict=False)
-        run = self._prepare_stage(model)
-        run.optimizers.restore(state)
-        if self._best_is_unscored and self._records:
-            self._score_best_again(run)
-        return run
+        with torch.no_grad():
+            for name, tensor in self._tensors_outside(model).items():
+                tensor.copy_(state.get(name, tensor))
+        optimizers.restore(state)
 
-    def _score_best_again(self, run: StageRun) -> None:
-        """Measure the loss of the best checkpoint on the current validation images."""
-        best, latest = self._options.out / BEST, copy.deepcopy(run.model.state_dict())
-        if (weights := native.read_tensors(best)).keys() == latest.keys():
-            run.model.load_state_dict(weights)
-            self.position.best = run.validate(self._validation_images)["loss"]
-            run.model.load_state_dict(latest)
+    # Validating and saving.
+
+    def _validate(self, objective: Objective) -> None:
+        """Log the validation loss, and save the best checkpoint if the loss has improved."""
+        progress = self.progress
+        if not self._loader.validation:
+            return
+        scores = objective.validate(self._loader.validation)
+        self._folder.log("validation", progress.step, **scores)
+        progress.latest = scores["loss"]
+        if progress.step == 0:
+            progress.start = scores["loss"]
+        # Training against an opponent gives up validation loss on purpose, so its latest is best.
+        has_opponent = any(loss.opponent is not None for loss in objective.learning_losses.values())
+        if scores["loss"] < (math.inf if progress.best is None or has_opponent else progress.best):
+            progress.best, progress.best_step = scores["loss"], progress.step
+            self._folder.save(BEST, objective.model, progress)
+
+    def _save(self, model: Model, optimizers: Optimizers) -> None:
+        state = optimizers.state() | self._tensors_outside(model)
+        self._folder.save(LAST, model, self.progress, state)
+        self._saved_at = time.monotonic()
 
     def _tensors_outside(self, model: Model) -> dict[str, Tensor]:
-        """Return the tensors of the full model that `model`, the current stage's model, lacks.
+        """Return what the run may have trained beside `model`, which is the current stage's model.
 
-        Earlier stages may have trained them, so they are saved with the optimiser state.
+        These are the losses' tensors, and those of the full model that this stage sets aside.
         """
-        if self.position.stage == 0:
-            return {}
-        held = matching(self._full_model.state_dict(), model)
-        return {name: t for name, t in self._full_model.state_dict().items() if name not in held}
+        tensors = {}
+        for label, loss in self._losses.items():
+            fixed = _fixed_parameters(loss)
+            own = loss.state_dict().items()
+            tensors |= {f"losses.{label}.{name}": t for name, t in own if name not in fixed}
+        if self.progress.stage > 0:
+            whole = self._full_model.state_dict()
+            tensors |= {name: whole[name] for name in whole.keys() - matching(whole, model).keys()}
+        return tensors
 
-    def _take_steps(self, run: StageRun, signals: list[int], show: Show) -> int | None:
-        """Train to the end of the stage. Return the number of a signal that stopped it earlier."""
-        position, lengths = self.position, self._plan.lengths()
-        with contextlib.closing(self._batches(run.batch_indexes)) as supply:
-            while self._fraction < 1:
-                began = time.monotonic()
-                x = next(supply)
-                waited = time.monotonic() - began
-                figures = self._step(run, x)
-                now = time.monotonic()
-                seconds, unsaved, stopped = self._group.max_over_processes(
-                    now - began, now - self._saved, max(signals, default=0)
-                )
-                position.step += 1
-                position.seconds += seconds
-                position.done += 1 if self._plan.minutes is None else seconds
-                speed = run.batch_size / max(seconds, 1e-6)
-                timing = {"images_per_second": speed, "wait_seconds": waited}
-                self._log("skipped" if run.skipped else "step", **figures, **timing)
-                show((sum(lengths[: position.stage]) + position.done) / sum(lengths), figures)
-                due = self._fraction >= 1 or position.step % self._options.save_every == 0
-                if due:
-                    self._validate(run)
-                self._keep_snapshot(run)
-                if due or stopped or unsaved > _SECONDS_BETWEEN_SAVES:
-                    self._save(run)
-                if stopped:
-                    return int(stopped)
-        return None
+    # Reporting. This is the only place where the host waits for the device and the other processes.
 
-    def _step(self, run: StageRun, x: Tensor) -> dict[str, Any]:
-        learning_rate = self._stage.learning_rate_at(self._fraction)
-        details = {"stage": self._stage.name, "learning_rate": learning_rate, "crop": x.shape[2]}
-        return details | {"psnr": None} | run.step(self.position.step, x, learning_rate)
+    def _is_time_to_report(self) -> bool:
+        config, step = self._config, self.progress.step
+        interval = 1 if self._group.device.type == "cpu" else _STEPS_BETWEEN_REPORTS
+        is_due = any(n and step % n == 0 for n in (interval, config.save_every, config.keep_every))
+        return is_due or self._fraction >= 1 or (bool(self._signals) and self._group.size == 1)
 
-    def _batches(self, indexes: range) -> Generator[Tensor, None, None]:
-        """Yield this process's part of each batch on the device, at the current crop size."""
-        plan, device = self._plan, self._group.device
-        workers = self._options.workers_for(device)
-        while True:
-            crop = self._stage.crop_at(self._fraction)
-            crops = Crops(self._corpus, crop, plan.schedule.augment, plan.seed, indexes)
-            with contextlib.closing(batches(crops, self.position.step, workers)) as loader:
-                while self._stage.crop_at(self._fraction) == crop:
-                    x, broken = next(loader)
-                    for path in sorted(set(broken) - self.broken):
-                        self.broken.add(path)
-                        self._log("unreadable", path=path)
-                    yield to_device(x.pin_memory() if device.type == "cuda" else x, device) / 255
+    def _report_steps(self) -> tuple[int | None, bool]:
+        """Log the steps since the last report, and count their time.
 
-    def _validate(self, run: StageRun) -> None:
-        """Log the validation loss, and save the best checkpoint if the loss has improved."""
-        if self._records is None:
-            return
-        position = self.position
-        scores = run.validate(self._validation_images)
-        self._log("validation", **scores)
-        position.latest = scores["loss"]
-        if position.step == 0:
-            position.start = scores["loss"]
-        if scores["loss"] < (math.inf if position.best is None else position.best):
-            position.best, position.best_step = scores["loss"], position.step
-            self._records.save(BEST, run.model, position, {})
+        Return the signal that any process has caught, and whether the last save is too long ago.
+        """
+        steps, self._unreported, progress = self._unreported, [], self.progress
+        flat = [value.float().to(self._group.device) for _, s in steps for value in s.values()]
+        values = iter(torch.stack(flat).tolist())
+        own = [{name: next(values) for name in scores} for _, scores in steps]
+        now, signal = time.monotonic(), max(self._signals, default=0)
+        own_report = own, now - self._reported_at, now - self._saved_at, signal, self._loader.broken
+        scores, times, unsaved, signals, broken = zip(*self._group.collect(own_report), strict=True)
 
-    def _keep_snapshot(self, run: StageRun) -> None:
-        every, position = self._options.keep_every, self.position
-        if self._records and every and position.step % every == 0:
-            self._records.save(snapshot_name(position.step), run.model, position, {})
+        seconds = max(times)
+        progress.seconds += seconds
+        if self._plan.minutes is not None:
+            # The first steps of a stage may include its compilation, which must not use it up.
+            progress.done += 1e-9 if self._config.compile and not progress.done else seconds
+        for name in sorted(set().union(*broken) - self.broken):
+            self.broken.add(name)
+            self._folder.log("unreadable", progress.step, path=name)
+        speed = len(steps) * self._plan.schedule.batch_of(self._stage) / max(seconds, 1e-6)
+        for index, (facts, _) in enumerate(steps):
+            by_process = [each[index] for each in scores]
+            means = {n: statistics.fmean(s.get(n, 0) for s in by_process) for n in by_process[0]}
+            record = {"stage": self._stage.name, **facts, "psnr": None, **means}
+            self._log_step(progress.step - len(steps) + 1 + index, record, speed)
+        return max(signals) or None, max(unsaved) > _SECONDS_BETWEEN_SAVES
 
-    def _save(self, run: StageRun) -> None:
-        state = run.optimizers.state()
-        if self._records:
-            self._records.save(
-                LAST, run.model, self.position, state | self._tensors_outside(run.model)
+    def _log_step(self, step: int, record: dict[str, Any], speed: float) -> None:
+        skipped = not math.isfinite(record["gradient_norm"])
+        self._skipped_in_a_row = self._skipped_in_a_row + 1 if skipped else 0
+        if self._skipped_in_a_row >= _MOST_SKIPPED_IN_A_ROW:
+            raise UsageError(
+                f"{self._skipped_in_a_row} steps in a row were not finite. Lower the learning rate."
             )
-        self._saved = time.monotonic()
+        self._folder.log("skipped" if skipped else "step", step, **record, images_per_second=speed)
+        if self._group.rank == 0:
+            lengths = self._plan.lengths()
+            done = sum(lengths[: self.progress.stage]) + self.progress.done
+            self._display.show(done / sum(lengths), record)
+
+    def _report_learning_rates(self, optimizers: Optimizers) -> None:
+        rates = [rate._asdict() for rate in optimizers.rates]
+        self._folder.log("learning_rates", self.progress.step, stage=self._stage.name, rates=rates)
+        parts: dict[str, list[str]] = {}
+        for part, rate, fields in sorted(optimizers.rates, key=lambda each: -each.learning_rate):
+            parts.setdefault(f"  {rate:.3g} ({fields})", []).append(part)
+        if self._group.rank == 0:
+            say(f"The learning rates of the stage '{self._stage.name}', before warm-up and decay:")
+            say("\n".join(f"{rate}: {', '.join(names)}" for rate, names in parts.items()))
+
+
+def _fixed_parameters(module: nn.Module) -> set[str]:
+    """Return the names of the parameters that a component or the user has made untrainable."""
+    return {name for name, parameter in module.named_parameters() if not parameter.requires_grad}

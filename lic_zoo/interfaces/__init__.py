@@ -40,14 +40,12 @@ from lic_zoo._bitstream.table import Table
 from lic_zoo._bitstream.table_choice import MIN_SCALE, Grid
 from lic_zoo._bitstream.trellis import Trellis
 from lic_zoo.interfaces._component import Component
-from lic_zoo.interfaces._contexts import Context, Embedding, SerialContext, Wrapper
+from lic_zoo.interfaces._contexts import Context, Embedding, Order, SerialContext, Wrapper
 from lic_zoo.interfaces._importer import Imported, Importer
 from lic_zoo.interfaces._loss import Batch, Loss
 from lic_zoo.interfaces._metric import Metric
-from lic_zoo.interfaces._order import Order
 from lic_zoo.interfaces._prediction import Parameters, Residual, Skip
-from lic_zoo.interfaces._probability import Distribution, Prior
-from lic_zoo.interfaces._quantizer import Quantizer
+from lic_zoo.interfaces._probability import Distribution, Prior, Quantizer
 from lic_zoo.interfaces._refiners import (
     ImageRefiner,
     LatentRefiner,

@@ -19,6 +19,7 @@ class Batch(NamedTuple):
         y_hat: The decoded latent, which the synthesis transform receives.
         means: The predicted mean of each element of y.
         scales: The predicted scale of each element of y, or None if the model has no `Parameters`.
+        hyper: The hyperprior's features, (B, `layout.hyper_channels`, H, W).
         likelihoods: The probability of each element of `y` and, if present, `z`.
         rate: The rate setting of each image, (B,).
         lmbda: The λ of each image, (B,).
@@ -30,6 +31,7 @@ class Batch(NamedTuple):
     y_hat: Tensor
     means: Tensor
     scales: Tensor | None
+    hyper: Tensor
     likelihoods: dict[str, Tensor]
     rate: Tensor
     lmbda: Tensor

@@ -9,3 +9,7 @@ stages:
     steps: 4000000
     learning_rate: 1e-4
     drops: {3200000: 5e-5, 3600000: 2.5e-5, 3800000: 1e-5}
+  - name: skip  # Only for a model whose skip component has weights.
+    steps: 20000
+    learning_rate: 1e-3
+    objective: skip

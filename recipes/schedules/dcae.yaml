@@ -9,3 +9,7 @@ stages:
     steps: 1875000
     learning_rate: 1e-4
     drops: {1500000: 1e-5}
+  - name: skip  # Only for a model whose skip component has weights.
+    steps: 20000
+    learning_rate: 1e-3
+    objective: skip

@@ -24,3 +24,9 @@ stages:
     crop: 256
     freeze: [transform.analysis, gain]
     objective: symbols
+  - name: skip  # Only for a model whose skip component has weights.
+    steps: 200
+    learning_rate: 1e-3
+    warmup: 0.05
+    decay: 0.5
+    objective: skip

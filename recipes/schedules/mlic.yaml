@@ -10,3 +10,7 @@ stages:
     learning_rate: 1e-4
     drops: {1500000: 3e-5, 1800000: 1e-5, 1900000: 3e-6, 1950000: 1e-6}
     crops: {1200000: 512}
+  - name: skip  # Only for a model whose skip component has weights.
+    steps: 20000
+    learning_rate: 1e-3
+    objective: skip

@@ -1,10 +1,11 @@
 """Which images a run trains and validates on, and how they are cut into batches."""
 
+import contextlib
 import itertools
 import threading
-import tracemalloc
 from collections import Counter
 from pathlib import Path
+from unittest import mock
 
 import numpy as np
 import pytest
@@ -13,10 +14,11 @@ from helpers import photograph
 from PIL import Image
 
 from lic_zoo._training import crops, sampling
-from lic_zoo._training.crops import Crops, batches
-from lic_zoo._training.data import Corpus, Pool, parse_sources
-from lic_zoo._training.options import Options
-from lic_zoo._training.schedule import Augment
+from lic_zoo._training.config import Config
+from lic_zoo._training.data import Corpus, Pool
+from lic_zoo._training.plan import Plan
+from lic_zoo._training.processes import Group
+from lic_zoo._training.schedule import Augment, Schedule
 from lic_zoo.errors import UsageError
 
 
@@ -28,10 +30,18 @@ def greys(folder, level, count=3):
     return folder
 
 
+def loader_of(corpus, workers=0, **augment):
+    stage = {"name": "only", "steps": 1, "learning_rate": 1, "crop": 32}
+    plan = Plan(recipe={}, schedule=Schedule(augment=Augment(**augment), stages=[stage]))
+    config = Config.of(model="lite", data="", out="", workers=workers)
+    with mock.patch.object(Corpus, "scan", return_value=corpus):
+        return crops.FileLoader(config, plan, Group(torch.device("cpu"), rank=1), (), [])
+
+
 def take(corpus, steps, places, workers=0, **augment):
     """Return the batches of a range of steps, as (step, place, 3, 32, 32)."""
-    loader = batches(Crops(corpus, 32, Augment(**augment), 0, places), steps.start, workers)
-    return torch.stack([batch for batch, _ in itertools.islice(loader, len(steps))])
+    with contextlib.closing(loader_of(corpus, workers, **augment)) as loader:
+        return torch.stack([loader.batch(step, 32, places) for step in steps])
 
 
 def levels(corpus, count):
@@ -43,7 +53,7 @@ def test_folders_give_their_shares_of_the_crops(tmp_path):
         greys(tmp_path / f"a={n}", n, count) for n, count in enumerate([2, 6, 9, 1])
     )
     for data in ([a, b, f"{c}=0.2"], {a: None, b: None, c: 0.2}):
-        corpus = Corpus.scan(parse_sources(data), validation, [32])
+        corpus = Corpus.scan(data, validation, [32])
         shares = np.bincount(levels(corpus, 2000), minlength=4) / 2000
         np.testing.assert_allclose(shares, [0.2, 0.6, 0.2, 0], atol=0.03)
         assert corpus.held_out == [validation / "0.png"]
@@ -51,8 +61,8 @@ def test_folders_give_their_shares_of_the_crops(tmp_path):
 
 @pytest.mark.parametrize("data", [[], ["a=0.5"], ["a=0"], ["a=x"], ["a=1", "b"], ["a=nan", "b"]])
 def test_shares_that_make_no_sense_are_refused(data):
-    with pytest.raises(UsageError):
-        parse_sources(data)
+    with pytest.raises(UsageError, match=r"[Ss]hare|SHARE|needs a folder"):
+        Corpus.scan(data, None, [32])
 
 
 @pytest.mark.parametrize(
@@ -63,37 +73,51 @@ def test_shares_that_make_no_sense_are_refused(data):
         ("train2017", "val2017"),
         ("set/train/cats", "set/val/cats"),
         ("photos", "validation"),
+        ("TrainSet", "ValidationSet"),
+        ("trainA", "valA"),
+        ("trainset", "valset"),
     ],
 )
 def test_a_folder_that_is_split_is_never_trained_on_its_other_parts(tmp_path, train, valid):
     greys(tmp_path / train, 1)
     greys(tmp_path / valid, 2)
     greys(tmp_path / "test", 3)
-    corpus = Corpus.scan(parse_sources(tmp_path), None, [32])
+    corpus = Corpus.scan(tmp_path, None, [32])
     assert set(levels(corpus, 50)) == {1}
     assert {path.parent for path in corpus.held_out} == {tmp_path / valid}
     assert corpus.notes[-1] == f"Validating on {tmp_path / valid}."
 
 
-def test_test_images_are_used_for_neither_training_nor_validation(tmp_path):
-    greys(tmp_path / "train", 1)
-    greys(tmp_path / "test", 2)
-    corpus = Corpus.scan(parse_sources(tmp_path), None, [32])
+@pytest.mark.parametrize("suffix", ["", "Set", "A", "_images"])
+def test_test_images_are_used_for_neither_training_nor_validation(tmp_path, suffix):
+    greys(tmp_path / f"train{suffix}", 1)
+    greys(tmp_path / f"test{suffix}", 2)
+    corpus = Corpus.scan(tmp_path, None, [32])
     assert set(levels(corpus, 50)) == {1}
-    assert [path.parent.name for path in corpus.held_out] == ["train"]
+    assert [path.parent.name for path in corpus.held_out] == [f"train{suffix}"]
+
+
+def test_excluded_images_are_used_for_neither_training_nor_validation(tmp_path):
+    greys(tmp_path / "photos", 1)
+    excluded = list(greys(tmp_path / "kodak", 2, 9).iterdir())
+    corpus = Corpus.scan(tmp_path, None, [32], exclude=excluded)
+    assert set(levels(corpus, 50)) == {1}
+    assert [path.parent.name for path in corpus.held_out] == ["photos"]
+    with pytest.raises(UsageError, match="also a test image"):
+        Corpus.scan(tmp_path / "kodak", None, [32], exclude=excluded)
 
 
 def test_a_folder_whose_name_only_contains_a_split_name_is_trained_on(tmp_path):
     for level, name in enumerate(["valley", "test_tube", "contest"]):
         greys(tmp_path / name, level)
-    assert set(levels(Corpus.scan(parse_sources(tmp_path), None, [32]), 50)) == {0, 1, 2}
+    assert set(levels(Corpus.scan(tmp_path, None, [32]), 50)) == {0, 1, 2}
 
 
 def test_a_large_validation_folder_is_sampled(tmp_path):
     greys(tmp_path / "train", 1)
     greys(tmp_path / "val", 2, 130)
-    corpus = Corpus.scan(parse_sources(tmp_path), None, [32])
-    assert (corpus.size, len(corpus.validation())) == (3, 100)
+    corpus = Corpus.scan(tmp_path, None, [32])
+    assert (corpus.size, len(corpus.held_out)) == (3, 100)
     assert "a sample of 100 of the 130" in corpus.notes[-1]
 
 
@@ -101,15 +125,15 @@ def test_a_text_file_lists_the_images(tmp_path):
     greys(tmp_path / "é a", 1)
     lines = ["é a/0.png", "", "é a/1.png", "gone.png", str(greys(tmp_path / "b", 2) / "0.png")]
     (tmp_path / "list.txt").write_bytes("\r\n".join(lines).encode("utf-8-sig"))
-    corpus = Corpus.scan(parse_sources(tmp_path / "list.txt"), None, [32])
+    corpus = Corpus.scan(tmp_path / "list.txt", None, [32])
     assert (corpus.size, len(corpus.held_out), corpus.unreadable) == (2, 1, 1)
     with pytest.raises(UsageError, match="nor a list of paths"):
-        Corpus.scan(parse_sources(tmp_path / "b/0.png"), None, [32])
+        Corpus.scan(tmp_path / "b/0.png", None, [32])
 
 
 def test_a_validation_folder_inside_the_data_is_not_trained_on(tmp_path):
     greys(tmp_path / "some", 1)
-    corpus = Corpus.scan(parse_sources(tmp_path), greys(tmp_path / "validation", 2), [32])
+    corpus = Corpus.scan(tmp_path, greys(tmp_path / "validation", 2), [32])
     assert set(levels(corpus, 50)) == {1}
 
 
@@ -118,7 +142,7 @@ def test_augmentation_makes_crops_that_are_not_in_the_image(tmp_path, change):
     image = photograph(48, 48)
     for name in ("a.png", "b.png"):
         Image.fromarray(image).save(tmp_path / name)
-    corpus = Corpus.scan(parse_sources(tmp_path), None, [32])
+    corpus = Corpus.scan(tmp_path, None, [32])
     windows = np.lib.stride_tricks.sliding_window_view(image, (32, 32), (0, 1))
 
     def found(**shares):
@@ -135,7 +159,7 @@ def test_augmentation_makes_crops_that_are_not_in_the_image(tmp_path, change):
 def test_the_default_workers_follow_the_usable_cores(monkeypatch, cores, processes, workers):
     monkeypatch.setattr("joblib.cpu_count", lambda: cores)
     monkeypatch.setenv("LOCAL_WORLD_SIZE", str(processes))
-    defaults = [Options(out=Path()).workers_for(torch.device(d)) for d in ("cpu", "cuda")]
+    defaults = [crops.default_workers(torch.device(d)) for d in ("cpu", "cuda")]
     assert defaults == [0, workers]
 
 
@@ -143,14 +167,14 @@ def test_the_default_workers_follow_the_usable_cores(monkeypatch, cores, process
 def mixed(tmp_path, monkeypatch):
     """Six images that count as large and four small ones. The red channel holds their number."""
     monkeypatch.setattr(sampling, "_LARGE_PIXELS", 50 * 50)
-    monkeypatch.setattr(sampling, "CACHE_BYTES", 0)
+    monkeypatch.setattr(crops, "CACHE_BYTES", 0)
     (folder := tmp_path / "data").mkdir()
     for number in range(10):
         side = 192 if number < 6 else 40
         rows, columns = np.indices((side, side), np.uint8)
         pixels = np.dstack([np.full_like(rows, number), rows, columns])
         Image.fromarray(pixels).save(folder / f"{number}.png")
-    return Corpus.scan(parse_sources(folder), greys(tmp_path / "validation", 0, 1), [32])
+    return Corpus.scan(folder, greys(tmp_path / "validation", 0, 1), [32])
 
 
 @pytest.fixture
@@ -178,7 +202,7 @@ def test_large_images_are_decoded_once_for_eight_different_crops(mixed, decodes)
 
 
 def test_every_image_is_drawn_equally_often_and_a_draw_is_spread_over_distant_steps(mixed):
-    sampler, counts, served = sampling.Sampler(mixed, 32, 0, 12), Counter(), set()
+    sampler, counts, served = sampling.Sampler(mixed, 32, 0, 12, 0), Counter(), set()
     for step, place in itertools.product(range(1000), range(12)):
         if (step, place) not in served:
             paths, chosen, steps = sampler.draw(step, place)
@@ -193,7 +217,7 @@ def test_every_image_is_drawn_equally_often_and_a_draw_is_spread_over_distant_st
 
 def test_large_images_are_drawn_without_replacement():
     sizes = {Path(f"{number}.png"): (2040, 1356) for number in range(400)}
-    sampler = sampling.Sampler(Corpus([Pool(sizes, 1)], [], 0, 0, []), 256, 0, 4)
+    sampler = sampling.Sampler(Corpus([Pool(sizes, 1)], [], 0, 0, []), 256, 0, 4, 0)
     drawn = [[sampler.draw(step, place).chosen for place in range(4)] for step in range(600)]
     # There are 363 draws, of which 239 would differ if they were independent.
     assert len(np.unique(drawn)) > 320
@@ -205,7 +229,7 @@ def test_small_images_and_sets_that_fit_the_cache_get_one_draw_for_each_crop(
     mixed, monkeypatch, limit
 ):
     """The recorded results of the shipped models depend on exactly this sequence."""
-    monkeypatch.setattr(sampling, limit, 1 << 20)
+    monkeypatch.setattr(crops if limit == "CACHE_BYTES" else sampling, limit, 1 << 20)
     expected = [
         [np.random.default_rng([0, step, place]).integers(10) for place in range(3)]
         for step in range(40)
@@ -214,7 +238,7 @@ def test_small_images_and_sets_that_fit_the_cache_get_one_draw_for_each_crop(
 
 
 def test_threads_that_want_the_same_image_decode_it_once(mixed, decodes, monkeypatch):
-    monkeypatch.setattr(sampling, "CACHE_BYTES", 1 << 20)
+    monkeypatch.setattr(crops, "CACHE_BYTES", 1 << 20)
     decode, never = crops.plain_picture, threading.Event()
     monkeypatch.setattr(crops, "plain_picture", lambda path: never.wait(0.02) or decode(path))
     take(mixed, range(2), range(64), workers=16)
@@ -222,16 +246,10 @@ def test_threads_that_want_the_same_image_decode_it_once(mixed, decodes, monkeyp
 
 
 def test_the_loader_holds_only_the_crops_of_coming_steps(mixed):
-    loader = batches(Crops(mixed, 32, Augment(), 0, range(1)), 0, 0)
-    next(loader)
-    tracemalloc.start()
-    try:
-        for _ in range(400):
-            next(loader)
-        arrays = tracemalloc.DomainFilter(True, np.lib.tracemalloc_domain)
-        held = sum(
-            trace.size for trace in tracemalloc.take_snapshot().filter_traces([arrays]).traces
-        )
-    finally:
-        tracemalloc.stop()
+    loader = loader_of(mixed)
+    for step in range(400):
+        loader.batch(step, 32, range(1))
+    started = {id(result): result()[0] for result in loader._pending.values()}
+    waiting = [crop for by_step in started.values() for crop in by_step.values()]
+    held = sum(crop.untyped_storage().nbytes() for crop in waiting)
     assert 10 < held / (32 * 32 * 3) <= 7 * 17  # Each of 17 groups has up to 7 crops left.

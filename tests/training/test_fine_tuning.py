@@ -12,7 +12,8 @@ from runs import log, weights
 
 import lic_zoo
 from lic_zoo._checkpoints import native
-from lic_zoo._network.metrics import bits
+from lic_zoo._network.estimate import bits
+from lic_zoo._training.config import Config
 from lic_zoo._training.schedule import read_schedule
 from lic_zoo.errors import UsageError
 
@@ -73,8 +74,18 @@ def test_a_run_that_does_harm_says_so_and_keeps_step_0(cli, folder, lite):
     assert lic_zoo.load_model("run").identity() == lite.identity()
 
 
+def test_weights_from_load_state_dict_are_a_warm_start(lite, folder, tmp_path, capsys):
+    model = lic_zoo.build_model("lite")
+    model.load_state_dict(lite.state_dict())
+    lic_zoo.train(model, data=folder, out=tmp_path, **QUICK)
+    assert "the schedule is 'finetune'" in capsys.readouterr().err
+    assert log("validation", tmp_path)[0]["step"] == 0
+
+
 def test_the_learning_rate_scales_every_stage_and_drop():
-    schedule = read_schedule("mlicv2").adjusted(None, None, 1e-5)
+    schedule = read_schedule("mlicv2").adjusted(
+        Config.of(model="", data="", out="", learning_rate=1e-5)
+    )
     assert [s.learning_rate for s in schedule.stages] == pytest.approx([1e-5, 1e-5, 1e-4])
     assert schedule.stages[1].drops[1500000] == pytest.approx(3e-6)
 

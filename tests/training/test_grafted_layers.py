@@ -1,10 +1,16 @@
 """Training the input channels that a graft adds to a trained layer."""
 
+import shutil
+from pathlib import Path
+
 import pytest
 import torch
+import yaml
+from runs import log, weights
 from torch import nn
 
 import lic_zoo
+from lic_zoo._checkpoints import native
 from lic_zoo._training.grafted_layers import GraftedLayer
 from lic_zoo._training.processes import Group
 
@@ -14,7 +20,7 @@ def error_after_graft(layer_type, scale, grafted):
     torch.manual_seed(0)
     layer = nn.Linear(8, 3) if layer_type == "linear" else nn.Conv2d(8, 3, 3)
     layer.weight.data[:, 6:] = 0
-    state = GraftedLayer(layer, (6, 7), Group(torch.device("cpu")))
+    state = GraftedLayer(layer, (6, 7), 1.2, Group(torch.device("cpu")))
     layer.register_forward_pre_hook(state.observe)
     start, mixing = [p.detach().clone() for p in layer.parameters()], torch.randn(6, 2)
     wanted = start[0].clone()
@@ -25,7 +31,6 @@ def error_after_graft(layer_type, scale, grafted):
         old, innovation = torch.randn(8, 10, 10, 6), 0.3 * torch.randn(8, 10, 10, 2)
         features = scale * (3 + old @ mixing + innovation)
         target = function(torch.cat([old, innovation], 3).movedim(3, axis), wanted, start[1])
-        state.start_batch()
         layer.zero_grad()
         error = (layer(torch.cat([old, features], 3).movedim(3, axis)) - target).square().mean()
         error.backward()
@@ -34,7 +39,7 @@ def error_after_graft(layer_type, scale, grafted):
                 state.before_step(1 - step / 60)
             layer.weight[:, 6:] -= 0.01 * (1 - step / 60) * layer.weight.grad[:, 6:].sign()
             if grafted:
-                state.after_step(1.0)
+                state.after_step()
     return error.item()
 
 
@@ -65,6 +70,54 @@ def test_an_interrupted_graft_resumes_exactly(folder, tmp_path):
     )
     assert whole.identity() == parts.identity()
     assert whole.entropy_model.head.networks[1][0][0].weight[:, :128].all()
+
+
+def test_every_learning_rate_is_a_product_of_the_schedules_fields(folder, tmp_path, capsys):
+    """Adam's first step moves every weight by its learning rate."""
+    stage = {"name": "only", "steps": 1, "learning_rate": 1e-3, "crop": 64}
+    factors = {"warm_factor": 0.1, "new_factor": 2, "graft_factor": 0.25, "column_factor": 3}
+    factors |= {"adam": {"entropy_model.hyperprior": 5}, "quantile_learning_rate": 7e-3}
+    (path := tmp_path / "own.yaml").write_text(yaml.safe_dump({**factors, "stages": [stage]}))
+    graft = {"entropy_model.contexts.new": "checkerboard"}
+    model = lic_zoo.build_model("lite-hyperprior", graft, warm_start="lite-hyperprior")
+    for (
+        name,
+        columns,
+    ) in model.provenance.new_columns.items():  # The context then learns at once.
+        model.get_parameter(name).data[:, columns] = 0.01
+    options = {"batch_size": 1, "freeze": "transform.analysis", "schedule": str(path)}
+    lic_zoo.train(model, data=folder, out=tmp_path, **options)
+    rates = {r["part"]: r["learning_rate"] for r in log("learning_rates", tmp_path)[0]["rates"]}
+    expected = {
+        "transform.synthesis": 1e-4,
+        "entropy_model.hyperprior": 5e-4,
+        "entropy_model.contexts.new": 5e-4,
+        "entropy_model.priors.quantiles": 7e-3,
+        "new columns of entropy_model.head": 6e-3,
+    }
+    assert {part: rates[part] for part in expected} == pytest.approx(expected)
+    assert "0.0005 (learning_rate × new_factor × graft_factor)" in capsys.readouterr().err
+    before, after = model.state_dict(), weights(tmp_path)
+    for part in list(expected)[:3]:
+        moved = [(after[n] - before[n]).abs().max() for n in before if n.startswith(part)]
+        assert max(moved) == pytest.approx(expected[part], rel=0.02)
+
+
+def test_a_stopped_graft_of_version_0_3_resumes_with_its_optimisers(folder, tmp_path, monkeypatch):
+    shutil.copytree(Path(__file__).parents[1] / "pinned/run-0.3", tmp_path, dirs_exist_ok=True)
+    monkeypatch.chdir(tmp_path)
+    graft = {"entropy_model.contexts.new": {"type": "channel", "hidden": [4]}}
+    options = {"data": folder, "out": "run", "steps": 6, "crop": 32, "batch_size": 2}
+    options |= {"warm_start": "start.safetensors", "freeze": "transform", "resume": True}
+    with pytest.raises(lic_zoo.LicError, match="another crop"):
+        lic_zoo.train("./recipe.json", graft, **options | {"crop": 64})
+    before = native.read_tensors("run/last.safetensors", trainer_state=True)
+    for _ in range(2):  # The second time it is stored in today's format.
+        lic_zoo.train("./recipe.json", graft, **options)
+    after = native.read_tensors("run/last.safetensors", trainer_state=True)
+    assert [line["step"] for line in log("step")] == [1, 2, 3, 4, 5, 6]
+    assert after.keys() == before.keys()
+    assert {after[name].item() for name in after if name.endswith("/step")} == {6}
 
 
 def test_a_grafted_context_is_initialised_for_it_and_a_trained_one_is_not():

@@ -1,5 +1,7 @@
 """A run's folder under crashes, second runs and changed arguments."""
 
+import errno
+import os
 import shutil
 import threading
 from pathlib import Path
@@ -12,7 +14,7 @@ from runs import assert_same_weights, log, terminate_at
 
 import lic_zoo
 from lic_zoo._checkpoints import native
-from lic_zoo._training import trainer, tuning
+from lic_zoo._training import processes, trainer
 from lic_zoo.errors import UsageError
 
 pytestmark = pytest.mark.slow
@@ -64,6 +66,39 @@ def test_a_second_run_in_one_folder_is_refused(folder, tmp_path):
     assert len(log("step", tmp_path)) == 2
 
 
+@pytest.mark.skipif(os.name != "posix", reason="needs flock")
+@pytest.mark.parametrize("code", [errno.ENOSYS, errno.ENOLCK, errno.EOPNOTSUPP])
+def test_a_file_system_without_locks_can_hold_a_run(folder, tmp_path, monkeypatch, code):
+    monkeypatch.setattr("fcntl.flock", mock.Mock(side_effect=OSError(code, os.strerror(code))))
+    for _ in range(2):  # The second run finds the lock file of the first.
+        lic_zoo.train(narrow("lite"), data=folder, out=tmp_path, force=True, **QUICK)
+    assert len(log("step", tmp_path)) == 2
+
+
+def test_no_file_of_a_run_holds_a_path_of_the_machine(train, tmp_path, monkeypatch):
+    train("lite", SHORT, out="first")
+    stage = {"name": "a", "steps": 4, "learning_rate": 1e-3}
+    (tmp_path / "own.yaml").write_text(str({"stages": [stage]}).replace("0.001", "1e-3"))
+    options = f"{SHORT} --warm-start {tmp_path / 'first'} --schedule {tmp_path / 'own.yaml'}"
+    terminate_at(2, monkeypatch)
+    train("lite", options, code=143)
+    assert not [p for p in Path("run").iterdir() if tmp_path.name.encode() in p.read_bytes()]
+    train("lite", f"{SHORT} --seed 1", out="other/first")
+    other = options.replace(f"{tmp_path}/first", "other/first")
+    assert "another warm start" in train("lite", f"{other} --resume", code=1).err
+    assert "Finished at step 4" in train("lite", f"{options} --resume").out
+
+
+def test_resuming_on_wholly_different_images_is_refused(train, folder, monkeypatch):
+    terminate_at(2, monkeypatch)
+    train("lite", SHORT, code=143)
+    before = Path("run/last.safetensors").read_bytes()
+    shutil.rmtree("data")
+    shutil.copytree(folder, "data")
+    assert "--warm-start run" in train("lite", f"{SHORT} --resume", code=1).err
+    assert Path("run/last.safetensors").read_bytes() == before
+
+
 def test_resuming_names_what_changed_and_passes_over_blank_lines(train, monkeypatch):
     terminate_at(2, monkeypatch)
     train("lite", SHORT, code=143)
@@ -98,7 +133,7 @@ def test_best_is_scored_again_on_other_validation_images(train, monkeypatch):
 
 
 def test_train_leaves_the_process_as_it_was(folder, tmp_path, monkeypatch):
-    monkeypatch.setattr(tuning, "ctypes", allocator := mock.Mock())
+    monkeypatch.setattr(processes, "ctypes", allocator := mock.Mock())
     lic_zoo.train(narrow("lite"), data=folder, out=tmp_path, workers=2, **QUICK)
     assert not allocator.mock_calls
     assert not [thread for thread in threading.enumerate() if "lic_zoo" in thread.name]

@@ -20,6 +20,8 @@ import lic_zoo
 from lic_zoo._checkpoints import native
 from lic_zoo._training import processes, trainer
 from lic_zoo._training.objective import Objective
+from lic_zoo._training.plan import Plan
+from lic_zoo._training.schedule import read_schedule
 
 
 def test_mixed_precision_leaves_the_loss_and_its_gradient_true():
@@ -27,10 +29,12 @@ def test_mixed_precision_leaves_the_loss_and_its_gradient_true():
     x, rate, found = as_batch(photograph(176, 176)), model.rate_settings(80), []
     metric = model.new_metric()
     metric.register_forward_hook(lambda _, inputs, output: found.append((inputs[0], output)))
+    model.new_metric = lambda: metric
     gradients = []
     for amp in (False, True):
         torch.manual_seed(0)
-        loss, score = Objective(model, metric, "noise", amp)(x, rate)
+        plan = Plan(recipe=model.recipe, schedule=read_schedule("dcae"), amp=amp)
+        loss, score = Objective(model, {}, plan, plan.schedule.stages[0])(x, rate)
         gradients.append(torch.autograd.grad(loss, found[-1][0])[0].flatten())
         assert score["bpp"].dtype == loss.dtype == torch.float32
     assert found[1][1].item() == pytest.approx(found[0][1].item(), rel=0.05)
@@ -98,7 +102,7 @@ def test_a_skip_stage_never_replaces_the_best_codec_by_a_worse_one(train):
 
 def test_an_interrupted_forced_run_leaves_nothing_of_the_old_one(train, monkeypatch):
     train("lite", "--steps 2 --crop 32 --tensorboard")
-    monkeypatch.setattr(trainer.Trainer, "_step", mock.Mock(side_effect=MemoryError))
+    monkeypatch.setattr(trainer.Trainer, "_next_batch", mock.Mock(side_effect=MemoryError))
     with pytest.raises(MemoryError):
         train("lite", "--steps 2 --crop 32 --force")
     assert [path.name for path in Path("run").rglob("[!.]*") if path.is_file()] == ["log.jsonl"]
@@ -126,7 +130,7 @@ def test_a_warm_start_from_a_whole_model_leaves_out_the_stage_without_contexts(t
 def test_freeze_takes_the_recipes_names(train, part, tensors):
     source = lively(narrow("mlicv2"))
     source.save("start.safetensors")
-    options = f"--steps 1 --crop 64 --lambda 0.01 --schedule dcae --freeze {part}"
+    options = f"--steps 2 --crop 64 --lambda 0.01 --schedule dcae --freeze {part}"
     train("mlicv2", f"{options} --warm-start start.safetensors")
     before, after = dict(source.named_parameters()), weights()
     same = {name for name, tensor in before.items() if tensor.equal(after[name])}
@@ -134,6 +138,21 @@ def test_freeze_takes_the_recipes_names(train, part, tensors):
     assert frozen
     assert frozen <= same
     assert "entropy_model.contexts.channel_.context.networks.1.0.weight" not in same
+
+
+@pytest.mark.parametrize("schedule", ["entropy", "lite", "mlic++"])
+def test_a_new_skip_predictor_is_trained(train, schedule):
+    train("lite", f"--set entropy_model.skip=guided --schedule {schedule} --steps 3 --crop 32")
+    assert log("step")[-1]["stage"] == "skip"
+    assert weights()["entropy_model.skip.networks.0.0.4.weight"].any()
+
+
+def test_a_new_part_that_no_stage_trains_is_refused_unless_it_is_frozen(train):
+    stage = {"name": "a", "steps": 1, "learning_rate": 1e-3, "crop": 32}
+    Path("s.yaml").write_text(json.dumps({"stages": [stage]}))
+    options = "--set entropy_model.skip=guided --schedule s.yaml"
+    assert "trains entropy_model.skip, which" in train("lite", options, code=1).err
+    train("lite", f"{options} --freeze entropy_model.skip")
 
 
 def test_a_misspelt_part_under_adam_is_an_error(train):
@@ -155,8 +174,8 @@ def test_gloo_stands_in_for_nccl(has_nccl, monkeypatch):
 
 @pytest.mark.parametrize("native", [True, False])
 def test_emulated_mixed_precision_is_said(folder, tmp_path, monkeypatch, capsys, native):
-    monkeypatch.setattr("lic_zoo._training.run.has_bfloat16", lambda device: native)
-    monkeypatch.setattr(trainer.Trainer, "_step", mock.Mock(side_effect=MemoryError))
+    monkeypatch.setattr("lic_zoo._training.api.has_bfloat16", lambda device: native)
+    monkeypatch.setattr(trainer.Trainer, "_next_batch", mock.Mock(side_effect=MemoryError))
     with pytest.raises(MemoryError):
         lic_zoo.train(narrow("lite"), data=folder, out=tmp_path, amp=True, crop=32)
     assert ("is emulated" in capsys.readouterr().err) != native

@@ -17,8 +17,7 @@ from runs import TORCHRUN, assert_same_weights, log, terminate_at, weights
 
 import lic_zoo
 from lic_zoo._checkpoints import native
-from lic_zoo._network.metrics import bits
-from lic_zoo._network.relaxed import TrainingEstimate
+from lic_zoo._network.estimate import TrainingEstimate, bits
 from lic_zoo._recipe.schema import resolve
 from lic_zoo._training.schedule import read_schedule
 from lic_zoo.components import LappedTransform, MeanSquaredError
@@ -45,7 +44,7 @@ def test_the_papers_schedules_run_through_all_their_stages(train, name, stages):
 
 
 def test_the_drops_fall_at_the_papers_steps():
-    (stage,) = read_schedule("mlic++").stages
+    stage = read_schedule("mlic++").stages[0]
     rates = [
         stage.learning_rate_at(step / 2e6) for step in (1_499_999, 1_500_000, 1_800_000, 1_999_999)
     ]
@@ -98,8 +97,8 @@ def test_two_ranks_end_with_equal_weights_and_one_checkpoint(train):
 import os, pathlib, runpy, torch
 from lic_zoo._training.trainer import Trainer
 
-def run(self, show, original=Trainer.run):
-    result = original(self, show)
+def run(self, original=Trainer.run):
+    result = original(self)
     tensors = [torch.ones(n, 2) * n for n in (3, 1, 2)]
     own = {tensors[i]: 2 * tensors[i] for i in self._group.own_indexes(tensors)}
     assert [t.sum() for t in self._group.exchange(own, tensors).values()] == [36, 4, 16]
@@ -116,6 +115,31 @@ runpy.run_module("lic_zoo", run_name="__main__")
     saved = lic_zoo.load_model("run/last.safetensors").identity().hex()
     assert Path("identity0").read_text() == Path("identity1").read_text() == saved
     assert [line["step"] for line in log("step")] == [1, 2, 3, 4]
+
+
+@pytest.mark.slow
+def test_the_log_of_several_processes_has_the_means_of_the_whole_batch(train):
+    """Rank 0 always gets the lower qualities, so its own crops would score several dB less."""
+    arguments = ["train", "lite", *train.arguments("lite")[2:], "--warm-start", "lite"]
+    arguments += ["--steps", 8, "--crop", 64, "--learning-rate", 1e-9]
+    train.cli(*arguments, "--out", "one")
+    assert run_python(*TORCHRUN, "-m", "lic_zoo", *arguments, timeout=300).returncode == 0
+    one, two = (sum(line["psnr"] for line in log("step", out)) / 8 for out in ("one", "run"))
+    assert two == pytest.approx(one, abs=1.5)
+
+
+def test_a_schedule_in_minutes_ends_in_time_unless_steps_are_given(train):
+    stage = {"name": "a", "steps": 10**6, "learning_rate": 1e-3, "crop": 32}
+    Path("timed.yaml").write_text(json.dumps({"minutes": 0.002, "stages": [stage]}))
+    train("lite", "--schedule timed.yaml")
+    assert native.read_header("run/last.safetensors").training["position"]["seconds"] >= 0.12
+    train("lite", "--schedule timed.yaml --steps 3 --force")
+    assert len(log("step")) == 3
+
+
+def test_a_misspelt_option_is_named():
+    with pytest.raises(lic_zoo.LicError, match="Did you mean 'batch_size'"):
+        lic_zoo.train("lite", data="data", out="run", batchsize=2)
 
 
 def test_a_schedule_is_found_beside_its_recipe_or_where_it_is_typed(train, cli):
@@ -173,6 +197,8 @@ def test_bad_pictures_are_counted(train):
         ("lite", "--steps 1", "has 2 stages"),
         ("lite", "--data data=0.5 --data data=0.6", "add up to 1.1"),
         ("lite", "--validation nowhere", "not a folder"),
+        ("lite", "--validation data", "is also a validation image"),
+        ("lite", "--workers -1", "workers is -1"),
         ("lite", "--schedule lit", "Did you mean 'lite'"),
     ],
 )
@@ -254,7 +280,9 @@ def test_a_frozen_transform_is_neither_differentiated_nor_run_backwards(folder, 
 
     recipe = narrow("lite")
     recipe["transform"]["type"] = "watched"
-    lic_zoo.train(recipe, data=folder, out=tmp_path, steps=3, crop=32, freeze="transform")
+    options = {"steps": 3, "crop": 32, "freeze": "transform"}
+    options["callback"] = lambda record: record["event"] == "data" and calls.clear()
+    lic_zoo.train(recipe, data=folder, out=tmp_path, **options)
     assert calls == [("analyze", False)] * 4 + [("synthesize", False)]  # The last two validate.
 
 
@@ -293,20 +321,6 @@ def test_a_notebook_gets_a_progress_bar(folder, tmp_path, monkeypatch, capsys):
     monkeypatch.setitem(sys.modules, "IPython", shell)
     lic_zoo.train(narrow("lite"), data=folder, out=tmp_path, steps=2, crop=32)
     assert "Training: 100%" in capsys.readouterr().err
-
-
-def test_compiling_changes_no_tensor_name_or_result(train, monkeypatch):
-    compiled = []
-
-    def backend(graph, inputs):
-        compiled.append(graph)
-        return graph.forward
-
-    monkeypatch.setattr(torch, "compile", functools.partial(torch.compile, backend=backend))
-    train("bmshj2018-hyperprior", "--steps 2 --crop 64 --lambda 0.01 --compile")
-    train("bmshj2018-hyperprior", "--steps 2 --crop 64 --lambda 0.01", out="eager")
-    assert compiled
-    torch.testing.assert_close(weights(), weights("eager"))
 
 
 def test_the_papers_batch_sizes():

@@ -1,0 +1,34 @@
+description: Training mlicv2-base on one GPU, from the weights of mlicv2-small. It has only been rehearsed on a CPU.
+minutes: 25
+optimizer: soap
+muon_decay: 0.03
+adam:
+  transform.*.basis: 0.03
+  entropy_model.head.interpolate: 0.5
+  entropy_model.priors: 2
+batch_size: 32
+warm_factor: 0.7
+augment: {rescale: 0.5, recolour: 0.5, upright: 0.3}
+noise_draws: 4
+if_frozen: entropy
+stages:
+  - name: joint
+    steps: 96
+    learning_rate: 1.3e-3
+    warmup: 0.02
+    decay: 0.7
+  - name: symbols
+    steps: 3
+    learning_rate: 1.2e-4
+    warmup: 0.05
+    decay: 0.9
+    batch_size: 16
+    crop: 384
+    freeze: [transform.analysis, gain]
+    objective: symbols
+  - name: skip
+    steps: 1
+    learning_rate: 1e-3
+    warmup: 0.05
+    decay: 0.5
+    objective: skip
