@@ -25,6 +25,8 @@ Scores = dict[str, Tensor]
 
 
 class _MetricAsLoss(Loss):
+    is_distortion = True
+
     def __init__(self, metric: Metric) -> None:
         super().__init__()
         self._metric = (metric,)  # A tuple hides it from `train()` and from the saved state.
@@ -124,6 +126,7 @@ class Objective(nn.Module):
             else:
                 x_hat, (y_hat, estimate) = None, model.infer(x, rate, quantization, skip=False)
         likelihoods, lmbda = estimate.likelihoods(), model.rates.lmbda(rate)
+        relative_lmbda = (rate - model.rates.offset).exp()  # λ divided by the central λ.
         total = bpp = bits(likelihoods) / (x.shape[2] * x.shape[3])
         scores = {"bpp": bpp.mean()}
         if x_hat is not None:
@@ -135,13 +138,13 @@ class Objective(nn.Module):
             batch = Batch(x, x_hat, *latents, likelihoods, rate, lmbda)
             for label, loss in losses.items():
                 term, opponent_term = _terms(label, loss, batch)
-                total = total + self._weights[label] * term
+                weight = self._weights[label] * (relative_lmbda if loss.is_distortion else 1)
+                total = total + weight * term
                 scores[f"loss/{label}"] = term.mean()
                 if opponent_term is not None:
                     scores[f"opponent/{label}"] = opponent_term.mean()
-        # The loss grows about as √λ, so it is divided by √(λ / the central λ). Otherwise the
-        # high-rate images would dominate the gradient.
-        return {"loss": (total * ((model.rates.offset - rate) / 2).exp()).mean(), **scores}
+        # The loss grows about as √λ. Without the division, the high rates would rule the gradient.
+        return {"loss": (total / relative_lmbda.sqrt()).mean(), **scores}
 
     def _skip_scores(self, x: Tensor, rate: Tensor) -> Scores:
         with autocast(x.device, self._amp):

@@ -35,9 +35,8 @@ guard covers small differences only, so whatever the decoder computes in floatin
 continuous function of its inputs.
 """
 
-from lic_zoo._bitstream.enhancement.layer import DctLayer
-from lic_zoo._bitstream.table import Table
-from lic_zoo._bitstream.table_choice import MIN_SCALE, Grid
+from lic_zoo._bitstream.dct_layer import DctLayer
+from lic_zoo._bitstream.table import MIN_SCALE, Grid, Table
 from lic_zoo._bitstream.trellis import Trellis
 from lic_zoo.interfaces._component import Component
 from lic_zoo.interfaces._contexts import Context, Embedding, Order, SerialContext, Wrapper

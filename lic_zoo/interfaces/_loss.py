@@ -53,8 +53,12 @@ class Loss(Component):
         opponent: A network with an objective and an optimiser of its own, such as a discriminator
             or a second entropy model. `forward` may call it, but does not train it: only
             `opponent_loss` does. Default: none.
+        is_distortion: True if the loss should grow with λ, as the distortion does. In a
+            variable-rate model, its weight is then multiplied by λ / the central λ. This holds for
+            every metric that is used as a loss. Default: `False`.
     """
 
+    is_distortion: bool = False
     opponent: nn.Module | None
 
     def __init__(self) -> None:

@@ -69,6 +69,16 @@ def test_a_loss_is_weighted_by_stage_and_logged_by_name(folder, tmp_path):
     assert last["loss"] == pytest.approx(last["bpp"] + 0.51 * last["loss/a"] + last["loss/b"])
 
 
+def test_a_metric_as_a_loss_follows_the_lambda_of_each_image(folder, tmp_path):
+    """With the central λ as its weight, a second MSE is the same as twice the λ."""
+    twice = {"lmbda": [0.002, 0.2]}
+    added = {"lmbda": [0.001, 0.1], "losses.again": {"type": "mse", "weight": 0.01}}
+    for name, changes in (("twice", twice), ("added", added)):
+        lic_zoo.train(narrow("lite"), changes, data=folder, out=tmp_path / name, **QUICK)
+    first, second = (log("step", tmp_path / name)[0]["loss"] for name in ("twice", "added"))
+    assert first == pytest.approx(second)
+
+
 def test_a_components_own_terms_are_logged_by_name(folder, tmp_path):
     @lic_zoo.register("context", "penalised")
     class Penalised(Context):
