@@ -42,6 +42,7 @@ nav:
       - Swap an entropy model: examples/swap.md
       - Graft a new context: examples/graft.md
       - Subclass a built-in: examples/subclass.md
+      - Fine-tune for perception: examples/perception.md
       - Write a distribution: examples/distribution.md
       - Compare with CompressAI: examples/baselines.md
       - From results to a paper: examples/paper.md
@@ -85,6 +86,7 @@ nav:
       - residual: kinds/residual.md
       - skip: kinds/skip.md
       - metric: kinds/metric.md
+      - loss: kinds/loss.md
       - refiner: kinds/refiner.md
       - importer: kinds/importer.md
   - Reference:

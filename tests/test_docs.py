@@ -38,7 +38,7 @@ def test_examples_run(page, cli, tmp_path):
         if language == "python":
             exec(code, names)
         else:
-            for program, *arguments in map(shlex.split, code.splitlines()):
+            for program, *arguments in map(shlex.split, code.replace("\\\n", "").splitlines()):
                 assert program == "lic-zoo"
                 cli(*arguments)
     assert ran
@@ -57,6 +57,8 @@ def notebook(request, tmp_path, monkeypatch):
     script = request.param
     if script.stem == "baselines":
         pytest.importorskip("compressai", reason="needs the extra 'compressai'")
+    if script.stem == "perception":
+        pytest.importorskip("lic_zoo_perceptual", reason="needs the plugin")
     monkeypatch.chdir(tmp_path)
     monkeypatch.setattr(image_sets, "recognise", _by_folder)
     prepare(tmp_path)

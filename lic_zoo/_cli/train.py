@@ -1,24 +1,18 @@
 """`lic-zoo train`. Most of its options are the fields of the trainer's `Config`."""
 
-from pathlib import Path
-from typing import Annotated, Any
+from typing import Annotated, Any, get_type_hints
 
 import typer
 
 from lic_zoo._cli.common import Assignments, overrides, set_pillow_pixel_limit
 from lic_zoo._training.config import Config
 
-_TYPES: dict[str, Any] = {
-    "out": Path,
-    "validation": Path | None,
-    **dict.fromkeys(["steps", "batch_size", "crop", "workers", "keep_every"], int | None),
-    **dict.fromkeys(["minutes", "learning_rate"], float | None),
-    **dict.fromkeys(["warm_start", "device"], str | None),
-    "freeze": list[str] | None,
-    **dict.fromkeys(["seed", "save_every"], int),
-    **dict.fromkeys(["resume", "amp", "compile", "tensorboard", "force"], bool),
+_TYPES = {
+    name: str | None if hint is Any else hint
+    for name, hint in get_type_hints(Config).items()
+    if name in Config.model_fields.keys() - {"model", "overrides", "data", "callback", "exclude"}
 }
-"""The fields of `Config` that are options of the command, with their types on a command line."""
+"""The fields of `Config` that are options of the command, with their types."""
 
 
 def option(name: str) -> Any:

@@ -134,4 +134,5 @@ class Config(Fields):
             field, kind = cls.model_fields[name], inspect.Parameter.KEYWORD_ONLY
             default = signature.empty if field.is_required() else field.default
             parameters.append(inspect.Parameter(name, kind, default=default, annotation=annotation))
+        function.__annotations__ |= annotations
         function.__signature__ = signature.replace(parameters=parameters + [options] * more)

@@ -9,7 +9,7 @@ import pytest
 from benchmarks.common import (
     backward_job,
     compressai_elic,
-    large_png_corpus,
+    large_png_loader,
     linked_copies,
     write_main_stage,
 )
@@ -18,10 +18,9 @@ from torch.utils._python_dispatch import TorchDispatchMode
 
 import lic_zoo
 from lic_zoo._images.reading import plain_picture
-from lic_zoo._training.crops import Crops, batches
+from lic_zoo._training.crops import CACHE_BYTES
 from lic_zoo._training.data import Corpus, Pool
 from lic_zoo._training.sampling import Sampler
-from lic_zoo._training.schedule import Augment
 
 _ON_LITE = {"warm_start": "lite", "freeze": "transform"}
 _RUNS = {
@@ -74,13 +73,16 @@ def test_backward(measure, row, build, crops, name):
 
 def test_loader(measure, row, benchmark, tiny, tmp_path):
     """One thread cuts crops from large PNG files. The baseline decodes a file for each crop."""
-    corpus = large_png_corpus(folder := tmp_path / "data")
-    source = Crops(corpus, 256, Augment(), 0, range(1))
-    loader, count = batches(source, 0, 0), 1 if tiny else 32
-    list(itertools.islice(loader, count))  # In its first 17 steps the loader decodes for each crop.
+    loader, steps = large_png_loader(folder := tmp_path / "data"), itertools.count()
+    count = 1 if tiny else 32
+
+    def load():
+        return [loader.batch(next(steps), 256, range(1)) for _ in range(count)]
+
+    load()  # In its first 17 steps the loader decodes for each crop.
     row["Files"] = "2040×1356 PNG"
     measure(
-        lambda: list(itertools.islice(loader, count)),
+        load,
         lambda: [plain_picture(folder / "0.png", 256) for _ in range(count)],
         "Relative to one decode for each crop",
     )
@@ -96,7 +98,7 @@ def test_variety(benchmark, row, tiny, steps):
     corpus = Corpus([Pool(sizes, 1)], [], 0, 0, [])
 
     def count(seed):
-        sampler = Sampler(corpus, 256, seed, batch)
+        sampler = Sampler(corpus, 256, seed, batch, CACHE_BYTES)
         crops = itertools.product(range(1 if tiny else steps), range(batch))
         return len({sampler.draw(step, place).chosen for step, place in crops})
 

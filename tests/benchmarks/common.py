@@ -11,11 +11,13 @@ from helpers import SHIPPED, lively, photograph, run_python
 from PIL import Image
 
 import lic_zoo
-from lic_zoo._checkpoints import foreign
-from lic_zoo._checkpoints.loading import Checkpoint
+from lic_zoo._checkpoints.loading import Checkpoint, convert
 from lic_zoo._model.build import build_from_checkpoint
 from lic_zoo._recipe.schema import resolve
-from lic_zoo._training.data import Corpus, parse_sources
+from lic_zoo._training.config import Config
+from lic_zoo._training.crops import FileLoader
+from lic_zoo._training.plan import make_plan
+from lic_zoo._training.processes import Group
 from lic_zoo._training.schedule import read_schedule
 
 _SYNTHETIC = {"mlic++": "mlicpp-2024", "dcae": "dcae"}
@@ -35,7 +37,7 @@ def is_shipped(name):
 def model_with_weights(name):
     """Return a model with trained weights, or else synthetic ones, or else random ones."""
     if name in _SYNTHETIC:
-        tensors = foreign.convert(state_dict(_SYNTHETIC[name])).tensors
+        tensors = convert(state_dict(_SYNTHETIC[name])).tensors
         return build_from_checkpoint(Checkpoint(name, {}, tensors), name, [])
     return lic_zoo.load_model(name) if is_shipped(name) else lively(name)
 
@@ -94,11 +96,12 @@ def linked_copies(pixels, count, folder):
     return folder
 
 
-def large_png_corpus(folder):
-    """Return a corpus of DIV2K's dimensions. Added noise makes it as slow to decode as a photo."""
+def large_png_loader(folder):
+    """Return a loader of DIV2K's dimensions. Added noise makes it as slow to decode as a photo."""
     pixels = photograph(1356, 2040)
     pixels ^= np.random.default_rng(0).integers(4, size=pixels.shape, dtype=np.uint8)
-    return Corpus.scan(parse_sources(linked_copies(pixels, 800, folder)), None, [256])
+    config = Config.of(model="lite", data=linked_copies(pixels, 800, folder), out=folder)
+    return FileLoader(config, make_plan(config, [])[1], Group(torch.device("cpu")), (), [])
 
 
 def peak_megabytes(module, *arguments, **env):
