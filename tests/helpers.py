@@ -13,7 +13,7 @@ import torch
 from PIL import Image, ImageDraw
 
 import lic_zoo
-from lic_zoo._bitstream.table_choice import SCALE_TABLES
+from lic_zoo._bitstream.table import SCALE_TABLES
 from lic_zoo._checkpoints import records
 from lic_zoo._checks.subject import enliven
 from lic_zoo._model.build import build_untrained

@@ -9,7 +9,7 @@ from collections.abc import Callable, Mapping, Sequence
 import torch
 from torch import Tensor
 
-from lic_zoo._bitstream.table_choice import grid_step
+from lic_zoo._bitstream.table import grid_step
 from lic_zoo._network.entropy_model import EntropyModel
 from lic_zoo._network.passes import Prediction
 from lic_zoo._network.serial import join_columns

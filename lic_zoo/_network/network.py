@@ -11,7 +11,6 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor, nn
 
-from lic_zoo._bitstream.tiling import Tiling
 from lic_zoo._network.elements import as_coded
 from lic_zoo._network.entropy_model import EntropyModel
 from lic_zoo._network.estimate import Estimate
@@ -25,6 +24,7 @@ from lic_zoo._utils.devices import to_device
 from lic_zoo._utils.integers import divide_up, round_up
 from lic_zoo._utils.limits import DEFAULT_QUALITY, check_quality
 from lic_zoo._utils.rate_setting import rate_setting
+from lic_zoo._utils.tiles import Tiling
 from lic_zoo.errors import LicError, RecipeError, UsageError
 from lic_zoo.interfaces import Hyperprior, Latents, Metric, Order, Transform
 from lic_zoo.layers import full_precision
@@ -307,21 +307,21 @@ def _size_limit() -> Iterator[None]:
         yield
 
 
-def tensor_shapes(recipe: Recipe) -> dict[str, torch.Size]:
-    """Return the shape of each tensor in the state dict of a recipe's model.
-
-    The model is built on the meta device, so nothing is allocated unless a constructor needs it.
-    """
+def outline(recipe: Recipe) -> Network:
+    """Build a recipe's network on the meta device, unless a constructor needs real tensors."""
     with torch.random.fork_rng([]):
         try:
             with _size_limit(), torch.device("meta"):
-                network = Network(recipe)
+                return Network(recipe)
         except LicError:
             raise
         except Exception:  # A constructor may need real tensors. Any real error recurs here.
             with _size_limit():
-                network = Network(recipe)
-    return {name: tensor.shape for name, tensor in network.state_dict().items()}
+                return Network(recipe)
+
+
+def tensor_shapes(recipe: Recipe) -> dict[str, torch.Size]:
+    return {name: tensor.shape for name, tensor in outline(recipe).state_dict().items()}
 
 
 def has_shapes(tensors: Mapping[str, Tensor], tree: Tree) -> bool:
@@ -340,6 +340,6 @@ def construct(cls: type[_Built], recipe: Recipe, trusted: bool = False) -> _Buil
     oversized recipe is refused before any memory is allocated.
     """
     if not trusted:
-        tensor_shapes(recipe)
+        outline(recipe)
     with _size_limit():
         return cls(recipe).to(memory_format=torch.channels_last)

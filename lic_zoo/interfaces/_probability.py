@@ -6,7 +6,7 @@ from collections.abc import Callable, Sequence
 import numpy as np
 from torch import Tensor
 
-from lic_zoo._bitstream.table_choice import Grid
+from lic_zoo._bitstream.table import Grid
 from lic_zoo._bitstream.trellis import Trellis
 from lic_zoo.interfaces._component import Component
 from lic_zoo.interfaces._view import Layout, View

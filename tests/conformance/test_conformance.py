@@ -13,7 +13,7 @@ from PIL import Image
 from safetensors.torch import load_file
 
 import lic_zoo
-from lic_zoo._checkpoints import foreign
+from lic_zoo._checkpoints import loading
 
 FOLDER = Path(__file__).parent
 PARAMETERS = {"mlicpp-2024": 83_501_408, "mlicpp-2023": 116_716_928, "dcae": 119_400_351}
@@ -95,7 +95,7 @@ def test_every_key_translates_back(published):
     name, _, model = published
     theirs = json.loads((FOLDER / f"{name}.keys.json").read_text())
     telling = [key for key in theirs if "inter_context.1.keys" in key or "0.lrp_transform.6" in key]
-    imported = foreign.convert(dict.fromkeys(telling or ["dt_cross_attention.0"], torch.zeros(1)))
+    imported = loading.convert(dict.fromkeys(telling or ["dt_cross_attention.0"], torch.zeros(1)))
     assert {imported.spelling(key) for key in model.state_dict()} <= set(theirs)
 
 
@@ -124,8 +124,8 @@ def test_prefixes_and_spellings_are_the_same_checkpoint(state, prefix, spelling,
     respelt = {respell(key): torch.zeros(1) for key in state}
     assert set(respelt) != set(state)
     torch.save(respelt, tmp_path / "respelt.pth")
-    imported = foreign.convert(foreign.read_state(tmp_path / "respelt.pth"))
-    assert list(imported.tensors) == list(foreign.convert(state).tensors)
+    imported = loading.convert(loading.read_state(tmp_path / "respelt.pth"))
+    assert list(imported.tensors) == list(loading.convert(state).tensors)
 
 
 def test_faulty_keys_are_named_as_the_file_spells_them(state, tmp_path):

@@ -10,7 +10,7 @@ from helpers import DATA, decode_elsewhere, photograph
 from safetensors.torch import load_file
 
 import lic_zoo
-from lic_zoo._checkpoints import foreign
+from lic_zoo._checkpoints import loading
 from lic_zoo._compression.compressor import Compressor
 from lic_zoo._network.estimate import Estimate
 
@@ -111,7 +111,7 @@ def test_the_parameters_are_the_published_ones_and_every_key_translates_back(pub
         "means_",
         "attn_s1.conv_q",
     )
-    imported = foreign.convert({k: torch.zeros(128) for k in theirs if k.startswith(telling)})
+    imported = loading.convert({k: torch.zeros(128) for k in theirs if k.startswith(telling)})
     spelt = {imported.spelling(key) for key in model.state_dict()}
     assert {key for key in spelt if not key.startswith("adaptive_params_list.")} <= set(theirs)
 
