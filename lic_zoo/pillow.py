@@ -17,8 +17,8 @@ from PIL import ImageFile as _ImageFile
 import lic_zoo as _lic_zoo
 from lic_zoo import errors as _errors
 from lic_zoo._bitstream import container as _container
-from lic_zoo._images import colour as _colour
-from lic_zoo._images.extras import unpack_parts as _unpack_parts
+from lic_zoo._images.metadata import attach as _attach
+from lic_zoo._images.parts import unpack_tags as _unpack_tags
 from lic_zoo._utils.limits import MAX_PIXELS as _MAX_PIXELS
 
 __all__: list[str] = []
@@ -39,7 +39,7 @@ class _MissingWeights(_errors.CheckpointError, OSError):
 def _as_os_errors() -> _Iterator[None]:
     try:
         yield
-    except _errors.FormatError as cause:
+    except (_errors.FormatError, _errors.UsageError) as cause:
         raise _BadFile(str(cause)) from cause
     except _errors.CheckpointError as cause:
         raise _MissingWeights(str(cause)) from cause
@@ -56,7 +56,7 @@ class _LicImageFile(_ImageFile.ImageFile):
         container = _container.Container.unpack(self.fp.read(), _MAX_PIXELS)
         self._size = container.width, container.height
         self._mode = container.mode
-        _colour.attach(self, *_unpack_parts(container.extras))
+        _attach(self, _unpack_tags(container.extras))
         self.tile = [_ImageFile._Tile("LIC", (0, 0, *self.size), start, None)]
 
 
@@ -72,10 +72,13 @@ class _Decoder(_ImageFile.PyDecoder):
 
 def _save(image: _Image.Image, file: _IO[bytes], filename: str | bytes) -> None:
     options = {k: v for k, v in image.encoderinfo.items() if k in _SAVE_OPTIONS}
+    if image.encoderinfo.get("append_images"):
+        raise _errors.UsageError("A .lic file holds one image. Save each image to its own file.")
     file.write(_lic_zoo.encode(image, **options))
 
 
 _Image.register_open("LIC", _LicImageFile, lambda prefix: prefix.startswith(_container.MAGIC))
 _Image.register_decoder("LIC", _Decoder)
 _Image.register_save("LIC", _save)
+_Image.register_save_all("LIC", _save)
 _Image.register_extension("LIC", ".lic")

@@ -8,7 +8,7 @@ from lic_zoo._utils.limits import check_size
 from lic_zoo.errors import FormatError
 
 MAGIC = b"\x8bLIC"
-VERSION = 3
+VERSION = 4
 IDENTITY_BYTES = 4
 
 _GREY = 1
@@ -23,10 +23,12 @@ _EXTRA_FLAGS = {
     "exif": 1 << 8,
     "xmp": 1 << 9,
     "depth": 1 << 10,
+    "dpi": 1 << 11,
+    "as_rgb": 1 << 12,
 }
 """The flag of each optional part, in the order in which a file stores the parts."""
 
-_FLAG_LIMITS = {1: 1 << 6, 2: 1 << 10, 3: 1 << 11}
+_FLAG_LIMITS = {1: 1 << 6, 2: 1 << 10, 3: 1 << 11, 4: 1 << 13}
 """For each format version, the value of the lowest flag bit that the version does not define."""
 
 
@@ -56,10 +58,14 @@ class Container:
     @property
     def mode(self) -> str:
         """The Pillow mode of the decoded image."""
-        base = "L" if self.grey else "RGB"
-        if "alpha" in self.extras:
-            return f"{base}A"
-        return "I;16" if self.grey and "depth" in self.extras else base
+        base = "L" if self.grey and "as_rgb" not in self.extras else "RGB"
+        if "alpha" in self.extras or base == "RGB" or "depth" not in self.extras:
+            return base + "A" * ("alpha" in self.extras)
+        return "I" if self.signed else "I;16"
+
+    @property
+    def signed(self) -> bool:
+        return any(self.extras.get("depth", b"")[1:2])
 
     @property
     def _flags(self) -> int:

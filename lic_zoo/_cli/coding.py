@@ -1,12 +1,14 @@
 """`lic-zoo compress` and `lic-zoo decompress`."""
 
+import contextlib
+import os
 import sys
 from pathlib import Path
 from typing import Annotated
 
 import typer
 
-from lic_zoo._cli import streams
+from lic_zoo._bitstream.container import Container
 from lic_zoo._cli.common import (
     Assignments,
     Device,
@@ -22,7 +24,15 @@ from lic_zoo._cli.common import (
     overrides,
     set_pillow_pixel_limit,
 )
-from lic_zoo._cli.jobs import Job, plan_jobs, run_jobs
+from lic_zoo._cli.jobs import (
+    STANDARD,
+    Job,
+    is_output,
+    plan_jobs,
+    read_input,
+    run_jobs,
+    write_output,
+)
 from lic_zoo._images.folders import PICTURE_SUFFIXES
 from lic_zoo._utils.limits import MAX_PIXELS, check_quality
 from lic_zoo._utils.progress import progress_bars
@@ -72,8 +82,9 @@ def compress(
     discard: Annotated[
         list[str] | None,
         typer.Option(
-            help="Data that may be dropped: frames (all pages or frames but the first) or bands "
-            "(channels other than colour and alpha). Default: a file with such data is refused."
+            help="Data that may be dropped: frames (all pages, frames or layers but one), bands "
+            "(channels other than colour and alpha) or coordinates (a map's position). Default: a "
+            "file with such data is refused."
         ),
     ] = None,
     metadata: Annotated[
@@ -99,32 +110,31 @@ def compress(
         check_quality(quality)
     if inputs[-1].suffix == ".lic" and len(inputs) == 2 and out is None:
         raise UsageError(f"{inputs[-1]} is not an image. To name the output, put -o before it.")
-    jobs = plan_jobs(inputs, out, PICTURE_SUFFIXES, ".lic")
+    jobs = plan_jobs(inputs, out, PICTURE_SUFFIXES, lambda source: ".lic")
     if jobs[0].target.suffix.lower() in PICTURE_SUFFIXES:
         raise UsageError(f"The output is a .lic file, but {out} has the suffix of another format.")
 
-    from lic_zoo._bitstream.container import Container
     from lic_zoo._codec.codec import Encoder
     from lic_zoo._compression.compressor import CodingOptions
-    from lic_zoo._images.hidden import has_hidden_detail
     from lic_zoo._images.picture import Picture
-    from lic_zoo._images.reading import read_picture
-    from lic_zoo._images.source import checked_discard
+    from lic_zoo._images.reading import checked_discard, read_picture
 
     discarded = checked_discard(discard)
     set_pillow_pixel_limit(max_pixels)
     network = named_model(model, weights, overrides(assignments, lmbda), device)
 
     def read(job: Job) -> Picture:
-        source = sys.stdin.buffer if job.source == streams.STANDARD else job.source
+        source = sys.stdin.buffer if job.source == STANDARD else job.source
         return read_picture(source, max_pixels, metadata, "Standard input", discarded)
 
     def write(job: Job, result: tuple[bytes, Picture]) -> str:
         data, picture = result
-        streams.write(job.target, data)
+        write_output(job, data, force)
         how = ""
         if Container.unpack(data, max_pixels).identity is None:
-            how = ", lossless where it is visible" if has_hidden_detail(picture) else ", lossless"
+            has_invisible = picture.alpha is not None and not picture.alpha.all()
+            how = ", lossless where it is visible" if has_invisible else ", lossless"
+            how = ", converted to integer RGB" if picture.converted else how
         pixels = picture.rgb.size // 3
         size = f"{len(data):,} bytes, {len(data) * 8 / pixels:.3f} bpp"
         return f"{job.source} -> {job.target}: {size}{how}"
@@ -134,6 +144,13 @@ def compress(
         or_lossless = not (model or weights or assignments)
         encoder = Encoder(network, quality, bpp, refine, or_lossless, options)
         run_jobs(jobs, force, read, lambda p: (encoder(p), p), write, report)
+
+
+def _image_suffix(path: Path) -> str:
+    with contextlib.suppress(FormatError):  # The file's own job reports the error.
+        if os.path.isfile(path) and Container.unpack(read_input(path, FormatError), 1 << 32).signed:
+            return ".tif"
+    return ".png"
 
 
 def decompress(
@@ -164,11 +181,10 @@ def decompress(
 ) -> None:
     """Decompress .lic files, or folders of them, to images.
 
-    The output is PNG, unless the suffix of --out names another image format.
+    The output is PNG, or TIFF for signed samples, unless the suffix of --out names another format.
     """
-    jobs = plan_jobs(inputs, out, [".lic"], ".png")
+    jobs = plan_jobs(inputs, out, [".lic"], _image_suffix)
 
-    from lic_zoo._bitstream.container import Container
     from lic_zoo._codec.codec import decode_picture
     from lic_zoo._compression.compressor import CodingOptions
     from lic_zoo._images.picture import Picture
@@ -177,17 +193,17 @@ def decompress(
     chosen = model or weights or assignments
     network = named_model(model, weights, overrides(assignments), device) if chosen else None
 
-    def format_for(job: Job) -> str:
-        return "PNG" if streams.is_output(job.target) else format_of(job.target)
+    def format_for(job: Job) -> str | None:
+        return None if is_output(job.target) else format_of(job.target)
 
     def read(job: Job) -> Container:
         format_for(job)
-        return Container.unpack(streams.read(job.source, FormatError), max_pixels)
+        return Container.unpack(read_input(job.source, FormatError), max_pixels)
 
     def write(job: Job, picture: Picture) -> str:
-        streams.write(job.target, picture_bytes(picture, job.target, format_for(job)))
+        write_output(job, picture_bytes(picture, job.target, format_for(job)), force)
         height, width = picture.rgb.shape[:2]
-        mode = ("L" if picture.grey else "RGB") + ("" if picture.alpha is None else "A")
+        mode = ("L" if picture.colours == 1 else "RGB") + ("" if picture.alpha is None else "A")
         return f"{job.source} -> {job.target}: {width}×{height} {mode}"
 
     with progress_bars() as report:

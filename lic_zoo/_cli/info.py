@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Annotated
 
 import typer
 
-from lic_zoo._cli import streams
+from lic_zoo._cli.jobs import read_input
 from lic_zoo._utils.files import read_file
 from lic_zoo.errors import FormatError
 
@@ -26,8 +26,8 @@ def _describe_lic_file(name: str, data: bytes) -> None:
     from lic_zoo._bitstream.container import Container
     from lic_zoo._bitstream.payload import Payload
     from lic_zoo._checkpoints import records
-    from lic_zoo._images.depth import SIGNED_OFFSET
-    from lic_zoo._images.extras import depth_header
+    from lic_zoo._images.parts import depth_header
+    from lic_zoo._images.picture import SIGNED_OFFSET
 
     try:
         file = Container.unpack(data, sys.maxsize)
@@ -39,7 +39,7 @@ def _describe_lic_file(name: str, data: bytes) -> None:
     print(f"image:   {file.width}×{file.height} {file.mode}")
     if depth:
         low, high = (value - SIGNED_OFFSET * depth.signed for value in (depth.low, depth.high))
-        print(f"depth:   {depth.bits} bits, with 16-bit values from {low} to {high}")
+        print(f"depth:   {depth.bits} bits, with values from {low} to {high}")
     print(f"size:    {len(data):,} bytes, {len(data) * 8 / (file.width * file.height):.4f} bpp")
     parts = {name: len(part) for name, part in file.extras.items() if part}
     if file.identity is None or payload is None:
@@ -116,4 +116,4 @@ def info(
     if _is_checkpoint(file):
         _describe_checkpoint(file)
     else:
-        _describe_lic_file(file, streams.read(Path(file), FormatError))
+        _describe_lic_file(file, read_input(Path(file), FormatError))

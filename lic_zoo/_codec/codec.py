@@ -19,10 +19,8 @@ from lic_zoo._codec.size_target import meet_target
 from lic_zoo._codec.unpacking import Coded, as_result, read_container, unpack_picture
 from lic_zoo._compression.compressor import DEFAULT_OPTIONS, CodingOptions, Compressor
 from lic_zoo._compression.refiners import image_refiners, latent_refiners
-from lic_zoo._images import lossless
-from lic_zoo._images.extras import pack_alpha, pack_parts
-from lic_zoo._images.hidden import smoothed
-from lic_zoo._images.picture import Picture
+from lic_zoo._images.parts import pack_alpha, pack_lossless, pack_parts
+from lic_zoo._images.picture import Picture, smoothed
 from lic_zoo._images.reading import read_picture
 from lic_zoo._model.build import build_from_checkpoint
 from lic_zoo._model.model import Model
@@ -133,7 +131,7 @@ class Encoder:
     def _lossless_file(self, picture: Picture, parts: dict[str, bytes], size: int) -> bytes | None:
         """Return a lossless file of at most `size` bytes, or None if there is none to use."""
         room = size - sum(map(len, parts.values()))
-        if not self._or_lossless or (payload := lossless.pack(picture, room)) is None:
+        if not self._or_lossless or (payload := pack_lossless(picture, room)) is None:
             return None
         height, width = picture.rgb.shape[:2]
         extras = parts if picture.alpha is None else parts | {"alpha": b""}
@@ -202,8 +200,9 @@ def encode(
 
     Args:
         image: A path, a binary file, a PIL image, an array (H, W) or (H, W, C), or a tensor
-            (H, W), (C, H, W) or (1, C, H, W). C is 1 to 4. Values are uint8, uint16, or floats
-            from 0 to 1.
+            (H, W), (C, H, W) or (1, C, H, W). C is 1 to 4. Values are integers of 8 or 16 bits,
+            or floats from 0 to 1. Floats are rounded to 8 bits, unless they are exact 16-bit levels
+            or span less than 1/8.
         model: The model to compress with. By default this is `lite` with its newest weights, and
             the image is stored losslessly instead if that is no larger.
         quality: A number from 1 to 100, by default 50. It is an error with a fixed-rate model.
@@ -216,8 +215,8 @@ def encode(
             worth the bits. It needs a model whose λ is known.
         metadata: Keep EXIF and XMP. They may contain the place where a photograph was taken.
         discard: The parts of the file that may be dropped: `"frames"` for all pages or frames but
-            one, and `"bands"` for channels beyond colour and alpha. A file with such parts is
-            otherwise refused.
+            one, `"bands"` for channels beyond colour and alpha, and `"coordinates"` for a map's
+            position. A file with such parts is otherwise refused.
         precision: `"float32"` or `"bfloat16"`. The latter runs the analysis and synthesis
             transforms in bfloat16 if the hardware supports it.
         tiles: If False, an image of up to 4096 pixels a side is coded in one piece, as in the
@@ -265,7 +264,8 @@ def decode(
 ) -> Image.Image | np.ndarray:
     """Decompress a `.lic` file, and return the image.
 
-    The result is a PIL image in the mode L, LA, RGB or RGBA, or I;16 for 16-bit grey.
+    The result is a PIL image in the mode L, LA, RGB or RGBA, I;16 for 16-bit grey, or I for
+    signed grey.
 
     Args:
         data: The file's bytes, its path, or a binary file object.
@@ -276,8 +276,9 @@ def decode(
             precision that the encoder used.
         tiles: If False, the synthesis runs on the whole image at once.
         max_pixels: A file that declares more pixels than this is refused.
-        as_array: Return a NumPy array, (H, W) or (H, W, C). It has 16 bits if the original had more
-            than 8. Use this for 16-bit colour, which a PIL image cannot hold.
+        as_array: Return a NumPy array, (H, W) or (H, W, C). It is signed if the original was, and
+            has 16 bits if that had more than 8. A PIL image rounds 16-bit colour to 8 bits, and is
+            refused if that would leave fewer than 32 levels.
     """
     container = read_container(data, max_pixels)
     with progress_bars() as report:

@@ -5,17 +5,14 @@ from collections.abc import Collection
 from pathlib import Path
 from typing import NamedTuple
 
-from lic_zoo._utils.text import some
+from lic_zoo._utils.text import printable, some
 from lic_zoo.errors import UsageError
 
-PICTURE_SUFFIXES = tuple(
-    f".{suffix}"
-    for suffix in """
-    apng avif avifs blp bmp bw cur dcx dds dib fit fits flc fli ftc ftu gbr gif heic heif hif icb
-    icns ico im j2c j2k jfif jp2 jpc jpe jpeg jpf jpg jpx mpo msp pbm pcd pcx pfm pgm png pnm ppm
-    psd pxr qoi ras rgb rgba sgi tga tif tiff vda vst webp xbm xpm
-    """.split()  # noqa: SIM905
-)
+_SUFFIXES = """
+    .apng .avif .avifs .bmp .gif .heic .heif .hif .j2c .j2k .jfif .jp2 .jpc .jpe .jpeg .jpf .jpg
+    .jpx .jxl .mpo .pbm .pcx .pfm .pgm .png .pnm .ppm .qoi .tga .tif .tiff .webp
+"""
+PICTURE_SUFFIXES = tuple(_SUFFIXES.split())
 
 
 class Found(NamedTuple):
@@ -33,7 +30,7 @@ class Found(NamedTuple):
             return None
         suffixes = sorted({path.suffix.lower() or "no suffix" for path in self.others})
         count = "1 file" if len(self.others) == 1 else f"{len(self.others)} files"
-        return f"{folder}: skipped {count} not named as {what} ({some(suffixes, 5)})."
+        return printable(f"{folder}: skipped {count} other than {what} ({some(suffixes, 5)}).")
 
 
 def find_files(folder: Path, suffixes: Collection[str]) -> Found:
@@ -56,11 +53,9 @@ def find_files(folder: Path, suffixes: Collection[str]) -> Found:
         seen.add(real)
         folders[:] = sorted(name for name in folders if not name.startswith((".", "__MACOSX")))
         found += [Path(parent, name) for name in names if not name.startswith(".")]
-    found.sort()
-    return Found(
-        [path for path in found if path.suffix.lower() in suffixes] + closed,
-        [path for path in found if path.suffix.lower() not in suffixes],
-    )
+    paths = {path for path in found if path.suffix.lower() in suffixes}
+    paths -= {path for path in paths if not os.path.isfile(path) and os.path.exists(path)}  # Pipes.
+    return Found(sorted(paths) + closed, sorted(set(found) - paths))
 
 
 def find_pictures(folder: Path, notes: list[str]) -> list[Path]:

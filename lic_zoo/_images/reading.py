@@ -1,173 +1,242 @@
-"""Reading an image from a file, a PIL image, an array or a tensor."""
+"""Reading an image from a file, a PIL image, an array or a tensor.
+
+Each of them becomes a `Source`. `_convert` then codes all that the source holds, as a viewer shows
+it, or refuses the image.
+"""
 
 import contextlib
 import io
 import os
+import struct
 import warnings
-from collections.abc import Iterable, Iterator
-from typing import IO, Any
+from collections.abc import Collection, Iterable, Iterator
+from dataclasses import replace
+from pathlib import Path
+from typing import Any
 
+import imagecodecs
 import numpy as np
-from PIL import Image, UnidentifiedImageError
+from PIL import ExifTags, Image
 
-from lic_zoo._images import tiff
-from lic_zoo._images.arrays import from_array
-from lic_zoo._images.deep import matches_file
-from lic_zoo._images.depth import to_8_bits
-from lic_zoo._images.picture import Picture
-from lic_zoo._images.samples import convert
-from lic_zoo._images.segments import without_damage
-from lic_zoo._images.source import DISCARDABLE, Reading, Source, checked_discard
-from lic_zoo._images.tags import file_of
+from lic_zoo._images import formats, picture
+from lic_zoo._images.metadata import LIMITS, Source, descriptive, read_tags
+from lic_zoo._images.picture import Picture, rescaled
+from lic_zoo._images.tiff import from_pillow
 from lic_zoo._utils.files import PathLike, read_stream
-from lic_zoo._utils.limits import MAX_PIXELS
-from lic_zoo.errors import ImageError, LicError, LicWarning
+from lic_zoo._utils.limits import MAX_PIXELS, check_size
+from lic_zoo._utils.text import printable, suggest
+from lic_zoo.errors import ImageError, LicError, LicWarning, UsageError
 
-_HEIF_BRANDS = (b"heic", b"heix", b"heim", b"heis", b"hevc", b"hevx", b"mif1", b"msf1")
+DISCARDABLE = ("frames", "bands", "coordinates")
+
+_UPRIGHT = {2: (1, -1), 3: (-1, -1), 4: (-1, 1), 5: (1, 1), 6: (1, -1), 7: (-1, -1), 8: (-1, 1)}
+"""The row and column steps for each EXIF orientation. From 5 on, the axes are swapped first."""
+
+
+def checked_discard(discard: str | Iterable[str] | None) -> frozenset[str]:
+    """Validate the argument `discard`, a list or a comma-separated string, and return its names."""
+    listed = [discard] if isinstance(discard, str) else discard or []
+    if not isinstance(listed, Iterable):
+        raise UsageError(f"discard must be a list, such as ['frames'], but is {discard!r}.")
+    names = frozenset(name.strip().lower() for text in listed for name in str(text).split(","))
+    if unknown := names.difference(DISCARDABLE):
+        name = min(unknown)
+        raise UsageError(f"discard has no option '{name}'. {suggest(name, DISCARDABLE)}")
+    return names
 
 
 @contextlib.contextmanager
-def _as_image_errors(name: str) -> Iterator[None]:
-    """Convert any error from reading a bad file to an `ImageError` that names the file."""
+def _opened(image: Any, name: str = "The image") -> Iterator[tuple[Source, str]]:
+    """Yield the source and its name. Any error until its samples are loaded names the image."""
+    is_path, kind = isinstance(image, str | os.PathLike), "image"
+    name = printable(os.fspath(image) if is_path else name)
     try:
-        yield
+        if isinstance(image, np.ndarray) or hasattr(image, "requires_grad"):
+            yield _from_array(image), name
+        elif isinstance(image, Image.Image):
+            yield _from_image(image), name
+        elif is_path or hasattr(image, "read"):
+            with open(image, "rb") if is_path else contextlib.nullcontext(image) as file:
+                with contextlib.suppress(AttributeError, OSError):
+                    file.seek(0)  # As Pillow does.
+                seekable = is_path and file.seekable()
+                stream = file if seekable else io.BytesIO(read_stream(file, ImageError))
+                signature, reader = formats.FORMATS[found := formats.identify(stream)]
+                kind = found if signature else kind
+                yield reader(stream, 0), name
+        else:
+            found = type(image).__name__
+            raise ImageError(f"it must be a file, a PIL image, an array or a tensor, not {found}.")
     except LicError as cause:
-        raise ImageError(f"{name}: {cause}") from None
-    except UnidentifiedImageError as cause:
-        raise ImageError(f"{name} is not an image in a format that Pillow reads.") from cause
-    except Image.DecompressionBombError as cause:
-        raise ImageError(
-            f"{name} is too large: {cause} If you trust it, raise --max-pixels, or in Python both "
-            "max_pixels and PIL.Image.MAX_IMAGE_PIXELS."
-        ) from cause
-    except MemoryError as cause:
-        raise ImageError(f"Cannot read {name}: there is not enough memory.") from cause
-    except Exception as cause:  # Pillow's decoders raise errors of many types.
-        reason = getattr(cause, "strerror", None) or str(cause).rstrip(".")
+        raise type(cause)(f"{name}: {cause}") from None
+    except Exception as cause:  # The formats' libraries raise errors of many types.
+        reason = f"it is a damaged or unsupported {kind} file ({printable(str(cause).strip())})"
+        if isinstance(cause, MemoryError):
+            reason = "there is not enough memory"
+        elif isinstance(cause, Image.DecompressionBombError):
+            reason = "it is too large. Raise --max-pixels, or PIL.Image.MAX_IMAGE_PIXELS in Python"
+        elif isinstance(cause, Image.UnidentifiedImageError) and kind == "image":
+            reason = f"it is not an image in one of the formats {', '.join(formats.FORMATS)}"
+        reason = getattr(cause, "strerror", None) or reason
         raise ImageError(f"Cannot read {name}: {reason}.") from cause
 
 
-@contextlib.contextmanager
-def _seekable(source: Any) -> Iterator[IO[bytes]]:
-    if not isinstance(source, str | os.PathLike):
-        with contextlib.suppress(AttributeError, OSError):
-            source.seek(0)  # As Pillow does.
-        yield io.BytesIO(read_stream(source, ImageError))
-        return
-    with open(source, "rb") as file:
-        yield file if file.seekable() else io.BytesIO(file.read())
+def _from_array(array: Any) -> Source:
+    """Return the image in an array with its channels last, or a tensor with its channels first."""
+    samples, shapes = array, "(H, W) or (H, W, C)"
+    if not isinstance(array, np.ndarray):
+        tensor, shapes = array.detach().cpu(), "(H, W), (C, H, W) or (1, C, H, W)"
+        samples = (tensor.float() if tensor.is_floating_point() else tensor).numpy()
+        samples = samples[0] if samples.ndim == 4 and len(samples) == 1 else samples
+        samples = samples.transpose(1, 2, 0) if samples.ndim == 3 else samples
+    if not samples.size or not (samples.ndim == 2 or (samples.ndim == 3 and samples.shape[2] <= 4)):
+        raise ImageError(
+            f"it has the shape {tuple(array.shape)}, but an image is {shapes}, where C is 1 for "
+            "grey, 2 for grey and alpha, 3 for RGB or 4 for RGBA."
+        )
+    if samples.dtype.kind not in "fb" and (samples.dtype.kind not in "ui" or samples.itemsize > 2):
+        raise ImageError(
+            f"it has the type {samples.dtype}. Use 8-bit or 16-bit integers, or floats from 0 to 1."
+        )
+    return Source((samples.shape[1], samples.shape[0]), lambda: samples, meaning="array")
 
 
-def _open_heif(file: IO[bytes]) -> Image.Image:
-    try:
-        import pillow_heif
-    except ImportError:
-        raise ImageError("HEIC needs the extra 'heif': pip install 'lic_zoo[heif]'.") from None
-    return pillow_heif.HeifImageFile(file)
+def _file_of(image: Any) -> bytes:
+    """Return the file that a PIL image was opened from, or nothing if it is gone."""
+    if (file := getattr(image, "fp", None)) is not None and not getattr(file, "closed", False):
+        file.seek(0)  # Pillow seeks before it reads.
+        return file.read()
+    path = Path(getattr(image, "filename", ""))
+    return path.read_bytes() if image.format and path.is_file() else b""
 
 
-def _open(file: IO[bytes]) -> Image.Image | None:
-    """Open the image without loading its pixels. Return None for TIFF, which tifffile reads."""
-    file.seek(0)
-    head = file.read(32)
-    file.seek(0)
-    if tiff.is_tiff(head):
-        return None
-    if head[4:8] == b"ftyp" and head[8:12] in _HEIF_BRANDS and b"avif" not in head:
-        return _open_heif(file)
-    return Image.open(file)
+def _from_image(image: Any) -> Source:
+    """Pillow drops the depth and the tags of some formats, so the image's file is read too."""
+    stored = None
+    if image.format != "LIC" and (data := _file_of(image)):
+        reader = formats.FORMATS[formats.identify(file := io.BytesIO(data))][1]
+        stored = reader(file, image.tell())
+        (fresh := type(image)(io.BytesIO(data))).seek(image.tell())
+        if image.format != "TIFF":  # The user may have changed or removed the tags that Pillow has.
+            stored.info = {k: v for k, v in stored.info.items() if k not in fresh.info} | image.info
+        is_deep_png = image.format == "PNG" and stored.white and not image.tell()
+        if (is_deep_png or image.format in ("AVIF", "HEIF", "JPEG2000", "PPM", "TIFF")) and (
+            image.tile or (fresh.size, fresh.tobytes()) == (image.size, image.tobytes())
+        ):
+            return stored  # The user has not loaded its pixels, or has not edited them.
+    image.load()  # Only now does Pillow read a PNG's last chunks, and apply a TIFF's orientation.
+    source = from_pillow(image)
+    if stored:
+        source.info = stored.info | source.info
+        source.surplus, source.lost = stored.surplus, stored.lost
+    elif image.format != "MPO":
+        source.count_frames(getattr(image, "n_frames", 1))
+    if image.format == "TIFF" or "exif" not in image.info:  # Its EXIF may be in `getexif` alone.
+        source.orientation = image.getexif().get(ExifTags.Base.Orientation, 1)
+        source.info.setdefault("exif", descriptive(image.getexif()).tobytes())
+    return source
 
 
-def _without_bad_metadata(file: IO[bytes], cause: Exception, lost: list[str]) -> IO[bytes]:
-    """Return the file without its damaged metadata. Raise `cause` if no metadata is damaged."""
-    if isinstance(cause, LicError | Image.DecompressionBombError | MemoryError):
-        raise cause
-    file.seek(0)
-    data, dropped = without_damage(file.read())
-    if not dropped:
-        raise cause
-    lost[:] = [f"a damaged or oversized {name} part" for name in dropped]
-    return io.BytesIO(data)
+def _integers(source: Source) -> tuple[np.ndarray, int, bool]:
+    """Return (H, W, C) with 8 or 16 bits, the original's depth, and whether nothing was rounded."""
+    samples = np.atleast_3d(source.load())
+    kind, white, exact = samples.dtype.kind, source.white, True
+    if kind == "f":
+        samples = samples if source.meaning == "CMYK" else picture.without_invisible(samples)
+        samples, exact = picture.from_floats(samples, prefer_8_bits=source.meaning == "array")
+        source.lost += ["the depth beyond 16 bits"] * (not exact and source.meaning != "array")
+    elif kind == "b":
+        samples = samples * np.uint8(255)
+    elif samples.itemsize > 2:
+        narrow = (samples.astype(dtype) for dtype in (np.uint8, np.uint16, np.int16))
+        if (fitting := next((each for each in narrow if (each == samples).all()), None)) is None:
+            raise ImageError("its samples need more than 16 bits. Scale them first.")
+        samples = fitting
+    elif kind == "u" and white and white != np.iinfo(samples.dtype).max:
+        samples = rescaled(samples, white, np.uint8 if white <= 255 else np.uint16)
+    bits = white.bit_length() if white and 255 < white < 0xFFFF else 8 * samples.itemsize
+    return samples, bits, exact
 
 
-def _first_image_only() -> Reading:
-    return Reading(MAX_PIXELS, False, frozenset(DISCARDABLE))
+def _inks_to_rgb(inks: np.ndarray, profile: bytes | None) -> np.ndarray:
+    """Convert CMYK to sRGB with its profile, or by the usual formula without one."""
+    if not profile:
+        white = np.iinfo(inks.dtype).max
+        return rescaled(~inks[..., :3] * (~inks[..., 3:] / white), white, inks.dtype.type)
+    srgb = imagecodecs.cms_profile("srgb")
+    return imagecodecs.cms_transform(inks, profile, srgb, colorspace="cmyk", outcolorspace="rgb")
 
 
-def picture_size(path: PathLike) -> tuple[int, int]:
-    """Return the width and height in a file's header."""
-    with _as_image_errors(os.fspath(path)), _seekable(path) as file:
-        try:
-            image = _open(file)
-        except Exception as cause:
-            image = _open(_without_bad_metadata(file, cause, []))
-        if image is not None:
-            return image.size
-        page = tiff.main_page(file, _first_image_only())
-        return page.imagewidth, page.imagelength
+def _convert(source: Source, max_pixels: int, metadata: bool, discard: Collection[str]) -> Picture:
+    check_size(*source.size, max_pixels, ImageError)
+    if source.pixels > max(max_pixels, 1 << 20):
+        raise ImageError("its frames, bands or tiles are too large. Raise max_pixels to read it.")
+    for kind, cause in source.surplus.items():
+        if kind not in discard:
+            raise ImageError(
+                f"{cause}. To accept the loss, pass --discard {kind}, which in Python is "
+                f"discard=['{kind}']."
+            )
+    samples, bits, exact = _integers(source)
+    tags, orientation = read_tags(source, metadata)
+    if orientation > 1 and not source.upright:
+        down, across = _UPRIGHT[orientation]
+        samples = (samples.swapaxes(0, 1) if orientation > 4 else samples)[::down, ::across]
 
-
-def _from_open_file(file: IO[bytes], reading: Reading) -> Picture:
-    if (image := _open(file)) is not None:
-        return convert(Source(image), file, reading)
-    return convert(tiff.read_page(file, tiff.main_page(file, reading), reading), None, reading)
-
-
-def _from_file(source: Any, reading: Reading) -> Picture:
-    with _seekable(source) as file:
-        try:
-            return _from_open_file(file, reading)
-        except Exception as cause:
-            return _from_open_file(_without_bad_metadata(file, cause, reading.lost), reading)
-
-
-def _from_image(image: Image.Image, reading: Reading) -> Picture:
-    """Read a TIFF from its file, unless Pillow has loaded all its bits or the user edited it."""
-    with file_of(image, None) as file:
-        if file and image.format == "TIFF":
-            page = tiff.main_page(file, reading, image.tell())
-            file.seek(0)
-            if getattr(image, "tile", 0) or (page.dtype.itemsize > 1 and matches_file(image, file)):
-                return convert(tiff.read_page(file, page, reading), None, reading)
-    return convert(Source(image), None, reading)
+    space = b"CMYK" if source.meaning == "CMYK" else b"GRAY" if samples.shape[2] < 3 else b"RGB "
+    if (profile := source.info.get("icc_profile")) and profile[16:20] != space:
+        source.lost.append("a colour profile that does not fit")  # Viewers ignore it too.
+        profile = None
+    if profile and len(profile) > LIMITS["icc"]:
+        raise ImageError("its colour profile is larger than 16 MiB. Convert it to sRGB first.")
+    if source.meaning in ("CMYK", "premultiplied") and samples.dtype.kind == "i":
+        raise ImageError("its inks or its alpha are signed. Convert it to RGB first.")
+    if source.meaning == "CMYK":
+        samples, profile = _inks_to_rgb(samples, profile), None
+    elif source.meaning == "premultiplied":
+        colours = samples[..., :-1] / np.maximum(samples[..., -1:], 1)
+        samples = np.dstack([rescaled(colours, 1, samples.dtype.type), samples[..., -1]])
+    result = picture.to_picture(samples, bits, source.meaning == "palette" and not profile)
+    converted = not exact or source.meaning in ("CMYK", "premultiplied", "converted")
+    return replace(result, tags=tags | ({"icc": profile} if profile else {}), converted=converted)
 
 
 def read_picture(
-    source: Any,
+    image: Any,
     max_pixels: int = MAX_PIXELS,
     metadata: bool = False,
     name: str = "The image",
     discard: str | Iterable[str] | None = (),
 ) -> Picture:
-    """Read a file, a PIL image, an array or a tensor. One warning names all the dropped parts."""
-    reading = Reading(max_pixels, metadata, checked_discard(discard))
-    if isinstance(source, str | os.PathLike):
-        name = os.fspath(source)
-    if isinstance(source, np.ndarray) or hasattr(source, "requires_grad"):
-        picture = convert(from_array(source), None, reading)
-    elif isinstance(source, Image.Image):
-        with _as_image_errors(name):
-            picture = _from_image(source, reading)
-    elif isinstance(source, str | os.PathLike) or hasattr(source, "read"):
-        with _as_image_errors(name):
-            picture = _from_file(source, reading)
-    else:
-        kind = type(source).__name__
-        raise ImageError(f"Expected a file, a PIL image, an array or a tensor, not {kind}.")
-    if lost := ", ".join(dict.fromkeys(reading.lost)):
+    """Read a file, a PIL image, an array or a tensor. One warning names the dropped metadata."""
+    discarded = checked_discard(discard)
+    with _opened(image, name) as (source, name):
+        result = _convert(source, max_pixels, bool(metadata), discarded)
+    if lost := ", ".join(dict.fromkeys(source.lost)):
         warnings.warn(f"{name}: not kept: {lost}.", LicWarning, stacklevel=3)
-    return picture
+    return result
 
 
-def plain_picture(path: PathLike, crop: int | None = None) -> Picture:
+def picture_size(path: PathLike) -> tuple[int, int]:
+    """Return the width and height in a file's header."""
+    with contextlib.suppress(OSError, struct.error), open(path, "rb") as file:
+        if (head := file.read(24))[12:16] == b"IHDR":  # PNG's reader would read the whole file.
+            return struct.unpack(">II", head[16:])
+    with _opened(path) as (source, _):
+        return source.size
+
+
+def plain_picture(image: Any, crop: int | None = None) -> Picture:
     """Read only the 8-bit RGB samples, which are what papers train on and measure.
 
-    `crop` is the side of a centre crop. If the image has more than 8 bits, the range of values that
-    it uses is first stretched, as in `encode`.
+    `crop` is the side of a centre crop. As in `encode`, the real range of a deep image is
+    stretched. `real` marks the samples that are to be measured.
     """
-    with _as_image_errors(os.fspath(path)):
-        rgb = to_8_bits(_from_file(path, _first_image_only()).rgb)
-    if crop:
-        top, left = (max(side - crop, 0) // 2 for side in rgb.shape[:2])
-        rgb = rgb[top : top + crop, left : left + crop].copy()
-    return Picture(rgb)
+    with _opened(image) as (source, _):
+        whole = _convert(source, MAX_PIXELS, False, DISCARDABLE)
+    rgb = picture.to_8_bits(picture.smoothed(whole).rgb) if whole.depth else whole.rgb
+    if not crop:
+        return Picture(rgb, real=whole.real)
+    top, left = (max(side - crop, 0) // 2 for side in rgb.shape[:2])
+    window = np.s_[top : top + crop, left : left + crop]
+    return Picture(rgb[window].copy(), real=None if whole.real is None else whole.real[window])

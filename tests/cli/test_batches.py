@@ -46,8 +46,9 @@ def test_an_output_folder_that_cannot_be_entered(cli, images, monkeypatch):
 
 
 def test_a_name_that_is_too_long(cli, images):
-    shutil.copy("in/a.png", f"in/{'n' * 252}.im")
-    assert "1 of 4 files failed" in cli("compress", "in", code=1).err
+    shutil.copy("in/a.png", f"in/{'n' * 251}.png")
+    shutil.copy("in/a.png", f"in/{'n' * 251}.jpg")
+    assert "2 of 5 files failed" in cli("compress", "in", code=1).err
     assert Path("in/z.lic").exists()
 
 
@@ -68,7 +69,7 @@ def test_no_memory_for_one_image(cli, images, monkeypatch, error):
 def test_planning_many_inputs_of_one_name_is_linear(monkeypatch):
     calls, original = [], os.path.abspath
     monkeypatch.setattr(os.path, "abspath", lambda path: calls.append(1) or original(path))
-    jobs = plan_jobs([Path(f"{n}/a.png") for n in range(300)], "out/", [".png"], ".lic")
+    jobs = plan_jobs([Path(f"{n}/a.png") for n in range(300)], "out/", [".png"], lambda _: ".lic")
     assert len({job.target for job in jobs}) == 300
     assert len(calls) < 10 * 300
 

@@ -207,7 +207,7 @@ def test_a_folder_codes_rare_formats_and_counts_what_it_passes_over(cli):
     for name in ("a.txt", "b.txt", "README", ".hidden"):
         Path("in", name).write_text("text")
     said = cli("compress", "in", "-o", "out").err
-    (line,) = (line for line in said.splitlines() if "not named as" in line)
+    (line,) = (line for line in said.splitlines() if "other than" in line)
     assert "3 files" in line
     assert files("out") == ["j2k.lic", "mpo.lic", "qoi.lic"]
 

@@ -19,7 +19,7 @@ with atheris.instrument_imports(include=["lic_zoo", "yaml"]):
     from lic_zoo._bitstream.container import Container
     from lic_zoo._bitstream.payload import Payload
     from lic_zoo._codec.codec import decode_picture
-    from lic_zoo._images.extras import _deflate, unpack_parts
+    from lic_zoo._images.parts import _deflate, unpack_tags
     from lic_zoo._images.writing import picture_bytes, to_image
     from lic_zoo._recipe.catalog import documents
     from lic_zoo._recipe.compose import parse_assignments
@@ -27,7 +27,7 @@ with atheris.instrument_imports(include=["lic_zoo", "yaml"]):
 
 PINNED = Path(__file__).parents[1] / "pinned"
 MAX_PIXELS = 10_000
-PARTS = {b"i": "icc", b"c": "cICP", b"d": "depth", b"e": "exif", b"x": "xmp"}
+PARTS = {b"i": "icc", b"c": "cICP", b"d": "depth", b"e": "exif", b"x": "xmp", b"r": "dpi"}
 
 
 def container(data):
@@ -57,20 +57,19 @@ def container(data):
         file = Container(**{**vars(SOUND), "payload": body}).pack()
     with contextlib.suppress(lic_zoo.LicError):
         picture = decode_picture(Container.unpack(file, MAX_PIXELS), None)
+        has_tags = choice.isupper() or picture.depth or "dpi" in picture.tags
+        for name in ("PNG", "JPEG", "TIFF", "WEBP", "AVIF", "BMP") if has_tags else ["PNG"]:
+            with contextlib.suppress(lic_zoo.LicError):
+                picture_bytes(picture, Path("out"), name)
         to_image(picture)
-        for name in (
-            ("PNG", "JPEG", "TIFF", "WEBP", "AVIF")
-            if choice.isupper() or picture.depth
-            else ["PNG"]
-        ):
-            picture_bytes(picture, Path("out"), name)
 
 
 def container_seeds():
     yield b"t" + TRELLIS.payload
     named = dataclasses.replace(Payload.unpack(TRELLIS.payload), quantizer={"type": "trellis"})
     yield b"t" + named.pack()
-    for path in PINNED.glob("*.lic"):
+    yield b"r" + bytes([0, 0, 117, 48] * 2)
+    for path in PINNED.rglob("*.lic"):
         file = Container.unpack(path.read_bytes(), 10**9)
         yield b"f" + path.read_bytes()[:-4]
         yield (b"p" if file.identity else b"l") + file.payload
@@ -79,7 +78,7 @@ def container_seeds():
         if "depth" in file.extras:
             yield b"w" + file.extras.get("alpha", b"")
         yield from (name[:1].encode() + part for name, part in file.extras.items())
-        yield from (n[:1].upper().encode() + p for n, p in unpack_parts(file.extras)[1].items())
+        yield from (n[:1].upper().encode() + p for n, p in unpack_tags(file.extras).items())
 
 
 def recipe(data):

@@ -15,9 +15,9 @@ from PIL import Image, ImageCms
 import lic_zoo
 import lic_zoo.pillow
 from lic_zoo._bitstream.container import Container
-from lic_zoo._images.extras import _deflate
+from lic_zoo._images.parts import _deflate
 from lic_zoo._images.reading import plain_picture, read_picture
-from lic_zoo.errors import FormatError, ImageError, LicWarning
+from lic_zoo.errors import FormatError, ImageError, LicWarning, UsageError
 
 LEVELS = photograph(48, 56)
 SCAN = (LEVELS.astype(np.uint16) * 7 + np.arange(56, dtype=np.uint16)[:, None] % 7) + 300
@@ -54,9 +54,18 @@ def test_colour_and_alpha_are_written_with_16_bits(cli, suffix, channels):
     assert np.array_equal(back, lic_zoo.decode("a.lic", as_array=True))
     assert score(back[..., :-1], samples[..., :-1]) > 36
     assert np.array_equal(back[..., -1], ALPHA)
-    assert "8 bits" in cli("decompress", "a.lic", "-o", "b.webp").err
+
+
+def test_deep_colour_is_rounded_to_8_bits_only_if_it_survives_that(cli):
+    for name, samples in {"dark": LEVELS.astype(np.uint16) * 4, "wide": SCAN * np.uint16(30)}.items():
+        Path(f"{name}.lic").write_bytes(lic_zoo.encode(samples))
+    with pytest.raises(UsageError, match=r"a few levels.*as_array"):
+        lic_zoo.decode("dark.lic")
+    assert "a few levels" in cli("decompress", "dark.lic", "-o", "dark.jpg", code=1).err
+    assert "holds 8" in cli("decompress", "wide.lic", "-o", "wide.webp").err
     with pytest.warns(LicWarning, match="as_array"):
-        assert largest_difference(lic_zoo.decode("a.lic"), np.rint(back / 257)) == 0
+        image = lic_zoo.decode("wide.lic")
+    assert np.array_equal(image, np.rint(lic_zoo.decode("wide.lic", as_array=True) / 257))
 
 
 @pytest.mark.parametrize("suffix", ["png", "tif"])
@@ -67,7 +76,7 @@ def test_a_deep_file_keeps_its_profile_and_is_turned_upright(cli, suffix):
     cli("compress", "a.tif", "--quality", 90)
     cli("decompress", "a.lic", "-o", f"b.{suffix}")
     back = read_picture(f"b.{suffix}")
-    assert back.colour == {"icc": profile}
+    assert back.tags == {"icc": profile}
     assert score(back.samples(), np.rot90(SCAN, -1)) > 36
 
 
@@ -143,7 +152,7 @@ def test_deep_cmyk_goes_through_its_profile():
 
 def test_a_depth_that_cannot_be_read_is_refused():
     Image.fromarray(LEVELS).save(buffer := io.BytesIO(), "SGI", bpc=2)
-    with pytest.raises(ImageError, match="16 bits per sample, but only 8"):
+    with pytest.raises(ImageError, match="does not read the format SGI"):
         lic_zoo.encode(buffer)
     assert np.array_equal(read_picture(Image.open(buffer).convert("RGB")).rgb, LEVELS)
 
@@ -178,7 +187,7 @@ def test_far_values_are_exact_and_leave_the_rest_its_levels(place):
     assert score(decoded, samples) > 38
 
 
-@pytest.mark.parametrize("values", [[40_000], [1000, 1003, 1200], [7, 8, 9, 300, 301, 600]])
+@pytest.mark.parametrize("values", [[40_000], [1000, 1003, 1200], [7, 8, 100, 200, 301, 400]])
 def test_a_lossless_file_has_every_16_bit_value(values):
     samples = np.array(values, np.uint16)[np.indices((40, 40)).sum(0) // 4 % len(values)]
     data = lic_zoo.encode(samples, quality=100)

@@ -12,8 +12,9 @@ from helpers import largest_difference, psnr
 from PIL import Image, ImageCms
 
 import lic_zoo
+from lic_zoo._images.picture import to_8_bits
 from lic_zoo._images.reading import picture_size, read_picture
-from lic_zoo._images.writing import save_image, to_image
+from lic_zoo._images.writing import save_image
 from lic_zoo.errors import ImageError, LicWarning, UsageError
 
 FAULTS = Path(__file__).with_name("faults")
@@ -49,7 +50,7 @@ def test_the_ramp_comes_back(name, warning):
     picture, lost = read(FAULTS / name)
     assert warning in lost if warning else not lost
     assert not picture.grey
-    assert psnr(to_image(picture), RAMP) > 35
+    assert psnr(to_8_bits(picture.samples()), RAMP) > 35
     assert picture_size(FAULTS / name) == RAMP.size
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")
@@ -80,7 +81,7 @@ def test_an_hdr_tag_is_written_out_again(lite, tmp_path):
     for source in (FAULTS / "hdr-tagged.png", Image.open(FAULTS / "hdr-tagged.png")):
         decoded = lic_zoo.decode(lic_zoo.encode(source, model=lite))
         assert chunk in saved("PNG", decoded)
-    assert read(decoded)[0].colour == {"cICP": chunk[4:8]}
+    assert read(decoded)[0].tags == {"cICP": chunk[4:8]}
     with pytest.raises(UsageError, match=r"cICP tag.*Use PNG"):
         save_image(decoded, tmp_path / "a.jpg")
 
@@ -88,11 +89,11 @@ def test_an_hdr_tag_is_written_out_again(lite, tmp_path):
 def test_colour_tags_of_other_formats_are_kept():
     avif = saved("AVIF")
     start = avif.index(b"nclx") + 4
-    assert read(io.BytesIO(avif))[0].colour == {}
+    assert read(io.BytesIO(avif))[0].tags == {}
     hdr = avif[:start] + struct.pack(">HH", 9, 16) + avif[start + 4 :]
-    assert read(io.BytesIO(hdr))[0].colour == {"cICP": bytes([9, 16, 0, 1])}
+    assert read(io.BytesIO(hdr))[0].tags == {"cICP": bytes([9, 16, 0, 1])}
     linear = read(io.BytesIO(saved("QOI", colorspace="linear")))[0]
-    assert linear.colour == {"gAMA": (100_000).to_bytes(4, "big")}
+    assert linear.tags == {"gAMA": (100_000).to_bytes(4, "big")}
 
 
 def test_a_bitmaps_embedded_profile_is_kept():
@@ -102,7 +103,7 @@ def test_a_bitmaps_embedded_profile_is_kept():
     header[:4], header[56:60] = struct.pack("<I", 124), b"DEBM"
     header[112:120] = struct.pack("<II", 124 + len(pixels), len(profile))
     picture, _ = read(io.BytesIO(plain[:10] + struct.pack("<I", 138) + header + pixels + profile))
-    assert picture.colour == {"icc": profile}
+    assert picture.tags == {"icc": profile}
     assert largest_difference(picture.rgb, RAMP) == 0
 
 
@@ -125,7 +126,7 @@ def chunk(name, body):
 def test_damage_beside_a_pngs_pixels_costs_only_a_warning(part):
     data = saved("PNG")
     picture, lost = read(io.BytesIO(data[:33] + part + data[33:]))
-    assert "damaged" in lost
+    assert ("text metadata" if b"zTXt" in part else "damaged") in lost
     assert largest_difference(picture.rgb, RAMP) == 0
 
 

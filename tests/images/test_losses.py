@@ -57,30 +57,20 @@ def test_previews_and_overviews_are_not_pages(tmp_path):
     assert psnr(read_picture(tmp_path / "a.jpg").rgb, RGB) > 30
 
 
-@pytest.mark.filterwarnings("error")
-@pytest.mark.parametrize("samples", [RGB, RGB * np.uint16(9)], ids=["8", "16"])
-def test_a_tiffs_transparency_mask_becomes_alpha(samples, tmp_path):
-    opaque = np.tri(*RGB.shape[:2], dtype=bool)
+def test_a_tiffs_transparency_mask_is_refused_unless_discarded(tmp_path):
     with tifffile.TiffWriter(tmp_path / "a.tif") as file:
-        file.write(samples, metadata=None)
-        file.write(samples[::2, ::2], subfiletype=1, metadata=None)
-        file.write(opaque, subfiletype=4, photometric="mask", metadata=None)
-    picture = read_picture(tmp_path / "a.tif")
-    assert np.array_equal(picture.alpha, 255 * opaque)
-    assert np.array_equal(picture.samples()[..., :3], samples)
+        file.write(RGB, metadata=None)
+        mask = np.tri(*RGB.shape[:2], dtype=bool)
+        file.write(mask, subfiletype=4, photometric="mask", metadata=None)
+    with pytest.raises(ImageError, match=r"transparency mask.*--discard bands"):
+        read_picture(tmp_path / "a.tif")
+    assert np.array_equal(read_picture(tmp_path / "a.tif", discard="bands").samples(), RGB)
 
 
 def test_a_gain_map_is_not_a_frame(tmp_path):
     FIRST.save(tmp_path / "a.jpg", "MPO", save_all=True, append_images=[SECOND.convert("L")])
     with pytest.warns(LicWarning, match="gain map"):
         assert psnr(read_picture(tmp_path / "a.jpg").rgb, RGB) > 30
-
-
-def test_map_coordinates_are_named(tmp_path):
-    tie_point = (33922, "d", 6, (0, 0, 0, 8.5, 47.4, 0))
-    tifffile.imwrite(tmp_path / "a.tif", RGB, extratags=[tie_point], metadata=None)
-    with pytest.warns(LicWarning, match="not kept: its map coordinates"):
-        read_picture(tmp_path / "a.tif")
 
 
 @pytest.mark.parametrize("visible", [photograph(96, 96), screenshot(96, 96)], ids=["photo", "text"])

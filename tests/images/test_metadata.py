@@ -9,7 +9,7 @@ from PIL import ExifTags, Image, ImageOps, PngImagePlugin
 
 import lic_zoo
 from lic_zoo._bitstream.container import Container
-from lic_zoo._images import extras
+from lic_zoo._images import parts
 from lic_zoo._images.metadata import LIMITS
 from lic_zoo.errors import FormatError, LicWarning
 
@@ -68,13 +68,13 @@ def test_by_default_no_location_is_stored(tmp_path):
     assert (Container.unpack(data, 10**9).extras, lic_zoo.decode(data).info) == ({}, {})
 
 
-@pytest.mark.parametrize("name", LIMITS)
+@pytest.mark.parametrize("name", ["exif", "xmp"])
 def test_each_part_has_a_limit_both_ways(name):
     image = Image.fromarray(photograph(16, 16))
-    image.info[name] = b"II*\0\x08\0\0\0" + bytes(LIMITS[name])
-    with pytest.warns(LicWarning, match="beyond the limit"):
+    image.info[name] = b"II*\0\x08\0\0\0\x01" + bytes(LIMITS[name])
+    with pytest.warns(LicWarning, match=r"beyond \d MiB"):
         file = Container.unpack(lic_zoo.encode(image, metadata=True), 10**9)
     assert not file.extras
-    bomb = {name: extras._deflate(np.zeros(LIMITS[name] + 1, np.uint8).tobytes())}
+    bomb = {name: parts._deflate(np.zeros(LIMITS[name] + 1, np.uint8).tobytes())}
     with pytest.raises(FormatError, match="wrong length"):
         lic_zoo.decode(Container(**vars(file) | {"extras": bomb}).pack())

@@ -8,13 +8,13 @@ import zlib
 import imagecodecs
 import numpy as np
 import pytest
-from helpers import DATA, largest_difference, needs_data, photograph, psnr
+from helpers import DATA, needs_data, photograph, psnr
 from PIL import Image, ImageCms, ImageOps, PngImagePlugin
 
 import lic_zoo
 from lic_zoo._images.reading import read_picture
 from lic_zoo._images.writing import save_image
-from lic_zoo.errors import ImageError, LicWarning
+from lic_zoo.errors import ImageError, LicWarning, UsageError
 
 pytestmark = pytest.mark.filterwarnings("ignore::lic_zoo.errors.LicWarning")
 
@@ -107,17 +107,20 @@ def test_colour_information_is_written_out_again(image, tmp_path):
         assert Image.open(tmp_path / f"c.{suffix}").info["icc_profile"] == profile
 
 
-def test_a_format_without_gamma_or_alpha_gets_them_in_its_samples(tmp_path):
+def test_a_format_without_alpha_gets_white_and_one_without_gamma_is_refused(tmp_path):
     image = Image.fromarray(np.array([[[55, 255], [0, 0]]], np.uint8))
-    image.info["gamma"] = 1.0
+    image.info["gamma"] = 0.45455
     with pytest.warns(LicWarning, match="without alpha"):
         save_image(image, tmp_path / "a.bmp")
-    assert np.asarray(Image.open(tmp_path / "a.bmp")).tolist() == [[127, 255]]
+    assert np.asarray(Image.open(tmp_path / "a.bmp")).tolist() == [[55, 255]]
+    image.info["gamma"] = 1.0
+    with pytest.raises(UsageError, match=r"gamma.*Use PNG"):
+        save_image(image, tmp_path / "b.bmp")
 
 
 def test_all_losses_share_one_warning(image, tmp_path):
-    image.save(tmp_path / "a.jpg", dpi=(300, 300), comment="hello")
-    with pytest.warns(LicWarning, match="a comment, the print resolution") as caught:
+    image.save(tmp_path / "a.jpg", xmp=b"<x/>", comment="hello")
+    with pytest.warns(LicWarning, match="XMP, a comment") as caught:
         picture = read_picture(tmp_path / "a.jpg")
     assert len(caught) == 1
     assert np.array_equal(picture.rgb, Image.open(tmp_path / "a.jpg").convert("RGB"))
@@ -139,15 +142,14 @@ def test_pngsuite():
         picture = read_picture(path)
         if path.read_bytes()[24] == 16:
             samples = np.atleast_3d(imagecodecs.png_decode(path.read_bytes()))
-            assert np.array_equal(picture.samples(), samples), path.name
-            back = lic_zoo.decode(lic_zoo.encode(path, quality=100), as_array=True)
             shown = samples[..., -1] > 0 if picture.alpha is not None else ...
+            assert np.array_equal(picture.samples()[shown], samples[shown]), path.name
+            back = lic_zoo.decode(lic_zoo.encode(path, quality=100), as_array=True)
             assert psnr(np.atleast_3d(back)[shown] / 257, samples[shown] / 257) > 36, path.name
             continue
-        assert largest_difference(picture.rgb, expected.convert("RGBA").convert("RGB")) == 0, (
-            path.name
-        )
         shown = ... if picture.alpha is None else picture.alpha > 0
+        colours = np.asarray(expected.convert("RGBA"))[..., :3]
+        assert np.array_equal(picture.rgb[shown], colours[shown]), path.name
         assert psnr(np.asarray(decoded.convert("RGB"))[shown], picture.rgb[shown]) > 36, path.name
         assert decoded.mode.startswith("L") or colour_type not in (0, 4), path.name
         assert decoded.info.get("gamma") == original.info.get("gamma"), path.name

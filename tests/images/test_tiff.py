@@ -8,8 +8,9 @@ import tifffile
 from helpers import largest_difference, photograph, psnr
 from PIL import Image
 
-from lic_zoo._images.depth import to_8_bits
+from lic_zoo._images.picture import to_8_bits
 from lic_zoo._images.reading import read_picture
+from lic_zoo.errors import ImageError
 
 pytestmark = pytest.mark.filterwarnings("ignore::lic_zoo.errors.LicWarning")
 
@@ -31,7 +32,10 @@ def stored(levels, dtype):
 def through(path, samples, **tags):
     """Return the samples that are read, scaled to 8 bits."""
     tifffile.imwrite(path, samples, metadata=None, byteorder=samples.dtype.str[0], **tags)
-    return to_8_bits(read_picture(path, discard="bands").samples())
+    found = read_picture(path, discard="bands").samples()
+    if found.dtype.kind == "i":
+        found = (found.astype(int) - np.iinfo(found.dtype).min).astype(f"u{found.itemsize}")
+    return to_8_bits(found)
 
 
 @pytest.mark.parametrize("compression", COMPRESSIONS)
@@ -65,6 +69,10 @@ def test_several_bands_are_right(layout, dtype, planes, compression, tmp_path):
     photometric, bands, extra = LAYOUTS[layout]
     samples = stored(np.stack(bands, axis=0 if planes == "separate" else 2), dtype)
     tags = {"planarconfig": planes, "extrasamples": extra, "compression": compression}
+    if "i" in dtype and layout not in ("rgb", "infrared"):
+        with pytest.raises(ImageError, match="signed"):
+            through(tmp_path / "a.tif", samples, photometric=photometric, **tags)
+        return
     found = through(tmp_path / "a.tif", samples, photometric=photometric, **tags)
     expected = GREY[..., None] if photometric == "minisblack" else RGB
     count = expected.shape[2]
