@@ -15,7 +15,7 @@ NARROW = 1 / 8
 _STRIP = 1 << 18  # In pixels. Large images are converted in strips, which bounds the memory.
 _LEVEL_TOLERANCE = 0.02  # float32 represents a 16-bit level to within about 0.004.
 _CANDIDATES = 128
-_ANY_OUTLIERS, _OUTLIER_WEIGHT, _LEAST_DETAIL = 0.15, 9, 1 / 4
+_ANY_OUTLIERS, _OUTLIER_WEIGHT, _BEYOND_A_GAP, _LEAST_DETAIL = 0.15, 9, 1 / 200, 1 / 4
 
 
 @dataclass(frozen=True)
@@ -175,7 +175,7 @@ def _real_range(samples: np.ndarray) -> tuple[int, int]:
 
     where the last two terms apply only if there are outliers. *Detail* is the number of samples
     that differ from their left and upper neighbours, so a region of missing data has none. Values
-    beyond an empty gap that is wider than the range do not count, however many they are.
+    beyond an empty gap that is wider than the range hardly count, however many they are.
     """
     counts = np.zeros((2, HIGHEST + 1), np.int64)
     for rows in strips(samples):
@@ -194,8 +194,8 @@ def _real_range(samples: np.ndarray) -> tuple[int, int]:
     first = last[:, None]
     span = (values[last] - values[first]).clip(1)
     inside = (below[last + 1] - below[first]).clip(1e-9)
-    outside = below[first] * (gaps[first] <= span)
-    outside = outside + (below[-1] - below[last + 1]) * (gaps[last + 1] <= span)
+    sides = (below[first], gaps[first]), (below[-1] - below[last + 1], gaps[last + 1])
+    outside = sum(detail * np.where(gap > span, _BEYOND_A_GAP, 1) for detail, gap in sides)
     cost = np.log2(span) + _ANY_OUTLIERS + _OUTLIER_WEIGHT * np.cbrt(outside / inside)
     cost[(first >= last) | (inside < _LEAST_DETAIL * below[-1])] = np.inf
     cost[0, -1] = np.log2(span[0, -1])
@@ -245,7 +245,8 @@ def _fill(weighted: np.ndarray, weights: np.ndarray) -> np.ndarray:
     if weights.size == 1:
         return weighted / np.maximum(weights, 1e-20)
     half = tuple((side + 1) // 2 for side in weights.shape)
-    coarse = _fill(*(_resized(plane, half, Image.Resampling.BOX) for plane in (weighted, weights)))
+    sums, counts = (4 * _resized(each, half, Image.Resampling.BOX) for each in (weighted, weights))
+    coarse = _fill(sums / np.maximum(counts, 1), np.minimum(counts, 1))
     return weighted + (1 - weights) * _resized(coarse, weights.shape, Image.Resampling.BILINEAR)
 
 

@@ -131,9 +131,9 @@ def _from_image(image: Any) -> Source:
         source.surplus, source.lost = stored.surplus, stored.lost
     elif image.format != "MPO":
         source.count_frames(getattr(image, "n_frames", 1))
-    if image.format == "TIFF" or "exif" not in image.info:  # Its EXIF may be in `getexif` alone.
+    if image.format in (None, "TIFF") and "exif" not in image.info:  # `getexif` may still have it.
         source.orientation = image.getexif().get(ExifTags.Base.Orientation, 1)
-        source.info.setdefault("exif", descriptive(image.getexif()).tobytes())
+        source.info["exif"] = descriptive(image.getexif()).tobytes()
     return source
 
 

@@ -81,3 +81,42 @@ def test_force_keeps_the_mode(cli, mode):
     target.chmod(mode)
     cli("compress", "photo.png", "--force")
     assert (target.stat().st_mode & 0o777, target.stat().st_size > 0) == (mode, True)
+
+
+@pytest.mark.skipif(os.name != "posix", reason="needs file modes")
+@pytest.mark.parametrize("mode", [0o600, 0o640])
+def test_an_output_is_no_more_readable_than_its_source(cli, mode):
+    Path("photo.png").chmod(mode)
+    Path("back.png").touch(0o644)
+    cli("compress", "photo.png")
+    cli("decompress", "photo.lic", "-o", "back.png", "--force")
+    assert [Path(name).stat().st_mode & 0o777 & ~mode for name in ("photo.lic", "back.png")] == [
+        0,
+        0,
+    ]
+
+
+def test_an_output_that_another_command_makes_meanwhile_is_kept(cli, monkeypatch):
+    original = Encoder.__call__
+
+    def encode(self, picture):
+        Path("photo.lic").write_text("the other result")
+        return original(self, picture)
+
+    monkeypatch.setattr(Encoder, "__call__", encode)
+    assert "exists already" in cli("compress", "photo.png", code=1).err
+    assert Path("photo.lic").read_text() == "the other result"
+    assert sorted(os.listdir()) == ["photo.lic", "photo.png"]
+
+
+@pytest.mark.skipif(os.name != "posix", reason="needs pipes, and newlines in names")
+def test_a_pipe_is_skipped_and_a_newline_is_escaped(cli):
+    Path("in").mkdir()
+    os.mkfifo("in/pipe.png")
+    Image.open("photo.png").save("in/two\nlines.jpg", comment="text")
+    Path("in/bad\nname.png").write_text("text")
+    result = cli("compress", "in", code=1)
+    assert "skipped 1 file" in result.err
+    assert result.out.startswith(r"in/two\nlines.jpg -> in/two\nlines.lic")
+    assert r"in/bad\nname.png" in result.err
+    assert r"in/two\nlines.jpg: not kept" in result.err

@@ -57,7 +57,10 @@ def test_colour_and_alpha_are_written_with_16_bits(cli, suffix, channels):
 
 
 def test_deep_colour_is_rounded_to_8_bits_only_if_it_survives_that(cli):
-    for name, samples in {"dark": LEVELS.astype(np.uint16) * 4, "wide": SCAN * np.uint16(30)}.items():
+    for name, samples in {
+        "dark": LEVELS.astype(np.uint16) * 4,
+        "wide": SCAN * np.uint16(30),
+    }.items():
         Path(f"{name}.lic").write_bytes(lic_zoo.encode(samples))
     with pytest.raises(UsageError, match=r"a few levels.*as_array"):
         lic_zoo.decode("dark.lic")
@@ -187,7 +190,7 @@ def test_far_values_are_exact_and_leave_the_rest_its_levels(place):
     assert score(decoded, samples) > 38
 
 
-@pytest.mark.parametrize("values", [[40_000], [1000, 1003, 1200], [7, 8, 100, 200, 301, 400]])
+@pytest.mark.parametrize("values", [[40_000], [1000, 1003, 1200], range(7, 400, 21)])
 def test_a_lossless_file_has_every_16_bit_value(values):
     samples = np.array(values, np.uint16)[np.indices((40, 40)).sum(0) // 4 % len(values)]
     data = lic_zoo.encode(samples, quality=100)

@@ -98,3 +98,12 @@ def test_reading_in_threads_leaves_the_warning_filters_alone(monkeypatch):
             patch.setattr(warnings, name, lambda *_, **__: pytest.fail("A filter was changed."))
         files = set(pool.map(lambda d: lic_zoo.encode(io.BytesIO(d)), [data, damaged] * 3))
     assert files == {lic_zoo.encode(RGB)}
+
+
+def test_pillows_save_all_takes_one_image_only():
+    import lic_zoo.pillow
+
+    FIRST.save(buffer := io.BytesIO(), "LIC", save_all=True)
+    assert buffer.getvalue() == lic_zoo.encode(FIRST)
+    with pytest.raises(UsageError, match="holds one image"):
+        FIRST.save(io.BytesIO(), "LIC", save_all=True, append_images=[SECOND])
