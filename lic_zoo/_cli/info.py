@@ -60,7 +60,7 @@ def _describe_lic_file(name: str, data: bytes) -> None:
 
 def _describe_checkpoint(reference: str) -> None:
     from lic_zoo._checkpoints import native
-    from lic_zoo._checkpoints.references import locate
+    from lic_zoo._checkpoints.records import locate
     from lic_zoo._recipe.yaml_text import as_yaml
 
     located = locate(reference)
@@ -89,14 +89,14 @@ def _describe_checkpoint(reference: str) -> None:
 
 def _is_checkpoint(reference: str) -> bool:
     """Return True if the argument names model weights, and False if it may be a .lic file."""
-    from lic_zoo._checkpoints import references
+    from lic_zoo._checkpoints import records
     from lic_zoo._recipe.catalog import list_recipes
 
     if os.path.isfile(reference):
         head = read_file(reference, FormatError, 9)
-        return references.is_checkpoint(reference) or (head[8:] == b"{" and head[1:4] != b"LIC")
+        return records.is_checkpoint(reference) or (head[8:] == b"{" and head[1:4] != b"LIC")
     is_recipe = reference.partition("@")[0].lower() in list_recipes()
-    return is_recipe or references.is_checkpoint(reference) or references.is_named(reference)
+    return is_recipe or records.is_checkpoint(reference) or records.is_named(reference)
 
 
 def info(

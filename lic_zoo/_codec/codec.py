@@ -14,7 +14,6 @@ from PIL import Image
 from lic_zoo._bitstream.container import Container
 from lic_zoo._checkpoints import records, remote
 from lic_zoo._checkpoints.loading import read_located
-from lic_zoo._checkpoints.references import locate_record
 from lic_zoo._codec.size_target import meet_target
 from lic_zoo._codec.unpacking import Coded, as_result, read_container, unpack_picture
 from lic_zoo._compression.compressor import DEFAULT_OPTIONS, CodingOptions, Compressor
@@ -38,7 +37,7 @@ _cached_identities: dict[Model, bytes] = {}
 @functools.cache
 def _named_model(record: records.Weights, device: str | None) -> Model:
     with torch.inference_mode(False):  # The cached weights may later be needed for refinement.
-        checkpoint = read_located(locate_record(record, record.recipe))
+        checkpoint = read_located(records.locate_record(record, record.recipe))
         model = build_from_checkpoint(checkpoint, None, []).to(choose_device(device or "cpu"))
     _cached_identities[model] = model.identity()
     return model

@@ -14,7 +14,7 @@ NARROW = 1 / 8
 
 _STRIP = 1 << 18  # In pixels. Large images are converted in strips, which bounds the memory.
 _LEVEL_TOLERANCE = 0.02  # float32 represents a 16-bit level to within about 0.004.
-_CANDIDATES = 128
+_CANDIDATES, _MARKERS = 128, 8
 _ANY_OUTLIERS, _OUTLIER_WEIGHT, _BEYOND_A_GAP, _LEAST_DETAIL = 0.15, 9, 1 / 200, 1 / 4
 
 
@@ -184,7 +184,8 @@ def _real_range(samples: np.ndarray) -> tuple[int, int]:
         changing = inner[(inner != part[:-1, 1:]) & (inner != part[1:, :-1])]
         counts += [np.bincount(each.ravel(), minlength=HIGHEST + 1) for each in (part, changing)]
     values = np.flatnonzero(counts[0])
-    below = np.append(0, np.cumsum(counts[1, values] + 0.01))  # The detail below each value.
+    most = np.partition(counts[1], -_MARKERS)[-_MARKERS]  # Scattered markers are not detail either.
+    below = np.append(0, np.cumsum(counts[1, values].clip(0, most) + 0.01))  # Detail below a value.
     gaps = np.diff(values, prepend=values[0], append=values[-1])
 
     # The candidate ends are evenly spaced in detail, or lie beside the widest gaps.

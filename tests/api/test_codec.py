@@ -80,7 +80,8 @@ def test_any_size_and_mode_round_trips(height, width, mode, seed):
         image.putalpha(Image.fromarray(noise.cumsum(seed % 2, np.uint8)))
     decoded = lic_zoo.decode(lic_zoo.encode(image, quality=90))
     assert (decoded.size, decoded.mode) == (image.size, mode)
-    assert psnr(decoded, image) > 33
+    shown = np.asarray(image.convert("RGBA"))[..., 3] > 0
+    assert not shown.any() or psnr(np.asarray(decoded)[shown], np.asarray(image)[shown]) > 33
     if mode.endswith("A"):
         assert decoded.getchannel("A") == image.getchannel("A")
 

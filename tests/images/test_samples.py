@@ -174,10 +174,10 @@ def test_any_image_comes_back_near_its_source_and_hides_nothing(name, seed):
     )
     colours = 1 if channels < 3 else 3
     scene = photograph(32, 40)[..., :colours] / 255
-    scene = np.round(2 * scene) / 2 if random.random() < 0.4 else scene  # These are often lossless.
-    span = random.choice([1000, 4095, 60_000]) if dtype.itemsize > 1 else 255
+    scene = np.round(3 * scene) / 3 if random.random() < 0.4 else scene  # These are often lossless.
+    span = random.choice([999, 4095, 60_000]) if dtype.itemsize > 1 else 255
     image = np.rint(lowest + random.integers(highest - lowest - span + 1) + span * scene)
-    if span == 1000:
+    if span == 999:
         image[random.random(image.shape) < random.choice([0.002, 0.2])] = random.choice(
             [lowest, highest]
         )

@@ -12,7 +12,7 @@ from PIL import Image
 from lic_zoo._codec.unpacking import Coded, as_result, read_container, unpack_picture
 from lic_zoo._export.runtime.decoder import Decoder
 from lic_zoo._images.picture import Picture
-from lic_zoo._images.writing import format_of, picture_bytes
+from lic_zoo._images.writing import default_format, format_of, picture_bytes
 from lic_zoo._utils.files import refuse_existing, write_file
 from lic_zoo._utils.limits import MAX_PIXELS
 from lic_zoo.errors import LicError, UsageError
@@ -52,7 +52,7 @@ def _parser() -> argparse.ArgumentParser:
     parser = argparse.ArgumentParser(__name__.partition(".")[0], description="Decode .lic files.")
     add = parser.add_argument
     add("inputs", nargs="+", type=Path, metavar="IN", help="The .lic files to decode.")
-    add("-o", "--out", type=Path, help="The image to write. Default: a PNG beside each input.")
+    add("-o", "--out", type=Path, help="The image to write. Default: beside each input.")
     add("--force", action="store_true", help="Overwrite existing output files.")
     add(
         "--max-pixels",
@@ -65,16 +65,17 @@ def _parser() -> argparse.ArgumentParser:
 
 
 def _convert(source: Path, options: argparse.Namespace) -> None:
-    target = options.out or source.parent / f"{source.stem}.png"
+    picture = decode_picture(source, options.max_pixels, options.threads)
+    suffix = ".tif" if default_format(picture) == "TIFF" else ".png"
+    target = options.out or source.parent / f"{source.stem}{suffix}"
     name = format_of(target)
     refuse_existing(target, options.force)
-    picture = decode_picture(source, options.max_pixels, options.threads)
     if target.exists() and target.samefile(source):
         raise UsageError("The output would replace the input. Choose another path with -o.")
     try:
-        write_file(target, picture_bytes(picture, target, name))
+        write_file(target, picture_bytes(picture, target, name), options.force, source)
     except ModuleNotFoundError as cause:
-        raise UsageError(f"To write a 16-bit {name}, run: pip install {cause.name}") from cause
+        raise UsageError(f"To write this {name}, run: pip install {cause.name}") from cause
 
 
 def main() -> None:
