@@ -2,16 +2,16 @@
 
 import io
 import textwrap
-from dataclasses import replace
 
 from tables import table
 
 from lic_zoo._evaluation.published import SUFFIX, published
-from lic_zoo._evaluation.rd_figure import rd_figure
+from lic_zoo._evaluation.results import PSNR, STANDARD
 from lic_zoo._inspection.cost import costs
 from lic_zoo._inspection.diagram import diagram
+from lic_zoo._recipe.catalog import as_yaml
 from lic_zoo._recipe.schema import resolve
-from lic_zoo._recipe.yaml_text import as_yaml
+from lic_zoo._reports.figures import rd_figure
 
 _SIZE = 512, 768
 _PARTS = ("Analysis", "Entropy model", "Synthesis", "Total")
@@ -46,8 +46,10 @@ def model(names: list[str], images: dict[str, bytes]) -> str:
 
 def curves(names: list[str], images: dict[str, bytes]) -> str:
     """Draw published curves, small enough for their text to be read on a phone."""
-    known = [replace(c, name=c.name.removesuffix(SUFFIX)) for c in published([*names, *_ANCHORS])]
-    figure = rd_figure(known, "psnr", "Kodak", width=3.6, rates=(0, 1.1), qualities=(26, 39))
+    known = [c | {"name": c["name"].removesuffix(SUFFIX)} for c in published([*names, *_ANCHORS])]
+    figure = rd_figure(
+        known, STANDARD[PSNR], "Kodak", width=3.6, rates=(0, 1.1), qualities=(26, 39)
+    )
     figure.savefig(buffer := io.BytesIO(), format="svg")
     images[path := f"images/{names[0]}-curves.svg"] = buffer.getvalue()
     return (

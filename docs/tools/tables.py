@@ -13,12 +13,11 @@ import typer
 from lic_zoo._cli.main import app
 from lic_zoo._evaluation.image_sets import STANDARD_SETS
 from lic_zoo._evaluation.published import catalogue
-from lic_zoo._recipe.catalog import documents
+from lic_zoo._recipe.catalog import documents, read_yaml
 from lic_zoo._recipe.fields import Fields
 from lic_zoo._recipe.schema import EntropyRecipe, Recipe
-from lic_zoo._recipe.yaml_text import read_yaml
 from lic_zoo._registry import registry
-from lic_zoo._study.spec import Study
+from lic_zoo._study.study import Study
 from lic_zoo._training.schedule import Augment, Count, Schedule, Stage
 
 _BOUNDS = {

@@ -7,7 +7,7 @@ import tempfile
 from collections.abc import Iterable
 from pathlib import Path
 
-from lic_zoo._utils.files import PathLike, refuse_existing
+from lic_zoo._utils.files import PathLike, free_names, refuse_existing
 from lic_zoo.errors import UsageError
 
 
@@ -22,11 +22,8 @@ def file_names(labels: Iterable[str]) -> dict[str, str]:
     names: dict[str, str] = {}
     for label in dict.fromkeys(labels):
         stem = re.sub(r"[^\w+.]+", "-", label.lower())[-50:].strip("-.") or "unnamed"
-        name, number = stem, 1
-        while name in names.values():
-            number += 1
-            name = f"{stem}-{number}"
-        names[label] = name
+        taken = set(names.values())
+        names[label] = next(free_names(stem, taken.__contains__, f"{stem}-{{}}".format))
     return names
 
 

@@ -1,4 +1,4 @@
-"""The published rate-distortion curves that ship with the package, by test set and metric."""
+"""The published curves that ship with the package, and finding a curve by its name."""
 
 import functools
 import json
@@ -7,9 +7,16 @@ from collections.abc import Iterable, Sequence
 from pathlib import Path
 from typing import Any
 
-from lic_zoo._evaluation.curves import Curve, Point
 from lic_zoo._evaluation.image_sets import STANDARD_SETS
-from lic_zoo._evaluation.metrics import MS_SSIM, MS_SSIM_DB, PSNR, metric_title, set_value
+from lic_zoo._evaluation.results import (
+    MS_SSIM,
+    MS_SSIM_DB,
+    PSNR,
+    Curve,
+    Point,
+    new_curve,
+    set_value,
+)
 from lic_zoo._utils.text import suggest
 from lic_zoo.errors import UsageError
 
@@ -20,6 +27,7 @@ _USUAL = {
     MS_SSIM: ("BPG", "VTM", "Minnen 2018", "ELIC", "STF", "WACNN"),
     MS_SSIM_DB: ("VTM", "DCAE", "HPCM-Base", "HPCM-Large"),
 }
+_USUAL_ANCHORS = (f"BPG 4:4:4{SUFFIX}", f"BPG{SUFFIX}", "WebP", "JPEG")
 
 
 @functools.cache
@@ -28,26 +36,38 @@ def catalogue() -> dict[str, dict[str, dict[str, Any]]]:
     return json.loads(Path(__file__).with_name("published.json").read_text(encoding="utf-8"))
 
 
-def published_names(standard: str | None, metrics: Iterable[str]) -> list[str]:
+def default_anchor(names: Sequence[str]) -> str:
+    return next((name for name in _USUAL_ANCHORS if name in names), names[0])
+
+
+def _matches(wanted: str, names: Iterable[str]) -> list[str]:
+    """Match a name in any letter case, or else with a version or options: "VTM-9.1" for "VTM"."""
+    longer = re.escape(wanted) + r"([- ]\d+([.:]\d+)+)?( \(\w+=.*\))?"
+    found = [name for name in names if re.fullmatch(longer, name, re.IGNORECASE)]
+    return [name for name in found if name.lower() == wanted.lower()] or found
+
+
+def _newest(wanted: str, names: Iterable[str]) -> str | None:
+    found = _matches(wanted.lower().removesuffix(SUFFIX), names)
+    return max(found, key=lambda name: [*map(int, re.findall(r"\d+", name))], default=None)
+
+
+def find_curve(wanted: str, names: Sequence[str]) -> str | None:
+    """Return the name that `wanted` refers to. The user's curves come before published curves."""
+    if wanted in names:
+        return wanted
+    own = _matches(wanted, [name for name in names if not name.endswith(SUFFIX)])
+    if len(own) > 1:
+        raise UsageError(
+            f"'{wanted}' is ambiguous. It could be any of these curves: {', '.join(own)}."
+        )
+    found = _newest(wanted, [name.removesuffix(SUFFIX) for name in names if name.endswith(SUFFIX)])
+    return own[0] if own else found and found + SUFFIX
+
+
+def _names(standard: str | None, metrics: Iterable[str]) -> list[str]:
     by_metric = catalogue().get(standard or "", {})
     return list(dict.fromkeys(name for metric in metrics for name in by_metric.get(metric, {})))
-
-
-def find_name(wanted: str, names: Sequence[str]) -> str | None:
-    """Match a name, ignoring letter case. A name without a version matches the newest version."""
-    wanted = wanted.lower().removesuffix(SUFFIX)
-    matches = [name for name in names if name.lower() == wanted] or versions(wanted, names)
-    return max(matches, key=lambda name: [*map(int, re.findall(r"\d+", name))], default=None)
-
-
-def versions(family: str, names: Sequence[str]) -> list[str]:
-    """Return the names that consist of `family` and a version, such as "VTM-9.1" for "VTM"."""
-    pattern = re.escape(family) + r"[- ]\d+([.:]\d+)+"
-    return [name for name in names if re.fullmatch(pattern, name, re.IGNORECASE)]
-
-
-def _credit(entry: dict[str, Any]) -> str:
-    return f"{entry['source']} (licence: {entry['licence']}). {entry.get('note', '')}".strip()
 
 
 def _curve(name: str, standard: str, metrics: Iterable[str]) -> Curve:
@@ -55,48 +75,41 @@ def _curve(name: str, standard: str, metrics: Iterable[str]) -> Curve:
     credits = []
     for metric in metrics:
         if entry := catalogue()[standard].get(metric, {}).get(name):
-            credits.append(_credit(entry))
+            credit = f"{entry['source']} (licence: {entry['licence']}). {entry.get('note', '')}"
+            credits.append(credit.strip())
             for bpp, quality in zip(entry["bpp"], entry["quality"], strict=True):
-                points.append({"bpp": bpp})
+                points.append({"bpp": bpp, "trained_for": entry.get("trained_for")})
                 set_value(points[-1], metric, quality)
-    return Curve(name + SUFFIX, points, " ".join(dict.fromkeys(credits)), "published")
+    source = " ".join(dict.fromkeys(credits))
+    return new_curve(name + SUFFIX, points, source=source, origin="published")
 
 
-def available(wanted: Sequence[str], standard: str | None, metrics: Sequence[str]) -> list[Curve]:
+def available(wanted: Iterable[str], standard: str | None, metrics: Sequence[str]) -> list[Curve]:
     """Return the wanted curves that exist. The words `all` and `usual` stand for groups."""
-    known = published_names(standard, metrics)
+    known = _names(standard, metrics)
     groups = {"all": known, "usual": [name for m in metrics for name in _USUAL.get(m, ())]}
-    names = (find_name(name, known) for word in wanted for name in groups.get(word.lower(), [word]))
+    names = (_newest(name, known) for word in wanted for name in groups.get(word.lower(), [word]))
     return [_curve(name, standard, metrics) for name in dict.fromkeys(names) if name and standard]
 
 
-def individual_names(wanted: Sequence[str]) -> list[str]:
-    """Return the names of single curves, without the words `all`, `usual` and `none`."""
-    return [name for name in wanted if name.lower() not in ("all", "usual", "none")]
-
-
-def missing_curve_message(name: str, standard: str, metrics: Sequence[str]) -> str:
-    title = STANDARD_SETS[standard]
-    message = f"There is no published curve '{name}' on {title} in {metric_title(metrics[0])}."
-    if elsewhere := [m for m, names in catalogue()[standard].items() if find_name(name, [*names])]:
-        return f"{message} It exists for --metric {' and '.join(elsewhere)}."
-    return f"{message} {suggest(name, published_names(standard, metrics))}"
-
-
 def published(
-    wanted: Sequence[str] = ("all",),
-    standard: str | None = "kodak",
-    metrics: Sequence[str] = (PSNR,),
+    wanted: Sequence[str], standard: str | None = "kodak", metrics: Sequence[str] = (PSNR,)
 ) -> list[Curve]:
     """Return the named published curves. Raise if one does not exist for this set and metrics."""
-    if standard is None:
-        if {name.lower() for name in wanted} - {"usual", "none"}:
+    for name in wanted:
+        groups = ("usual", "none", "all") if standard else ("usual", "none")
+        if name.lower() in groups or available([name], standard, metrics):
+            continue
+        if standard is None:
             raise UsageError(
-                "Published curves exist only for the complete, uncropped Kodak, Tecnick and CLIC "
-                "professional validation sets. These images are none of those sets."
+                "Published curves need results on the whole of Kodak, Tecnick or CLIC, uncropped. "
+                "If the images are Tecnick or CLIC, name the set with eval --test-set."
             )
-        return []
-    for name in individual_names(wanted):
-        if not available([name], standard, metrics):
-            raise UsageError(missing_curve_message(name, standard, metrics))
+        elsewhere = [m for m, names in catalogue()[standard].items() if _newest(name, names)]
+        hint = f"It exists for --metric {' and '.join(elsewhere)}."
+        hint = hint if elsewhere else suggest(name, _names(standard, metrics))
+        raise UsageError(
+            f"There is no published curve '{name}' on {STANDARD_SETS[standard]} in "
+            f"{metrics[0].upper()}. {hint}"
+        )
     return available(wanted, standard, metrics)

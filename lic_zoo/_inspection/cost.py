@@ -1,20 +1,22 @@
 """Counting a model's parameters and multiply-accumulate operations (MACs)."""
 
 import contextlib
+import math
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import torch
-from torch import Tensor, nn
+from torch import nn
 from torch.nn.attention import SDPBackend, sdpa_kernel
 from torch.utils.flop_counter import FlopCounterMode
 
-from lic_zoo._network.construction import construct
 from lic_zoo._network.estimate import Estimate
-from lic_zoo._network.network import Network
+from lic_zoo._network.network import Network, construct
 from lic_zoo._recipe.schema import Recipe
 
 SIZE = (256, 256)
+KODAK_SIZE = (512, 768)
+"""The size at which evaluations count the MACs per pixel, as most papers do."""
 
 
 class Cost(NamedTuple):
@@ -24,7 +26,7 @@ class Cost(NamedTuple):
     macs: float
 
 
-def _count_macs(run: Callable[[], Tensor]) -> tuple[Tensor, float]:
+def _count_macs(run: Callable[[], Any]) -> tuple[Any, float]:
     # The counter only sees standard operators. Enabling gradients turns off our inference kernels,
     # and the math backend turns off fused attention.
     counter = FlopCounterMode(display=False)
@@ -68,3 +70,20 @@ def costs(recipe: Recipe, size: tuple[int, int] = SIZE) -> dict[str, Cost]:
                 model = construct(Network, recipe, trusted=True)
             return _costs(model, size)
         return _costs(construct(Network, recipe), size)
+
+
+def recipe_macs(recipe: Recipe) -> float | None:
+    """Return the MACs per pixel of a recipe, or None if a plugin keeps them from being counted."""
+    with contextlib.suppress(Exception):
+        return costs(recipe, KODAK_SIZE)["total"].macs / math.prod(KODAK_SIZE)
+    return None
+
+
+def module_macs(module: nn.Module, device: torch.device) -> float | None:
+    """Return the MACs per pixel of another library's model, or None if its `forward` fails."""
+    with contextlib.suppress(Exception):
+        x = torch.zeros(1, 3, *KODAK_SIZE, device=device)
+        return (
+            _count_macs(lambda: module.requires_grad_(False)(x))[1] / math.prod(KODAK_SIZE) or None
+        )
+    return None

@@ -5,9 +5,8 @@ from dataclasses import dataclass, field
 from html import escape
 from typing import Any
 
-from lic_zoo._recipe.components import Node, component_class
-from lic_zoo._recipe.schema import Recipe
-from lic_zoo._recipe.summary import changed_options
+from lic_zoo._recipe.components import READS_RAW, Node, component_class
+from lic_zoo._recipe.schema import Recipe, changed_options
 from lic_zoo.interfaces import ImageRefiner, LatentRefiner, TableRefiner
 
 _WIDTH = 440
@@ -74,9 +73,11 @@ def _refiners(recipe: Recipe, base: type) -> list[Node]:
 
 def _draw_pass(column: _Column, recipe: Recipe) -> None:
     entropy = recipe.entropy_model
-    if entropy.embedding:
+    readers = [label for label, node in entropy.contexts.items() if not node.get(READS_RAW, True)]
+    if entropy.embedding and readers:
         column.box("embedding", *_name_and_options("embedding", entropy.embedding), "entropy")
-        column.arrow("features of the decoded values")
+        some = "" if len(readers) == len(entropy.contexts) else f", for {', '.join(readers)}"
+        column.arrow(f"embedded ŷ{some}")
     for number, (label, node) in enumerate(entropy.contexts.items()):
         name, details = _name_and_options("context", node)
         if wrapper := node.get("wrapper") or entropy.wrapper:
@@ -84,7 +85,7 @@ def _draw_pass(column: _Column, recipe: Recipe) -> None:
         column.top += 4 if number else 0
         column.box(f"context {label}", name, details, "context")
     if entropy.contexts:
-        column.arrow("concatenated features")
+        column.arrow("these features, and those of z" if entropy.hyperprior else "features")
     if entropy.parameters:
         column.box("parameters", *_name_and_options("parameters", entropy.parameters), "entropy")
         column.arrow("mean and scale")
@@ -134,10 +135,14 @@ def diagram(recipe: Recipe) -> str:
     column.arrow("image")
     column.box("analysis", *_name_and_options("transform", recipe.transform), "transform")
     column.arrow("latent y")
-    for node in _refiners(recipe, LatentRefiner):
+    hyperprior, refiners = recipe.entropy_model.hyperprior, _refiners(recipe, LatentRefiner)
+    if hyperprior and refiners:  # A refiner starts from the z of the unrefined y.
+        column.box("the hyperprior's analysis", "", "", "entropy")
+        column.arrow("latents y and z")
+    for node in refiners:
         column.box("latent refiner (encoder only)", *_name_and_options("refiner", node), "coding")
-        column.arrow("refined y")
-    if hyperprior := recipe.entropy_model.hyperprior:
+        column.arrow("refined y and z" if hyperprior else "refined y")
+    if hyperprior:
         column.box("hyperprior", *_name_and_options("hyperprior", hyperprior), "entropy")
         column.arrow("features from the coded z")
     _draw_coding_loop(column, recipe)

@@ -7,8 +7,7 @@ from torch import Tensor
 
 from lic_zoo._compression.mode import coding_mode
 from lic_zoo._network.network import Network
-from lic_zoo._network.passes import checked_masks
-from lic_zoo._network.state import Watch
+from lic_zoo._network.passes import Watch, checked_masks
 
 BySlice = dict[str, dict[int, Tensor]]
 

@@ -8,12 +8,21 @@ from toy_codec import quantizers
 
 import lic_zoo
 from lic_zoo._evaluation.curve_files import read_curves
+from lic_zoo._evaluation.results import STANDARD
 from lic_zoo.errors import UsageError
 
 PLAIN = "bpp,psnr,ms-ssim\n0.125,28.5,0.9\n1.25,37.25,0.99\n"
 SEMICOLONS = PLAIN.replace(",", ";").replace(".", ",")
 FIGURES = {"bpp": [0.125, 1.25], "psnr-rgb": [28.5, 37.25], "ms-ssim-rgb": [0.9, 0.99]}
 RELEASED = Path(__file__).with_name("results-0.2.json")
+
+
+def values(curve, metric):
+    return STANDARD[metric].values(curve["points"])
+
+
+def in_db(curve, metric):
+    return STANDARD[metric].qualities(curve["points"])
 
 
 def read(folder, content):
@@ -37,17 +46,17 @@ def read(folder, content):
 )
 def test_the_usual_variants_give_the_same_curve(tmp_path, content):
     (curve,) = read(tmp_path, content)
-    assert curve.name == "mine"
-    assert curve.values("psnr") == [(0.125, 28.5), (1.25, 37.25)]
-    assert curve.values("ms-ssim") == [(0.125, 0.9), (1.25, 0.99)]
+    assert curve["name"] == "mine"
+    assert values(curve, "psnr") == [(0.125, 28.5), (1.25, 37.25)]
+    assert values(curve, "ms-ssim") == [(0.125, 0.9), (1.25, 0.99)]
 
 
 def test_a_column_of_names_gives_several_curves(tmp_path):
     curves = read(
         tmp_path, "Codec,bpp,psnr,ms-ssim-db\né,1,30,\n,2,33,15\ne\u0301,3,35,\nB,1,31,-\n"
     )
-    assert [(c.name, len(c.values("psnr"))) for c in curves] == [("é", 3), ("B", 1)]
-    assert (curves[0].in_db("ms-ssim-db"), curves[0].in_db("ms-ssim")) == ([(2, 15)], [])
+    assert [(c["name"], len(values(c, "psnr"))) for c in curves] == [("é", 3), ("B", 1)]
+    assert (in_db(curves[0], "ms-ssim-db"), in_db(curves[0], "ms-ssim")) == ([(2, 15)], [])
 
 
 @pytest.mark.parametrize(
@@ -65,6 +74,11 @@ def test_a_column_of_names_gives_several_curves(tmp_path):
         ("bpp,psnr\n12288,30\n", "at most 100"),
         ("qp,bpp,psnr\n22,1,30\nAverage,1,30\n", "line 3 is a summary"),
         ("image,bpp,psnr\na,1,30\nb,2,31\n", "'image' has several values"),
+        (
+            "qp,tool,bpp,psnr\n1,a,1,30\n2,a,2,33\n1,b,1.5,30\n2,b,3,33\n3,b,4,35\n",
+            "'tool' divides",
+        ),
+        ("codec,speed,bpp,psnr\na,4,1,30\n,,2,33\n,6,1.5,30\n,,3,33\n", "'speed' divides"),
         ("name,bpp,psnr\nvtm,1,30\nVTM,2,31\n", "'VTM' is nearly 'vtm'"),
         ('{"results": {"bpp": [1, 2], "psnr": [30]}}', "bpp has 2, psnr has 1"),
         ('{"results": {"bpp": [1]', "not valid JSON"),
@@ -101,7 +115,51 @@ def test_results_of_release_0_2_open_with_their_small_image_left_out_of_ms_ssim(
     rows = json.loads(RELEASED.read_text())["images"]
     large = [row for row in rows if row["ms_ssim"] and row["curve"] == "lite"]
     lite, jpeg = read_curves(RELEASED).curves
-    assert lite.values("ms-ssim") == [(row["bpp"], row["ms_ssim"]) for row in large]
-    assert (jpeg.name, len(jpeg.in_db("psnr")), len(jpeg.in_db("ms-ssim-db"))) == ("JPEG", 6, 6)
+    assert values(lite, "ms-ssim") == [(row["bpp"], row["ms_ssim"]) for row in large]
+    assert (jpeg["name"], len(in_db(jpeg, "psnr")), len(in_db(jpeg, "ms-ssim-db"))) == (
+        "JPEG",
+        6,
+        6,
+    )
     made = lic_zoo.report(RELEASED, anchor="lite", metric="psnr")
     assert made.bd_rates[0]["percent"] > 20
+
+
+def test_results_of_release_0_3_open_with_the_same_bd_rates():
+    file = RELEASED.with_name("results-0.3.json")
+    before = {(r["curve"], r["metric"]): r for r in json.loads(file.read_text())["bd_rates"]}
+    now = {(r["curve"], r["metric"]): r for r in lic_zoo.report(file).bd_rates}
+    assert now.keys() == before.keys() >= {("toy", "absolute"), ("other", "psnr")}
+    for key, result in before.items():
+        assert now[key]["percent"] == pytest.approx(result["percent"])
+    assert now["toy", "psnr"]["interval"] == pytest.approx(before["toy", "psnr"]["interval"])
+
+
+def test_a_column_of_encoders_names_the_curves_and_one_of_widths_does_not_split_them(tmp_path):
+    curves = read(tmp_path, "encoder,bpp,psnr\nVTM,0.1,27\nVTM,0.6,33\nJPEG,0.3,27\nJPEG,1,33\n")
+    assert [curve["name"] for curve in curves] == ["VTM", "JPEG"]
+    (curve,) = read(tmp_path, "N,bpp,psnr\n128,0.1,27\n128,0.3,30\n192,0.6,33\n192,1,36\n")
+    assert len(curve["points"]) == 4
+
+
+@pytest.mark.parametrize(
+    ("cells", "seconds"),
+    [
+        ("0.5;1,234.5", 1234.5),
+        ("0.5;1,234", 1234),
+        ("0.5;1.234", 1.234),
+        ("0.5;1'234.5", 1234.5),
+        ("0,5;1.234,5", 1234.5),
+        ("0,5;1 234,5", 1234.5),
+        ("0,5;1,234", 1.234),
+    ],
+)
+def test_a_time_may_have_thousands_separators(tmp_path, cells, seconds):
+    (curve,) = read(tmp_path, f"psnr;bpp;encoding_time\n30;{cells}\n")
+    assert curve["points"][0]["encode_seconds"] == seconds
+
+
+def test_a_column_of_another_metric_is_read_when_it_is_asked_for(cli):
+    Path("luma.csv").write_text("name,bpp,PSNR_Y (dB)\na,1,30\na,2,33\nb,0.5,30\nb,1,33\n")
+    (result,) = lic_zoo.report(curves="luma.csv", metric="psnr-y").bd_rates
+    assert result["percent"] == pytest.approx(-50)

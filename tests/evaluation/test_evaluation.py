@@ -1,7 +1,9 @@
+import io
 import json
 import sys
 from pathlib import Path
 
+import imagecodecs
 import numpy as np
 import pytest
 import torch
@@ -12,14 +14,15 @@ import lic_zoo
 from lic_zoo._evaluation.bd_rates import extra_bits
 from lic_zoo._evaluation.image_sets import image_facts, recognise
 from lic_zoo._evaluation.published import published
-from lic_zoo._evaluation.settings import classic_setting
+from lic_zoo._evaluation.results import PSNR, STANDARD
+from lic_zoo._evaluation.settings import classic_settings
 from lic_zoo._images.picture import Picture
 from lic_zoo._images.reading import plain_picture
 from lic_zoo.errors import LicWarning, UsageError
 
 
 def test_dcae_against_vtm_gives_the_papers_figure():
-    vtm, dcae = (curve.in_db("psnr") for curve in published(["VTM-9.1", "dcae"]))
+    vtm, dcae = (STANDARD[PSNR].qualities(c["points"]) for c in published(["VTM-9.1", "dcae"]))
     result = lic_zoo.bd_rate(vtm, dcae)
     assert (round(result.percent, 2), result.low_db, result.high_db) == (-16.98, 29.24, 37.87)
 
@@ -28,7 +31,8 @@ def test_dcae_against_vtm_gives_the_papers_figure():
     ("test", "message"),
     [
         ([(3, 40), (4, 42)], "do not overlap"),
-        ([(1, 36)], "is at 36.00 dB"),
+        ([(1, 36)], "at 36.00 dB"),
+        ([(1.3, 34.99), (3, 40)], "overlap too little"),
         ([(1, 33), (2, 31)], "rising"),
     ],
 )
@@ -56,7 +60,13 @@ def test_eval_reports_real_files(cli):
     out = cli("eval", ".", "--json", "r.json", "--plot", "r.svg", "--plot-bits", "bits.jpg").out
     assert "BD-rate against WebP, on PSNR, with PCHIP" in out
     results = json.loads(Path("r.json").read_text())
-    assert [curve["name"] for curve in results["curves"]] == ["lite", "JPEG", "WebP", "AVIF 4:4:4"]
+    assert [curve["name"] for curve in results["curves"]] == [
+        "lite",
+        "JPEG",
+        "WebP",
+        "AVIF 4:4:4",
+        "JPEG XL",
+    ]
     large, small = (
         r for r in results["images"] if (r["curve"], r["setting"]) == ("lite", "quality 55")
     )
@@ -103,13 +113,15 @@ def test_published_curves_are_refused_for_other_images(cli):
 
 @needs_data
 def test_kodak_is_recognised_by_its_pixels():
-    images = [image_facts(p, plain_picture(p).rgb) for p in (DATA / "kodak").glob("*.png")]
+    images = [image_facts(p) for p in (DATA / "kodak").glob("*.png")]
     assert recognise(images) == "kodak"
     assert recognise([images[1], *images[1:]]) is None
 
 
 def test_evaluate_returns_what_the_json_holds(lite, folder, tmp_path):
-    other = lic_zoo.build_model("lite", {"entropy_model.rate_weight": 0.3}, pretrained=True)
+    other = lic_zoo.build_model(
+        "lite", {"entropy_model.quantizer.rate_weight": 0.3}, pretrained=True
+    )
     results = lic_zoo.evaluate(
         folder, {"before": lite, "after": other}, crop=96, json=tmp_path / "r"
     )
@@ -140,7 +152,7 @@ def test_a_flat_image_is_left_out_of_the_means_by_name(cli):
 
 def test_avif_keeps_all_its_chroma():
     stripes = np.tile(np.uint8([[255, 0, 0], [0, 0, 255]]), (64, 32, 1))
-    setting = classic_setting("avif", 92)
+    (setting,) = classic_settings("avif:quality=92")
     assert psnr(setting.decode(setting.encode(Picture(stripes))), stripes) > 30
 
 
@@ -210,6 +222,88 @@ def test_a_missing_extra_names_the_command_that_installs_it(cli, monkeypatch):
 def test_extra_bits_compare_at_equal_quality_where_both_curves_reach():
     anchor = [(2 ** (db / 3 - 11), db) for db in (28, 31, 34, 37)]
     test = [(0.9 * 2 ** (db / 3 - 11), db) for db in (30, 35, 40)]
-    qualities, percent = extra_bits(anchor, test)
-    assert (qualities[0], qualities[-1]) == (30, 37)
-    assert percent == pytest.approx(-10)
+    percent = extra_bits(anchor, test, np.array([29, 30, 33.3, 37, 38]))
+    assert percent == pytest.approx([np.nan, -10, -10, -10, np.nan], nan_ok=True)
+
+
+OLD = [(0.1, 27), (0.25, 29.9), (0.45, 32.4), (0.75, 35), (1.2, 37.6), (1.9, 40.3)]
+NEW = [(0.08, 27.4), (0.2, 30), (0.41, 32.5), (0.73, 35.1), (1.22, 37.7), (2, 40.4)]
+
+
+def test_a_bd_rate_can_be_limited_to_a_range_of_the_anchors_rates(cli):
+    assert round(lic_zoo.bd_rate(OLD, NEW).percent, 2) == -10.74
+    assert round(lic_zoo.bd_rate(OLD, NEW, bpp_range=(0.4, 1.15)).percent, 2) == -5.94
+    assert lic_zoo.bd_rate(OLD, NEW, bpp_range=(0.25, 9))[1:] == pytest.approx((29.9, 40.3))
+    for ends, message in (
+        ((3, 4), "spans 0.1 to 1.9 bpp"),
+        ((1, 0.5), "two increasing"),
+        (1, "two"),
+    ):
+        with pytest.raises(UsageError, match=message):
+            lic_zoo.bd_rate(OLD, NEW, bpp_range=ends)
+    lines = [f"{name},{b},{db}" for name, own in (("old", OLD), ("new", NEW)) for b, db in own]
+    Path("both.csv").write_text("\n".join(["name,bpp,psnr", *lines]))
+    options = "--curve", "both.csv", "--anchor", "old", "--bpp-range", "0.4:1.15"
+    assert "−5.9%" in cli("report", *options).out
+    assert "-5.94%" in cli("eval", "photo.png", "--codecs", "none", "--quality", 50, *options).out
+
+
+def test_codecs_take_options_and_jpeg_xl_is_one_of_them(cli):
+    codecs = [
+        "avif:speed=4:quality=20/68",
+        "AVIF:subsampling=4:2:0:quality=50",
+        "jxl:distance=2/12",
+    ]
+    results = lic_zoo.evaluate("photo.png", qualities=50, codecs=codecs, anchor="avif 4:4:4")
+    _, low, _, subsampled, jxl, _ = results.rows
+    assert (low["curve"], subsampled["curve"]) == ("AVIF 4:4:4 (speed=4)", "AVIF 4:2:0")
+    Image.open("photo.png").save(
+        file := io.BytesIO(), "avif", quality=20, speed=4, subsampling="4:4:4"
+    )
+    assert low["bytes"] == len(file.getvalue())
+    data = imagecodecs.jpegxl_encode(photograph(), distance=2, effort=7)
+    assert (jxl["curve"], jxl["setting"], jxl["bytes"]) == ("JPEG XL", "distance 2", len(data))
+    assert jxl["psnr"] == pytest.approx(
+        psnr(imagecodecs.jpegxl_decode(data), photograph()), abs=1e-3
+    )
+
+
+@pytest.mark.parametrize(
+    ("codecs", "message"),
+    [
+        ("avif:sped=4", "Did you mean 'speed'"),
+        ("avif:quality=high", "invalid option"),
+        ("avif:quality=500", "invalid option"),
+        ("jpeg:quality=500", "invalid option"),
+        ("jxl:distance=-1", "invalid option"),
+        ("webp,webp:quality=3", "listed twice"),
+    ],
+)
+def test_a_mistyped_codec_option_is_refused(cli, codecs, message):
+    assert message in cli("eval", ".", "--codecs", codecs, code=1).err
+
+
+@pytest.mark.parametrize("wrap", [torch.compile, torch.nn.DataParallel])
+def test_a_wrapped_model_gives_the_same_figures(lite, folder, wrap):
+    models = {"plain": lite, "wrapped": wrap(lite)}
+    results = lic_zoo.evaluate(folder / "0.png", models, qualities=[30, 60], crop=64)
+    sizes = [row["bytes"] for row in results.rows]
+    assert sizes[:2] == sizes[2:]
+    assert results.bd_rates[0]["percent"] == 0
+
+
+def test_results_and_tables_name_the_quantizer(cli):
+    options = "--quality", 50, "--codecs", "none", "--no-refiners", "--json", "r.json"
+    out = cli("eval", ".", "--model", "mlicv2-small", "--model", "lite", *options).out
+    rows = json.loads(Path("r.json").read_text())["images"]
+    assert [row["quantizer"] for row in rows] == ["trellis", "rounding"]
+    assert "trellis" in out
+    assert "trellis" in cli("report", "r.json").out
+
+
+def test_luma_psnr_is_the_mean_of_each_images_decibels(folder):
+    results = lic_zoo.evaluate(folder, qualities=50, crop=64, metric=["psnr-y", "psnr-yuv"])
+    each = [row["metrics"]["psnr-y"] for row in results.rows]
+    assert all(row["psnr"] < row["metrics"]["psnr-y"] < 50 for row in results.rows)
+    (point,) = results.curves[0]["points"]
+    assert results.axes[0].qualities([point]) == [(point["bpp"], pytest.approx(np.mean(each)))]

@@ -1,10 +1,12 @@
 """What `evaluate` measures, keeps and refuses."""
 
+import importlib
 import io
 import json
 import math
 import os
 import sys
+import types
 from pathlib import Path
 from xml.etree import ElementTree
 
@@ -16,8 +18,9 @@ from PIL import Image
 from toy_codec import Quantizer, quantizers
 
 import lic_zoo
-from lic_zoo._evaluation import image_sets, runner
-from lic_zoo._evaluation.image_sets import ImageFacts, recognise
+from lic_zoo._evaluation import image_sets, measuring
+from lic_zoo._evaluation.image_sets import ImageFacts, recognise, resembles
+from lic_zoo._registry import registry
 from lic_zoo.errors import LicWarning, UsageError
 from lic_zoo.interfaces import Metric
 
@@ -35,7 +38,7 @@ def images(tmp_path, monkeypatch):
 @pytest.fixture
 def measured(monkeypatch):
     """List each measurement's setting, and interrupt the fifth."""
-    calls, measure = [], runner.measure
+    calls, measure = [], measuring.measure
 
     def counting(setting, *arguments):
         calls.append(setting.name)
@@ -43,7 +46,7 @@ def measured(monkeypatch):
             raise KeyboardInterrupt
         return measure(setting, *arguments)
 
-    monkeypatch.setattr(runner, "measure", counting)
+    monkeypatch.setattr(measuring, "measure", counting)
     return calls
 
 
@@ -230,21 +233,106 @@ def facts(sizes, **changes):
     return [ImageFacts(Path(), size, **plain | changes) for size in sizes]
 
 
-def test_tecnick_and_clic_are_recognised_only_whole():
+def test_sizes_suggest_tecnick_and_clic_only_whole_and_prove_nothing():
     tecnick, clic = [(1200, 1200)] * 100, [(2048, 1100)] * 40 + [(1_339_931, 1)]
-    assert (recognise(facts(tecnick)), recognise(facts(clic))) == ("tecnick", "clic")
+    assert (resembles(facts(tecnick)), resembles(facts(clic))) == ("tecnick", "clic")
+    assert recognise(facts(tecnick)) is recognise(facts(clic)) is None
     others = [facts(tecnick[:40]), facts(tecnick, cropped=True), facts(tecnick, grey=True)]
     others += [facts([*tecnick[1:], (1200, 800)]), facts(clic[:1] * 41), facts([(768, 512)] * 24)]
-    assert not any(map(recognise, others))
+    assert not any(map(resembles, others))
 
 
-def test_a_recognised_set_gets_its_own_curves_and_no_others(images, monkeypatch):
-    monkeypatch.setattr(image_sets, "recognise", lambda facts: "clic" if len(facts) == 2 else None)
-    results = lic_zoo.evaluate(images, {"q": quantizers()}, published="DCAE", anchor="vtm")
+def test_a_named_set_gets_its_own_curves_and_no_others(images, monkeypatch):
+    monkeypatch.setattr(image_sets, "resembles", lambda facts: "clic" if len(facts) == 2 else None)
+    unnamed = lic_zoo.evaluate(images, {"q": quantizers()}, published="usual")
+    assert (len(unnamed.curves), unnamed.test_set["name"]) == (1, "images")
+    assert "--test-set clic" in unnamed.notes[0]
+    with pytest.raises(UsageError, match="2 images are not Tecnick, which is 100 images"):
+        lic_zoo.evaluate(images, Quantizer(20), test_set="tecnick")
+    results = lic_zoo.evaluate(
+        images, {"q": quantizers()}, published="DCAE", anchor="vtm", test_set="CLIC"
+    )
     assert [c["name"] for c in results.curves[1:]] == ["DCAE (published)", "VTM-17.0 (published)"]
     assert results.bd_rates[-1]["percent"] == pytest.approx(-15.8, abs=0.1)
     with pytest.raises(UsageError, match="no published curve 'AV1' on CLIC"):
-        lic_zoo.evaluate(images, Quantizer(20), published="AV1")
+        lic_zoo.evaluate(images, Quantizer(20), published="AV1", test_set="clic")
     Image.fromarray(photograph(64, 64) // 20 * 20).save("images/a.png")
     with pytest.warns(LicWarning, match="codes it exactly"):
-        assert len(lic_zoo.evaluate(images, Quantizer(20), published="DCAE").curves) == 1
+        assert (
+            len(lic_zoo.evaluate(images, Quantizer(20), published="DCAE", test_set="clic").curves)
+            == 1
+        )
+
+
+def test_a_resumed_evaluation_measures_again_after_an_edit_to_a_helper(
+    images, measured, monkeypatch
+):
+    Path("my_helper.py").write_text("PADDING = 0\n")
+    Path("my_codec.py").write_text(
+        "from toy_codec import Quantizer\n"
+        "class Mine(Quantizer):\n"
+        "    def compress(self, x):\n"
+        "        from my_helper import PADDING\n"
+        "        return Quantizer(self.step, PADDING).compress(x)\n"
+    )
+    monkeypatch.syspath_prepend(Path.cwd())
+    models = {"q": [importlib.import_module("my_codec").Mine(step) for step in (10, 20, 40)]}
+    with pytest.raises(KeyboardInterrupt):
+        lic_zoo.evaluate(images, models)
+    Path("my_helper.py").write_text("PADDING = 1000\n")
+    del sys.modules["my_helper"]
+    resumed = lic_zoo.evaluate(images, models)
+    del sys.modules["my_helper"], sys.modules["my_codec"]
+    assert points(resumed) == points(lic_zoo.evaluate(images, {"q": quantizers(1000)}))
+
+
+def test_a_codecs_one_off_cost_is_not_timed(images, monkeypatch):
+    clock = [0.0]
+
+    class Slow(Quantizer):
+        def decompress(self, *arguments):
+            clock[0] += 1 if hasattr(self, "ready") else 100
+            self.ready = True
+            return super().decompress(*arguments)
+
+    monkeypatch.setattr(measuring, "time", types.SimpleNamespace(perf_counter=lambda: clock[0]))
+    assert [row["decode_seconds"] for row in lic_zoo.evaluate(images, Slow(20)).rows] == [1, 1]
+
+
+class LargestError(Metric):
+    """A metric of whole sets: the largest mean error of any image's row of pixels."""
+
+    per_image, scale, label = False, "lower", "Worst row"
+
+    def forward(self, x_hat, x):
+        raise UsageError("It is no loss.")
+
+    def measure(self, x_hat, x):
+        return 255 * (x_hat - x).abs().mean((1, 3)).T
+
+    def summarize(self, values):
+        return values.max().item()
+
+
+def test_a_metric_of_whole_sets_resumes_and_is_reported_without_its_plugin(images, measured):
+    before = list(registry.entries())
+    lic_zoo.register("metric", "worst")(LargestError)
+    models = {"a": quantizers(), "b": quantizers(100)}
+    options = {"metric": ["worst", "psnr"], "json": "r.json", "save_images": "decoded"}
+    with pytest.raises(KeyboardInterrupt):
+        lic_zoo.evaluate(images, models, **options)
+    results = lic_zoo.evaluate(images, models, **options)
+    assert len(measured) == 12 + 1
+    assert all(row["metrics"] == {"worst": None} for row in results.rows)
+    rows = [row for row in results.rows if row["curve"] == "a" and "model 2" in row["setting"]]
+    errors = [np.abs(np.int16(Image.open(r["image"])) - Image.open(r["decoded"])) for r in rows]
+    expected = max(error.mean((1, 2)).max() for error in errors)
+    assert results.curves[0]["points"][1]["metrics"]["worst"] == pytest.approx(expected)
+    by_set, by_psnr = results.bd_rates
+    negated = ([(p["bpp"], -p["metrics"]["worst"]) for p in c["points"]] for c in results.curves)
+    assert by_set["percent"] == lic_zoo.bd_rate(*negated).percent > 1
+    assert by_set["interval"] is None is not by_psnr["interval"]
+    registry.entries()[:] = before
+    made = lic_zoo.report("r.json", metric="worst")
+    assert made.bd_rates[0]["percent"] == by_set["percent"]
+    assert made.figures["images-worst"].axes[0].get_ylabel() == "Worst row (lower is better)"

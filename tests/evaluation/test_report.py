@@ -7,15 +7,16 @@ from pathlib import Path
 
 import numpy as np
 import pytest
-from helpers import photograph, run_python
+from helpers import photograph, psnr, run_python
 from matplotlib.colors import to_rgb
-from PIL import Image
+from PIL import Image, ImageDraw
 from toy_codec import Quantizer, quantizers
 
 import lic_zoo
-from lic_zoo._evaluation.line_styles import line_styles
 from lic_zoo._evaluation.published import catalogue, published
-from lic_zoo._evaluation.table_formats import as_latex
+from lic_zoo._evaluation.results import STANDARD
+from lic_zoo._reports.figures import line_styles
+from lic_zoo._reports.tables import as_latex
 from lic_zoo.errors import LicWarning, UsageError
 
 
@@ -31,8 +32,10 @@ def test_every_panel_has_curves_with_their_credit():
     for standard, metric in itertools.product(catalogue(), ["psnr", "ms-ssim", "ms-ssim-db"]):
         curves = published(["all"], standard, [metric])
         assert len(curves) > 1
-        assert all("/" in c.source and "licence: " in c.source for c in curves)
-        assert all(5 < db < 55 for curve in curves for _, db in curve.in_db(metric))
+        assert all("/" in c["source"] and "licence: " in c["source"] for c in curves)
+        assert all(
+            5 < db < 55 for curve in curves for _, db in STANDARD[metric].qualities(curve["points"])
+        )
 
 
 def test_the_two_means_of_ms_ssim_never_share_a_figure():
@@ -42,7 +45,10 @@ def test_the_two_means_of_ms_ssim_never_share_a_figure():
         ("DCAE", "ms-ssim-db"),
         ("ELIC", "ms-ssim"),
     }
-    plain, of_db = (published(["VTM"], "kodak", [m])[0].in_db(m) for m in ("ms-ssim", "ms-ssim-db"))
+    plain, of_db = (
+        STANDARD[m].qualities(published(["VTM"], "kodak", [m])[0]["points"])
+        for m in ("ms-ssim", "ms-ssim-db")
+    )
     assert lic_zoo.bd_rate(plain, of_db).percent < -2
     with pytest.raises(UsageError, match="exists for --metric psnr and ms-ssim-db"):
         lic_zoo.report("kodak", published="DCAE", metric="ms-ssim")
@@ -80,11 +86,30 @@ def test_a_figure_is_fit_for_a_column(options, inside):
     )
 
 
-def test_colours_differ_in_greyscale_and_stay_with_their_curves():
-    styles = line_styles("abcdefgh", "hxa")
+def test_colours_differ_in_greyscale():
+    styles = line_styles("abcdefgh")
     greys = sorted(np.dot(to_rgb(styles[n]["color"]), [0.299, 0.587, 0.114]) for n in "abcdefgh")
     assert min(np.diff(greys)) > 0.07
-    assert styles["x"] not in (styles["h"], styles["a"])
+
+
+def test_each_method_has_one_style_in_all_figures_and_a_true_label():
+    made = lic_zoo.report(
+        ["kodak", "clic"], published=["usual", "ELIC"], metric=["psnr", "ms-ssim"]
+    )
+    styles, labels = {}, {}
+    for name, figure in made.figures.items():
+        (axes,) = figure.axes
+        labels[name] = [text.get_text() for text in (axes.get_legend() or figure.legends[0]).texts]
+        for label, line in zip(labels[name], axes.lines, strict=True):
+            style = line.get_color(), line.get_marker(), line.get_fillstyle()
+            assert styles.setdefault(label.removesuffix(" (opt. MS-SSIM)"), style) == style
+    assert len({style[0] for style in styles.values()}) == len(styles) > 8
+    assert len({style[1:] for style in styles.values()}) == len(styles)
+    assert "ELIC" in labels["kodak-psnr"]
+    assert {"ELIC (opt. MS-SSIM)", "VTM-9.1"} <= {*labels["kodak-ms-ssim"]}
+    (row,) = (line for line in made.tables["txt"].splitlines() if line.startswith("ELIC"))
+    assert row.count("†") == 1
+    assert "† A model that was trained for MS-SSIM." in made.notes
 
 
 @pytest.fixture
@@ -157,7 +182,7 @@ def test_a_report_that_cannot_be_made_writes_nothing(cli, arguments, message):
 @pytest.mark.skipif(not shutil.which("pdflatex"), reason="needs LaTeX")
 def test_the_table_compiles_with_any_label(tmp_path):
     labels = ["[x]", "*", "(a)", r"\bad{ #1 & 5% $_^~", "λ=0.01 Ballé ±Δ", 'a--b "c" <|>`\x1b\n']
-    table = as_latex(["a", "b"], [[label, "−1%"] for label in labels], ["", "#"], footer=True)
+    table = as_latex(["a", "b"], [[label, "−1%"] for label in labels], ["", "#"])
     source = r"\documentclass{article}\usepackage{booktabs}\begin{document}"
     (tmp_path / "t.tex").write_text(f"{source}\n{table}\\end{{document}}", encoding="utf-8")
     subprocess.run(["pdflatex", "-interaction=batchmode", "t.tex"], cwd=tmp_path, check=True)
@@ -193,3 +218,17 @@ def test_the_compare_command_writes_a_figure_and_spares_its_input(cli):
     assert "an input too" in cli("compare", "photo.png", "-o", "photo.png", "--force", code=1).err
     np.testing.assert_array_equal(Image.open("photo.png"), photograph())
     assert "(0, 0) to (0, 0)" in cli("compare", "photo.png", "--at", "9,9", "--force", code=1).err
+
+
+def test_compare_gives_the_file_of_encode_and_the_estimate_of_that_file(cli, lite):
+    image = Image.new("RGB", (96, 48), "red")
+    ImageDraw.Draw(image).multiline_text((2, 2), "Coloured text\nhas a ceiling\nin a model", "blue")
+    image.save("text.png")
+    (row,) = lic_zoo.compare("text.png", lite, bpp=3).rows
+    data = lic_zoo.encode("text.png", model=lite, bpp=3)
+    assert row["bytes"] == len(data)
+    assert row["psnr"] == pytest.approx(psnr(lic_zoo.decode(data), image), abs=1e-3)
+    assert "enhancement" in row["refiners"]
+    photo, jxl = lic_zoo.compare("photo.png", lite, bpp=1.2, codecs="jxl").rows
+    assert photo["estimated_bpp"] == pytest.approx(photo["bpp"], rel=0.08)
+    assert jxl["bpp"] == pytest.approx(1.2, rel=0.03)

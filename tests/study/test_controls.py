@@ -1,6 +1,5 @@
 """The method itself: a study must find a good idea, and must not find a useless one."""
 
-import csv
 from pathlib import Path
 
 import numpy as np
@@ -65,11 +64,10 @@ def test_a_useful_context_gains_noise_does_not_and_twins_agree(cli):
         for number in range(count):
             patches(random).save(f"{name}/{number}.png")
     Path("study.yaml").write_text(STUDY)
-    cli("study", "study.yaml", "--data", "data", "--test", "test", "--out", "out")
-    with open("out/results.csv", encoding="utf-8") as file:
-        rows = {row["variant"]: row for row in csv.DictReader(file)}
-    assert float(rows["twin"]["bd_rate"]) == pytest.approx(0, abs=0.005)
-    assert rows["twin"]["within_noise"] == "yes"
-    assert float(rows["useful"]["bd_rate"]) < -1
-    assert rows["useful"]["within_noise"] == "no"
-    assert rows["noise"]["within_noise"] == "yes"
+    results = lic_zoo.study("study.yaml", data="data", test="test", out="out")
+    rows = {result["curve"]: result for result in results.bd_rates}
+    assert rows["twin"]["percent"] == pytest.approx(0, abs=0.005)
+    assert rows["twin"]["within_noise"] is True
+    assert rows["useful"]["percent"] < -1
+    assert rows["useful"]["within_noise"] is False
+    assert rows["noise"]["within_noise"] is True

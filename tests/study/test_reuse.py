@@ -1,52 +1,53 @@
-"""A study trains again exactly what has changed."""
+"""A study trains again whatever may have changed."""
 
-import csv
 import importlib
 import json
+import os
 import shutil
 import sys
 from pathlib import Path
 
 import pytest
-import safetensors.torch
 from helpers import lively, narrow
 from PIL import Image
+from test_study import outcome
 
 import lic_zoo
-from lic_zoo._checkpoints import native
-from lic_zoo._study import runs
-from lic_zoo._study.source_code import source_digest
+from lic_zoo._evaluation import journal
+from lic_zoo._evaluation.journal import code_hash
+from lic_zoo._study.study import _Runs
 
-IDEAS = '''
+IDEAS = """
 from lic_zoo import register
 from lic_zoo.components import CheckerboardContext
-from idea_helpers import boosted
+from idea_helpers.table import FUNCTIONS
 
-SIZES = {"a": 1}
-SIZES["a"] = 2
-
-@register("context", "first_idea")
-class First(CheckerboardContext):
-    """One."""
-
+@register("context", "idea")
+class Idea(CheckerboardContext):
     def forward(self, view):
-        return boosted(super().forward(view)) * SIZES["a"]  # Twice.
+        return FUNCTIONS["boosted"](super().forward(view)) + 1
+"""
+TABLE = """
+FUNCTIONS = {}
 
-@register("context", "second_idea")
-class Second(CheckerboardContext):
-    def forward(self, view):
-        return super().forward(view) + 1
-'''
-HELPERS = "def boosted(x):\n    return 3 * x\n\ndef unused():\n    return 5\n"
+def listed(function):
+    FUNCTIONS[function.__name__] = function
+
+@listed
+def boosted(x):
+    return 3 * x
+"""
 
 
 @pytest.fixture
 def ideas(tmp_path, monkeypatch):
-    (tmp_path / "ideas.py").write_text(IDEAS)
-    (tmp_path / "idea_helpers.py").write_text(HELPERS)
+    (tmp_path / "idea_helpers").mkdir()
+    files = {"ideas.py": IDEAS, "idea_helpers/table.py": TABLE, "other.py": "1"}
+    for name, text in (files | {"idea_helpers/__init__.py": ""}).items():
+        (tmp_path / name).write_text(text)
     monkeypatch.syspath_prepend(tmp_path)
     yield importlib.import_module("ideas")
-    del sys.modules["ideas"], sys.modules["idea_helpers"]
+    del sys.modules["ideas"], sys.modules["idea_helpers"], sys.modules["idea_helpers.table"]
 
 
 def edit(path, old, new):
@@ -58,30 +59,47 @@ def edit(path, old, new):
 @pytest.mark.parametrize(
     ("file", "old", "new", "changed"),
     [
-        ("ideas.py", "+ 1", "+ 2", [False, True]),
-        ("ideas.py", '["a"] = 2', '["a"] = 4', [True, False]),
-        ("ideas.py", "One.", "Other words.", [False, False]),
-        ("ideas.py", "Twice.", "Doubled.", [False, False]),
-        ("idea_helpers.py", "3 * x", "4 * x", [True, False]),
-        ("idea_helpers.py", "5", "6", [False, False]),
+        ("ideas.py", "+ 1", "+ 2", True),
+        ("idea_helpers/table.py", "3 * x", "4 * x", True),
+        ("idea_helpers/__init__.py", "", "SIZES = {}", True),
+        ("other.py", "1", "2", False),
     ],
 )
-def test_a_digest_follows_the_code_that_a_class_uses(ideas, tmp_path, file, old, new, changed):
-    before = {cls: source_digest(cls) for cls in (ideas.First, ideas.Second)}
+def test_the_hash_covers_a_script_and_what_it_imports(ideas, tmp_path, file, old, new, changed):
+    before = code_hash([ideas.Idea])
     edit(tmp_path / file, old, new)
-    assert [source_digest(cls) != digest for cls, digest in before.items()] == changed
+    assert (code_hash([ideas.Idea]) != before) is changed
+
+
+def test_the_hash_covers_the_trainer(monkeypatch):
+    before, read = code_hash([]), Path.read_bytes
+    monkeypatch.setattr(Path, "read_bytes", lambda p: read(p) + b"#" * (p.name == "trainer.py"))
+    assert code_hash([]) != before
+
+
+def test_only_code_that_predates_the_process_has_a_hash_that_others_share(
+    ideas, tmp_path, monkeypatch
+):
+    def in_processes(*starts):
+        return {
+            monkeypatch.setattr(journal, "LOADED_AT", s) or code_hash([ideas.Idea]) for s in starts
+        }
+
+    edited = os.stat(tmp_path / "ideas.py").st_mtime
+    assert len(in_processes(edited + 10, edited + 20)) == 1
+    assert len(in_processes(edited - 1, edited + 10)) == 2
+
+
+def test_a_class_of_a_notebook_has_no_hash(monkeypatch):
+    monkeypatch.setitem(sys.modules, "__main__", type(sys)("__main__"))
+    assert code_hash([type("Idea", (), {"__module__": "__main__"})]) is None
 
 
 @pytest.fixture
 def study(cli, folder, monkeypatch):
     """Return a function that runs work/study.yaml, and returns the variants that it trained."""
-
-    def measured(*_):
-        points = [{"bpp": 1, "psnr": 30}, {"bpp": 2, "psnr": 35}]
-        return {"points": points, "rows": [], "parameters": 1, "macs": 1, "decode_seconds": 1}
-
-    monkeypatch.setattr(runs, "_measure", measured)
-    monkeypatch.setattr("lic_zoo._study.results_table.save_figure", lambda *_: None)
+    monkeypatch.setattr(_Runs, "_measure", lambda *_: outcome(1))
+    monkeypatch.setattr("lic_zoo._study.study.save_figure", lambda *_: None)
     shutil.copytree(folder, "work/data")
     Path("work/base.yaml").write_text(json.dumps(narrow("lite")))
     lively(narrow("lite")).save("work/start.safetensors")
@@ -89,8 +107,8 @@ def study(cli, folder, monkeypatch):
     def run(root="work", code=0):
         places = "--data", f"{root}/data", "--test", "photo.png", "--out", f"{root}/out"
         cli("study", f"{root}/study.yaml", *places, code=code)
-        with open(f"{root}/out/results.csv", encoding="utf-8") as file:
-            return [row["variant"] for row in csv.DictReader(file) if row["reused_runs"] == "0"]
+        curves = json.loads(Path(root, "out/results.json").read_text("utf-8"))["curves"]
+        return [curve["name"] for curve in curves if not curve["reused_runs"]]
 
     return run
 
@@ -102,11 +120,11 @@ SHORT = "freeze: transform\nsteps: 1\ncrop: 32\nbatch_size: 1\n"
 def test_only_what_changed_is_trained_again(study, ideas):
     Path("work/study.yaml").write_text(
         f"base: base.yaml\nwarm_start: start.safetensors\n{SHORT}variants:\n"
-        "  a: {entropy_model.contexts.new: first_idea}\n"
-        "  b: {entropy_model.contexts.new: {type: second_idea, kernel: 3}}\n"
+        "  a: {entropy_model.contexts.new: idea}\n"
+        "  b: {entropy_model.contexts.new: {type: checkerboard, kernel: 3}}\n"
     )
     assert study() == ["a", "b"]
-    edit("idea_helpers.py", "3 * x", "4 * x")
+    edit("idea_helpers/table.py", "3 * x", "4 * x")
     assert study() == ["a"]
     edit("work/study.yaml", "kernel: 3", "kernel: 5")
     assert study() == ["b"]
@@ -132,20 +150,11 @@ def test_other_images_or_steps_train_again_and_a_failure_keeps_the_tables(study)
 
 
 @pytest.mark.slow
-def test_a_run_of_the_last_release_is_reused_if_it_is_the_same_and_kept_if_not(study):
+def test_a_run_of_an_earlier_release_is_kept_and_trained_again(study):
     Path("work/study.yaml").write_text(f"base: base.yaml\n{SHORT}variants: {{a: }}\n")
     study()
     (run,) = Path("work/out").glob("a-*/seed-0")
-    last = run / "last.safetensors"
-    header = vars(native.read_header(last))
-    del header["training"]["held_out"], header["training"]["plan"]["source"]
-    header["training"]["position"]["started_with"] = 1
-    tensors = {name: t.clone() for name, t in safetensors.torch.load_file(last).items()}
-    last.write_bytes(safetensors.torch.save(tensors, {"lic_zoo": json.dumps(header)}))
-    (run / "key.txt").unlink()
-    assert study() == []
     (run / "key.txt").unlink()
     identity = lic_zoo.load_model(run).identity()
-    edit("work/study.yaml", "crop: 32", "crop: 48")
     assert study() == ["a"]
     assert lic_zoo.load_model(run.with_name("seed-0.earlier.old")).identity() == identity
