@@ -10,12 +10,10 @@ Download the 24 Kodak images from <https://r0k.us/graphics/kodak/> into a folder
 # `cdf` is used to build the coding tables, so it uses the functions in `portable`, which give
 # identical results on every machine. `extra` declares the parameters other than the mean and the
 # scale. Here there is one, the skew, which is quantized to 9 values from -0.4 to 0.4. The model
-# predicts the skew for every element, and its initial prediction is 0.
-from collections.abc import Sequence
-
+# predicts the skew for every element, and its initial prediction is 0. Training uses the quantized
+# values, so a grid must be fine enough for small changes to matter.
 import numpy as np
 import torch
-from torch import Tensor
 
 from lic_zoo import build_model, evaluate, portable, register, testing, train
 from lic_zoo.interfaces import Distribution, Grid
@@ -25,27 +23,30 @@ from lic_zoo.interfaces import Distribution, Grid
 class Lopsided(Distribution):
     extra = (Grid(-0.4, 0.4, 9),)
 
-    def likelihood(self, offsets: Tensor, scale: Tensor, extra: Sequence[Tensor]) -> Tensor:
-        def below(x: Tensor) -> Tensor:
+    def likelihood(self, offsets, scale, extra):
+        def below(x):
             return torch.sigmoid(2.5 * (x + extra[0] * x.abs()) / scale)
 
         return below(offsets + 0.5) - below(offsets - 0.5)
 
-    def cdf(self, x: np.ndarray, scale: np.ndarray, extra: Sequence[np.ndarray]) -> np.ndarray:
+    def cdf(self, x, scale, extra):
         return portable.sigmoid(2.5 * (x + extra[0] * np.abs(x)) / scale)
 
 
-testing.check("lopsided")  # One of the checks is that `likelihood` agrees with `cdf`.
+testing.check("lopsided")  # For example, `likelihood` must agree with `cdf`.
 
 # %%
 # With a skew of 0, this distribution equals the logistic that `lite` uses. After the warm start,
 # the new model therefore gives the same results as `lite`. We then train only its entropy model.
 # `force=True` replaces the earlier run if you run the cell again.
 lite = build_model("lite", pretrained=True)
-model = build_model("lite", {"entropy_model.distribution": "lopsided"}, warm_start=lite)
-model = train(model, data="pictures", out="runs/skew", steps=100, freeze=["transform"], force=True)
+changes = {"entropy_model.distribution": "lopsided"}
+model = build_model("lite", changes, warm_start=lite)
+run = {"data": "pictures", "out": "runs/skew", "force": True}
+model = train(model, steps=100, freeze=["transform"], **run)
 
 # %%
 # `evaluate` measures real files, which are entropy coded with the new distribution. A positive
 # BD-rate means more bits than `lite`.
-print(evaluate("kodak", {"lite": lite, "lopsided": model}, qualities=[35, 75], crop=256))
+models = {"lite": lite, "lopsided": model}
+print(evaluate("kodak", models, qualities=[35, 75], crop=256))

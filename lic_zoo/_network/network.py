@@ -22,8 +22,7 @@ from lic_zoo._recipe.components import create
 from lic_zoo._recipe.schema import Recipe, check
 from lic_zoo._utils.devices import to_device
 from lic_zoo._utils.integers import divide_up, round_up
-from lic_zoo._utils.limits import DEFAULT_QUALITY, check_quality
-from lic_zoo._utils.rate_setting import rate_setting
+from lic_zoo._utils.limits import DEFAULT_QUALITY, check_quality, rate_setting
 from lic_zoo._utils.tiles import Tiling
 from lic_zoo.errors import LicError, RecipeError, UsageError
 from lic_zoo.interfaces import Hyperprior, Latents, Metric, Order, Transform

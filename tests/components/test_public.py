@@ -16,7 +16,7 @@ from lic_zoo.errors import ComponentError
 
 EVERY = [(kind, name) for kind, names in BUILTINS.items() for name in names]
 WITHOUT_A_PAPER = {"magnitude", "single", "recurrent", "linear", "logistic", "threshold", "mse"}
-WITHOUT_A_PAPER.add("enhancement")
+WITHOUT_A_PAPER |= {"enhancement", "ms-ssim-db", "psnr", "psnr-y", "psnr-yuv", "weighted"}
 
 
 @pytest.mark.parametrize(("kind", "name"), EVERY)
