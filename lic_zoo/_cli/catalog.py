@@ -99,7 +99,7 @@ def show(
         refuse_existing(diagram, force)
 
     from lic_zoo._checkpoints.loading import read_checkpoint
-    from lic_zoo._checkpoints.references import is_checkpoint
+    from lic_zoo._checkpoints.records import is_checkpoint
     from lic_zoo._inspection import cost
     from lic_zoo._inspection.diagram import diagram as diagram_svg
     from lic_zoo._recipe.catalog import as_yaml, is_path

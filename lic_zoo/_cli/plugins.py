@@ -31,6 +31,7 @@ _RECIPE_SNIPPETS = {
     "residual": "entropy_model:\n  residual: $name",
     "skip": "entropy_model:\n  skip: $name",
     "metric": "metric: $name",
+    "loss": "losses:\n  $package: $name",
     "refiner": "refiners: [$name]",
     "image-refiner": "refiners: [$name]",
     "importer": "# The recipe that imported checkpoints are loaded into.",
@@ -101,7 +102,7 @@ def check(
 
     This prints the result of each rule, and exits with status 1 if any rule fails.
     """
-    from lic_zoo._checks.subject import RULES, Subject
+    from lic_zoo.testing._subject import RULES, Subject
 
     subject = Subject(name, overrides(assignments))
     failed = False

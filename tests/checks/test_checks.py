@@ -21,7 +21,7 @@ from lic_zoo.components import (
     MeanSquaredError,
 )
 from lic_zoo.errors import ComponentError
-from lic_zoo.interfaces import Context, Imported, Importer, Quantizer, Residual
+from lic_zoo.interfaces import Context, Imported, Importer, Loss, Quantizer, Residual
 
 _NARROW = {
     "transform:residual": {"transform": {"channels": 8, "latent_channels": 20}},
@@ -203,6 +203,74 @@ class RoundsWithoutGradient(Quantizer):
         return offsets.round()
 
 
+class Truncates(Quantizer):
+    def quantize(self, view, offsets, likelihood):
+        return offsets.trunc()
+
+
+class TrainsWithoutError(Quantizer):
+    def relax(self, offsets):
+        return offsets
+
+
+class EstimatesTheRateOfWholeSteps(Quantizer):
+    def quantize(self, view, offsets, likelihood):
+        return (2 * offsets).round()
+
+    def reconstruct(self, view, symbols):
+        return symbols / 2
+
+    def relax(self, offsets):
+        return super().relax(2 * offsets)
+
+
+class NotStraight(Quantizer):
+    straight_through = True
+
+    def reconstruct(self, view, symbols):
+        return 0.99 * symbols
+
+
+class ReportsItsScoreAsADistortion(MeanSquaredError):
+    scale = "distortion"
+
+    def measure(self, x_hat, x):
+        return 1 / self(x_hat, x)
+
+
+class Energy(Loss):
+    def __init__(self, layout):
+        super().__init__()
+
+    def forward(self, batch):
+        return batch.y_hat.square().mean((1, 2, 3))
+
+
+class OneNumber(Energy):
+    def forward(self, batch):
+        return super().forward(batch).mean()
+
+
+class TrainsNothing(Energy):
+    def forward(self, batch):
+        return super().forward(batch).detach()
+
+
+class ClampsInPlace(Energy):
+    def forward(self, batch):
+        batch.y_hat.clamp_(0, 1)
+        return super().forward(batch)
+
+
+class IgnoresItsOpponent(Energy):
+    def __init__(self, layout):
+        super().__init__(layout)
+        self.opponent = nn.Linear(1, 1)
+
+    def opponent_loss(self, batch):
+        return self(batch)
+
+
 class TakesAnything(Importer):
     def convert(self, tensors):
         return Imported({"extends": "lite"}, tensors)
@@ -218,6 +286,15 @@ class TakesAnything(Importer):
         ("distribution", CutsItsTails, "tables", "beyond reach"),
         ("prior", ShiftsItsTables, "tables", "disagree with its likelihood"),
         ("quantizer", RoundsWithoutGradient, "quantizer", "relax must return"),
+        ("quantizer", Truncates, "quantizer", "relax disagrees with quantize"),
+        ("quantizer", TrainsWithoutError, "quantizer", "relax disagrees with quantize"),
+        ("quantizer", EstimatesTheRateOfWholeSteps, "quantizer", "wrong rate"),
+        ("quantizer", NotStraight, "quantizer", "sets straight_through"),
+        ("loss", OneNumber, "losses", "one value per image"),
+        ("loss", TrainsNothing, "losses", "no usable gradient for the model"),
+        ("loss", ClampsInPlace, "losses", "changes the batch"),
+        ("loss", IgnoresItsOpponent, "losses", "no usable gradient for the opponent"),
+        ("metric", ReportsItsScoreAsADistortion, "metric", "contradicts its scale"),
         ("metric", HasNoGradient, "metric", "no usable gradient"),
         ("metric", HigherIsBetter, "metric", "Lower must be better"),
         ("importer", TakesAnything, "importing", "accepts an unrelated checkpoint"),
@@ -227,7 +304,19 @@ def test_the_error_for_a_broken_kind_names_the_plugin_and_the_rule(kind, cls, ru
     lic_zoo.register(kind, "broken")(cls)
     provider = f"{kind} 'broken' from test_checks.{cls.__name__}"
     with pytest.raises(ComponentError, match=f"^{rule}: .*{provider}.*{advice}"):
-        testing.check("broken")
+        testing.check("broken", rules=[rule])
+
+
+@pytest.mark.parametrize("relaxation", ["mixed", "noise", "straight_through", "soft"])
+@pytest.mark.parametrize("sharpness", [0.1, 4, 8, 50])
+def test_every_relaxation_agrees_with_rounding(relaxation, sharpness):
+    options = {"relaxation": relaxation, "sharpness": sharpness, "rate_weight": 0.5}
+    changes = {"entropy_model.quantizer": options}
+    assert testing.check("quantizer:rounding", changes, rules=["quantizer"]) is None
+
+
+def test_an_embedding_that_no_context_reads_is_not_blamed():
+    assert testing.check("lite-hyperprior", rules=["gradients", "effect"]) is None
 
 
 def test_a_residual_that_ignores_the_image_fails():
