@@ -8,7 +8,7 @@ from torch import Tensor, nn
 
 from lic_zoo._checkpoints import native, records
 from lic_zoo._checkpoints.identity import identity
-from lic_zoo._compression.compressor import Compressor
+from lic_zoo._compression.compressor import CodingOptions, Compressor
 from lic_zoo._compression.refiners import image_refiners, latent_refiners
 from lic_zoo._inspection.intermediates import Trace, trace
 from lic_zoo._model import saving
@@ -179,16 +179,15 @@ class Model(Network):
         """Encode a batch, and return a dict with `strings` and `shape`.
 
         `strings[0][i]` is the whole bitstream of image i, and `shape` is the image size (H, W). The
-        recipe's refiners are applied. The enhancement layer is left out, unless `enhance` is True
-        or the recipe lists it. `refine`, `precision` and `tiles` mean the same as in `encode`.
+        networks run on several images at once, and each bitstream still decodes alone. The recipe's
+        refiners are applied. The enhancement layer is left out, unless `enhance` is True or the
+        recipe lists it. `refine`, `precision` and `tiles` mean the same as in `encode`.
         """
         self._check_batch(x)
         check_size(x.shape[3], x.shape[2], MAX_SIDE**2, ImageError)
-        if (
-            not -1 <= x.min() <= x.max() <= 2
-        ):  # An unclamped `x_hat` may lie slightly outside [0, 1].
+        if not -1 <= x.min() <= x.max() <= 2:  # An unclamped `x_hat` may lie outside [0, 1].
             raise ImageError("The batch holds values that are not finite, or far outside 0 to 1.")
-        compressor = Compressor(self, precision, tiles, enhance=enhance)
+        compressor = Compressor(self, CodingOptions(precision, tiles, enhance=enhance))
         refiners = [create("refiner", node) for node in latent_refiners(self, refine)]
         if (
             self.rates.span is None
@@ -200,8 +199,7 @@ class Model(Network):
                 "pretrained=True, or give it a λ with lmbda=. refine=0 turns latent refinement "
                 f"off. {records.pretrained_hint()}"
             )
-        pairs = zip(x, self.rates.qualities(quality, len(x)), strict=True)
-        strings = [compressor.compress(image[None], each, refiners) for image, each in pairs]
+        strings = compressor.compress_batch(x, self.rates.qualities(quality, len(x)), refiners)
         return {"strings": [strings], "shape": (x.shape[2], x.shape[3])}
 
     def decompress(
@@ -227,10 +225,9 @@ class Model(Network):
                 "decompress takes the 'strings' and the 'shape' that compress returned."
             )
         check_size(width, height, MAX_SIDE**2, UsageError)
-        compressor = Compressor(self, precision, tiles)
-        size = height, width
-        images = [compressor.decompress(data, size, torch.float32, slices) for data in payloads]
-        return {"x_hat": torch.cat(images)}
+        compressor = Compressor(self, CodingOptions(precision, tiles))
+        x_hat = compressor.decompress_batch(payloads, (height, width), torch.float32, slices)
+        return {"x_hat": x_hat}
 
     def aux_loss(self) -> Tensor:
         """Return the auxiliary loss of the priors' `quantiles`, plus other components' losses."""

@@ -9,10 +9,10 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from lic_zoo._bitstream.sections import apply_image_sections
 from lic_zoo._bitstream.table import TOTAL
 from lic_zoo._checkpoints.loading import Checkpoint
-from lic_zoo._compression.image_sections import apply_image_sections
-from lic_zoo._compression.refiners import image_refiners
+from lic_zoo._compression.refiners import build_refiner, image_refiners
 from lic_zoo._model.build import build_from_checkpoint
 from lic_zoo._model.model import Model
 from lic_zoo._network.coding_tables import TableFamily, prior_tables
@@ -316,7 +316,7 @@ def _check_refiner(name: str, refiner: ImageRefiner, shape: tuple[int, int, int]
     original.flags.writeable = decoded.flags.writeable = False
 
     def applied(image: np.ndarray, data: bytes) -> np.ndarray:
-        return apply_image_sections(image, ((name, data),))
+        return apply_image_sections(image, ((name, data),), build_refiner)
 
     section = refiner.fit(original, decoded, _LAMBDA)
     if not isinstance(section, bytes) or section != refiner.fit(original, decoded, _LAMBDA):

@@ -278,3 +278,11 @@ def test_a_head_that_declares_nothing_or_the_wrong_channel_is_reported(start, ca
 def test_features_that_do_not_fit_a_named_layer_are_an_error():
     with pytest.raises(ComponentError, match=r"OwnHead\.readers must name"):
         graft_onto_own_head(start=1000)
+
+
+def test_the_added_blocks_of_a_deeper_transform_start_without_effect_and_learn(lite, caplog):
+    deeper = {"analysis_depth": 4, "synthesis_depth": 6, "fine_depth": 4}
+    model = lic_zoo.build_model("lite", transform=deeper, warm_start=lite)
+    assert KEPT in caplog.text
+    assert_same_coding(lite, model)
+    assert all(learners(model, "transform"))

@@ -2,6 +2,7 @@
 
 import numpy as np
 import pytest
+import torch
 from helpers import as_batch, photograph, psnr
 from PIL import Image
 
@@ -37,7 +38,7 @@ def test_the_weights_are_those_of_the_recipe_and_of_its_plus(model):
 def test_asking_for_the_papers_size_names_the_small_one(plus):
     with pytest.raises(CheckpointError) as caught:
         lic_zoo.build_model(f"mlicv2{plus}", pretrained=True)
-    assert f"'mlicv2-small{plus}' is the same design" in str(caught.value)
+    assert f"'mlicv2-small{plus}' has narrower versions" in str(caught.value)
 
 
 def test_it_rises_with_quality_and_needs_fewer_bits_than_lite(model, lite):
@@ -66,3 +67,13 @@ def test_a_plain_decompress_restores_what_the_plus_recipe_wrote(cli, model):
     cli("decompress", "small.lic", "-o", "restored.png")
     _, plain_psnr = point(picture, lic_zoo.encode(picture, model=model))
     assert psnr(Image.open("restored.png"), picture) > plain_psnr
+
+
+def test_mlicv2_base_starts_from_these_weights_with_the_same_output(model):
+    base = lic_zoo.build_model("mlicv2-base", warm_start=model)
+    assert 12e6 < sum(parameter.numel() for parameter in base.parameters()) <= 20e6
+    assert base.provenance.keeps_function
+    x = as_batch(photograph(64, 64))
+    before, after = model.inspect(x, 80), base.inspect(x, 80)
+    assert before.symbols.any() and torch.equal(after.symbols, before.symbols)
+    torch.testing.assert_close(after.x_hat, before.x_hat)
