@@ -15,7 +15,6 @@ from PIL import Image, ImageDraw
 import lic_zoo
 from lic_zoo._bitstream.table import SCALE_TABLES
 from lic_zoo._checkpoints import records
-from lic_zoo._checks.subject import enliven
 from lic_zoo._model.build import build_untrained
 from lic_zoo._network.coding_tables import TableFamily
 from lic_zoo._recipe.catalog import documents
@@ -23,6 +22,7 @@ from lic_zoo._recipe.compose import compose
 from lic_zoo._recipe.schema import resolve
 from lic_zoo._registry.builtins import BUILTINS
 from lic_zoo._registry.registry import CORE
+from lic_zoo.testing._subject import enliven
 
 DATA = Path(__file__).parents[2] / "shared" / "data"
 

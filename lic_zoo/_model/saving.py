@@ -4,17 +4,15 @@ from collections.abc import Mapping
 from pathlib import PureWindowsPath
 from typing import Any
 
-import torch
 from torch import Tensor, nn
 
 from lic_zoo._checkpoints import native
 from lic_zoo._checkpoints.identity import identity
-from lic_zoo._network.network import Network, construct
+from lic_zoo._network.network import Network, outline
 from lic_zoo._recipe.components import BUILT_FROM, option_defaults
-from lic_zoo._recipe.schema import Recipe
 from lic_zoo._registry import registry
 from lic_zoo._utils.text import some
-from lic_zoo.errors import LicError, UsageError
+from lic_zoo.errors import UsageError
 
 _SMALL = 1024  # Tensors up to this size stay in float32: they are cheap, and may need it.
 
@@ -41,18 +39,6 @@ def header(network: Network, weights: Mapping[str, Tensor], **training: Any) -> 
         training,
         defaults,
     )
-
-
-def outline(recipe: Recipe) -> Network:
-    """Return a recipe's network on the meta device, where its tensors take no memory."""
-    with torch.random.fork_rng([]):
-        try:
-            with torch.device("meta"):
-                return construct(Network, recipe, trusted=True)
-        except LicError:
-            raise
-        except Exception:  # A plugin's constructor may need real tensors.
-            return construct(Network, recipe, trusted=True)
 
 
 def _same_module(found: object, expected: nn.Module) -> bool:

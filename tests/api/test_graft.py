@@ -281,7 +281,10 @@ def test_features_that_do_not_fit_a_named_layer_are_an_error():
 
 
 def test_the_added_blocks_of_a_deeper_transform_start_without_effect_and_learn(lite, caplog):
-    deeper = {"analysis_depth": 4, "synthesis_depth": 6, "fine_depth": 4}
+    deeper = {
+        key: lite.recipe["transform"][key] + 1
+        for key in ("analysis_depth", "synthesis_depth", "fine_depth")
+    }
     model = lic_zoo.build_model("lite", transform=deeper, warm_start=lite)
     assert KEPT in caplog.text
     assert_same_coding(lite, model)
