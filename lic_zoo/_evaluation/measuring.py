@@ -47,7 +47,7 @@ from lic_zoo._utils.text import some, suggest
 from lic_zoo.errors import LicError, UsageError
 from lic_zoo.interfaces import Metric
 
-_EXACT_DB = 100  # The PSNR of an exact reconstruction, since JSON cannot hold infinity.
+_EXACT_DB = 99.999  # An exact image gets a PSNR of 100, since JSON cannot hold infinity.
 _WARM_UP_SIDE = 192
 
 
@@ -81,7 +81,7 @@ class Metrics:
                 f"{size[0]}×{size[1]}."
             )
         x = as_tensor(picture) / 255
-        x_hat = as_tensor(Picture(np.array(image.convert("RGB")))) / 255
+        x_hat = as_tensor(Picture(picture.at_real_samples(np.array(image.convert("RGB"))))) / 255
         for name, metric in self.modules.items():
             set_value(row, name, None)
             if min(size) < metric.min_side:
@@ -89,7 +89,10 @@ class Metrics:
             if name == MS_SSIM_DB:  # Converting is far quicker than measuring again.
                 set_value(row, name, STANDARD[MS_SSIM].quality(row["ms_ssim"]))
             elif metric.per_image:
-                set_value(row, name, _finite(metric.measure(x_hat, x).item(), name))
+                value = _finite(metric.measure(x_hat, x).item(), name)
+                if name.startswith(PSNR) and value < _EXACT_DB:  # Count only the real samples.
+                    value += 10 * math.log10(picture.real_share)
+                set_value(row, name, value)
             else:
                 row.setdefault("features", {})[name] = metric.measure(x_hat, x).numpy()
 
@@ -287,7 +290,7 @@ class Evaluation:
         with other curves needs the `whole_set`, however, so the setting that failed is dropped.
         """
         images, failures = self._images, self._failures
-        exact = (row for row in rows if row["psnr"] > _EXACT_DB - 1e-3)
+        exact = (row for row in rows if row["psnr"] > _EXACT_DB)
         why = "{curve} codes it exactly, so its PSNR is infinite."
         images.leave_out({row["image"]: why.format(**row) for row in exact})
         if not whole_set:

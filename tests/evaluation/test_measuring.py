@@ -336,3 +336,12 @@ def test_a_metric_of_whole_sets_resumes_and_is_reported_without_its_plugin(image
     made = lic_zoo.report("r.json", metric="worst")
     assert made.bd_rates[0]["percent"] == by_set["percent"]
     assert made.figures["images-worst"].axes[0].get_ylabel() == "Worst row (lower is better)"
+
+
+def test_a_deep_image_is_measured_on_its_real_data(images):
+    scene = 1000 + 4 * photograph(64, 64)[..., 1].astype(np.uint16)
+    Image.fromarray(scene[:, 16:]).save("plain.png")
+    scene[:, :16] = 65535
+    Image.fromarray(scene).save("marked.png")
+    plain, marked = lic_zoo.evaluate(["plain.png", "marked.png"], Quantizer(20)).rows
+    assert marked["psnr"] == pytest.approx(plain["psnr"], abs=0.01)
