@@ -2,6 +2,7 @@
 
 import contextlib
 import functools
+import gc
 import math
 import os
 import tempfile
@@ -124,7 +125,7 @@ def measure(setting: Setting, picture: Picture, metrics: Metrics) -> tuple[Any, 
         decoded = time.perf_counter()
         size = file.stat().st_size
     image = image.convert("L") if picture.grey else image
-    row = {
+    row: dict[str, Any] = {
         "curve": setting.curve,
         "setting": setting.name,
         "quantizer": None,
@@ -246,6 +247,7 @@ class Evaluation:
         total, done = len(self._tasks) * len(self._settings), 0
         if saved := len(self._journal):
             say(f"Resuming an interrupted evaluation: {saved} of {total} measurements are done.")
+        gc.freeze()  # Otherwise a collection of all imported objects adds 0.1 s to some time.
         try:
             for path, tasks in self._tasks.items():
                 picture = plain_picture(path, self._images.crop)
@@ -257,6 +259,8 @@ class Evaluation:
         except KeyboardInterrupt:
             say(f"{len(self._journal)} of {total} measurements are saved. Run it again to resume.")
             raise
+        finally:
+            gc.unfreeze()
         rows = [task.row for tasks in self._tasks.values() for task in tasks if task.row]
         if not rows:
             raise UsageError("{curve} failed on {image}: {error}".format(**self._failures[0]))

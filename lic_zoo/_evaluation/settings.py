@@ -409,7 +409,8 @@ class Models:
 
     def paths(self) -> list[PathLike]:
         """Return every argument that may be a checkpoint, so that no output overwrites it."""
-        return [*filter(_is_name_or_path, itertools.chain([self._weights], *self.curves.values()))]
+        members: Any = itertools.chain([self._weights], *self.curves.values())
+        return [member for member in members if _is_name_or_path(member)]
 
     def load(
         self,

@@ -128,7 +128,7 @@ def _model_columns(panels: Sequence[Panel]) -> list[_Column]:
     curves = {curve["name"]: curve for panel in reversed(panels) for curve in panel.curves}
     quantizers = {n: ", ".join(sorted({*_recorded(c, "quantizer")})) for n, c in curves.items()}
     parameters = {n: count / 1e6 for n, c in curves.items() if (count := c["parameters"])}
-    macs = {n: count / 1e3 for n, c in curves.items() if (count := c["macs_per_pixel"])}
+    macs = {n: work / 1e3 for n, c in curves.items() if (work := c["macs_per_pixel"])}
     columns = [
         _Column("", "Seeds", {n: len(c["seeds"]) for n, c in curves.items() if "seeds" in c}),
         _Column("", "Quantizer", {name: text for name, text in quantizers.items() if text}),

@@ -3,6 +3,7 @@
 base: lite
 warm_start: lite
 freeze: [transform]
+schedule: entropy-models-schedule.yaml
 steps: 1500
 more_seeds:
   hyperprior-small: [1]

@@ -5,6 +5,8 @@ import torch
 from helpers import as_batch, lively, narrow, photograph
 from PIL import Image
 
+from lic_zoo._inspection.diagram import diagram
+from lic_zoo._recipe.schema import resolve
 from lic_zoo.errors import UsageError
 
 X = as_batch(photograph(120, 128), photograph(120, 128)[::-1])
@@ -69,3 +71,11 @@ def test_the_sheet_has_more_panels_for_a_model_with_more_to_show(cli):
     assert Image.open("v2.png").height >= 4 * Image.open("photo.inspect.png").height
     assert "--force" in cli("inspect", "photo.png", code=1).err
     assert "is the input" in cli("inspect", "photo.png", "-o", "photo.png", "--force", code=1).err
+
+
+def test_a_diagram_shows_the_real_flow():
+    assert "embedding:" not in diagram(resolve("lite-hyperprior"))
+    grafted = diagram(resolve("lite-hyperprior", [("entropy_model.contexts.new", "channel")]))
+    assert grafted.index("embedding:") < grafted.index("context new:")
+    refined = diagram(resolve("mlicv2+"))
+    assert refined.index("latents y and z") < refined.index("latent refiner")

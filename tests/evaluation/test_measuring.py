@@ -1,5 +1,6 @@
 """What `evaluate` measures, keeps and refuses."""
 
+import gc
 import importlib
 import io
 import json
@@ -293,6 +294,7 @@ def test_a_codecs_one_off_cost_is_not_timed(images, monkeypatch):
         def decompress(self, *arguments):
             clock[0] += 1 if hasattr(self, "ready") else 100
             self.ready = True
+            clock[0] += any(each is sys.modules for each in gc.get_objects())  # A slow collection.
             return super().decompress(*arguments)
 
     monkeypatch.setattr(measuring, "time", types.SimpleNamespace(perf_counter=lambda: clock[0]))

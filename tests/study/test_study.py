@@ -15,6 +15,7 @@ import lic_zoo
 from lic_zoo._evaluation.results import PSNR, STANDARD, Results, mean_curves
 from lic_zoo._study.study import Job, jobs_of, joined, read_study
 from lic_zoo._training import trainer
+from lic_zoo._training.schedule import read_schedule
 from lic_zoo.errors import UsageError
 
 STUDY = """
@@ -232,3 +233,4 @@ def test_the_committed_study_has_seven_models_and_two_second_seeds():
     study = read_study(Path(__file__).parents[2] / "recipes/studies/entropy-models.yaml")
     assert (len(study.variants), len(jobs_of(study))) == (7, 9)
     assert study.steps >= 1500
+    assert read_schedule(study.schedule).optimizer == "soap"
