@@ -1,7 +1,6 @@
 """Measures of image quality, for the rate-distortion loss and for evaluation."""
 
 import math
-from collections.abc import Container
 from typing import Annotated, Any
 
 import torch
@@ -44,11 +43,12 @@ class MeanSquaredError(Metric):
 
 
 class PSNR(MeanSquaredError):
-    """The peak signal-to-noise ratio over all channels. Each image's dB are averaged.
+    """The PSNR over all channels, up to 100 dB, averaged over the images. As a loss, it is `mse`.
 
         value = −10 · log₁₀(mean((x̂ − x)²))
 
-    An exact reconstruction gets 100 dB. As a loss, this metric is `mse`.
+    Shapes:
+        x and x̂ are (B, C, H, W). The value is (B,).
     """
 
     unit = "dB"
@@ -59,9 +59,10 @@ class PSNR(MeanSquaredError):
 
 
 class LumaPSNR(PSNR):
-    """The PSNR of the luma Y, in the full-range YCbCr of BT.709. Each image's dB are averaged.
+    """The PSNR of BT.709's full-range luma Y, averaged over the images. As a loss, it is Y's MSE.
 
-    As a loss, it is the mean squared error of Y on the scale from 0 to 255.
+    Shapes:
+        x and x̂ are (B, 3 or 1, H, W). The value is (B,).
     """
 
     _CHROMA = 0.0
@@ -77,11 +78,12 @@ class LumaPSNR(PSNR):
 
 
 class LumaChromaPSNR(LumaPSNR):
-    """A weighted mean of the PSNRs of Y, Cb and Cr, in the full-range 4:4:4 YCbCr of BT.709.
+    """A weighted PSNR in BT.709's full-range 4:4:4 YCbCr. As a loss, it weighs the MSEs alike.
 
         value = (6 · PSNR_Y + PSNR_Cb + PSNR_Cr) / 8
 
-    Each image's dB are averaged. As a loss, it gives the same weights to the mean squared errors.
+    Shapes:
+        x and x̂ are (B, 3 or 1, H, W). The value is (B,).
     """
 
     _CHROMA = 1 / 8
@@ -108,9 +110,8 @@ class MultiScaleSSIM(Metric):
 
     def forward(self, x_hat: Tensor, x: Tensor) -> Tensor:
         _require_side("MS-SSIM", x, self.min_side)
-        batch = len(x)
+        batch, factors = len(x), []
         x_hat, x = _planes(x_hat), _planes(x)
-        factors = []
         for scale, exponent in enumerate(self._EXPONENTS):
             if scale:
                 odd = (x.shape[2] % 2, x.shape[3] % 2)
@@ -127,9 +128,10 @@ class MultiScaleSSIM(Metric):
 
 
 class MultiScaleSSIMInDecibels(MultiScaleSSIM):
-    """MS-SSIM that is converted to dB for each image and then averaged, as some papers do.
+    """The mean of each image's MS-SSIM in dB, which some papers give. It is above `ms-ssim`.
 
-    The result is higher than the dB of the mean, which `ms-ssim` gives. The loss is the same.
+    Shapes:
+        x and x̂ are (B, C, H, W), where H and W are at least 161. The value is (B,).
     """
 
     label = "MS-SSIM (mean of dB)"
@@ -171,7 +173,7 @@ class SSIMULACRA2(Metric):
     x̂ is clipped to the range from 0 to 1, as in a decoded file. The squared error that clipping
     removes is added to the distortion, so that training still pulls such values back.
 
-    This is version 2.1 of Jon Sneyers' metric: <https://github.com/cloudinary/ssimulacra2>.
+    From "SSIMULACRA 2.1", by Jon Sneyers: <https://github.com/cloudinary/ssimulacra2>.
 
     Shapes:
         x and x̂ are sRGB, (B, 3 or 1, H, W), where H and W are at least 113. The distortion is (B,).
@@ -191,7 +193,7 @@ class SSIMULACRA2(Metric):
         for scale, channels in enumerate(_SSIMULACRA2_WEIGHTS):
             if scale:
                 pair = [F.avg_pool2d(cones, 2, ceil_mode=True) for cones in pair]
-            xyb_hat, xyb = _xyb(pair[0], channels), _xyb(pair[1], channels)
+            xyb_hat, xyb = map(_xyb, pair)
             for name, weights in channels.items():
                 total = total + _channel_error(xyb_hat[name], xyb[name], weights)
         return total
@@ -204,6 +206,9 @@ class SSIMULACRA2(Metric):
 
 class WeightedSum(Metric):
     """A weighted sum of the distortions of other metrics, each with its default options.
+
+    Shapes:
+        x and x̂ are (B, C, H, W), as every term needs them. The distortion is (B,).
 
     Args:
         terms: The weight of each metric, by its name, such as `{ms-ssim: 0.3, mse: 0.0002}`.
@@ -232,8 +237,7 @@ class WeightedSum(Metric):
 
 
 def _decibels(error: Tensor) -> Tensor:
-    """Convert to dB. No error gives 100 dB, because JSON cannot hold infinity."""
-    return -10 * error.clamp_min(1e-10).log10()
+    return -10 * error.clamp_min(1e-10).log10()  # At most 100 dB, as JSON cannot hold infinity.
 
 
 def _require_side(name: str, x: Tensor, side: int) -> None:
@@ -268,13 +272,12 @@ def _local_structure(x_hat: Tensor, x: Tensor, padding: int) -> tuple[Tensor, Te
     The window is an 11×11 Gaussian with σ = 1.5. The term is computed from the variance of x̂ − x,
     which needs one blur less than the covariance does, and is exactly 1 for equal images.
     """
-    channels = x.shape[1]
     taps = (torch.arange(-5, 6, dtype=x.dtype, device=x.device).square() / -4.5).softmax(0)
-    taps = taps.repeat(channels, 1, 1, 1)
+    taps = taps.repeat(x.shape[1], 1, 1, 1)
 
     def blur(planes: Tensor) -> Tensor:
-        planes = F.conv2d(planes, taps, padding=(0, padding), groups=channels)
-        return F.conv2d(planes, taps.transpose(2, 3), padding=(padding, 0), groups=channels)
+        planes = F.conv2d(planes, taps, padding=(0, padding), groups=len(taps))
+        return F.conv2d(planes, taps.transpose(2, 3), padding=(padding, 0), groups=len(taps))
 
     mean_hat, mean = blur(x_hat), blur(x)
     error, mean_error = x_hat - x, mean_hat - mean
@@ -299,16 +302,12 @@ def _cone_responses(x: Tensor) -> Tensor:
     return torch.stack([r * red + g * green + b * blue + _DARK for r, g, b in _CONES], 1)
 
 
-def _xyb(cones: Tensor, channels: Container[str]) -> dict[str, Tensor]:
+def _xyb(cones: Tensor) -> dict[str, Tensor]:
     """Return channels of XYB, scaled to lie between about 0 and 1. Each is (B, H, W)."""
     long, medium, short = _power(cones, 1 / 3).unbind(1)
     y = (long + medium) / 2
-    xyb = {"Y": y + (0.01 - _DARK ** (1 / 3))}
-    if "X" in channels:
-        xyb["X"] = 7 * (long - medium) + 0.42
-    if "B" in channels:
-        xyb["B"] = short - y + 0.55
-    return xyb
+    black = _DARK ** (1 / 3)
+    return {"X": 7 * (long - medium) + 0.42, "Y": y - black + 0.01, "B": short - y + 0.55}
 
 
 def _channel_error(x_hat: Tensor, x: Tensor, weights: tuple[float, ...]) -> Tensor:

@@ -30,11 +30,11 @@ class Metric(Component):
             different metric, this ratio selects the quality to start from. Default: `None`.
         label: The metric's name in tables and figures. None stands for its registered name in
             capitals. Default: `None`.
-        unit: The unit of the values of `measure`, such as `"dB"`. Default: `""`.
+        unit: The unit of the values of `measure`, such as `"dB"`. Default: `''`.
         scale: How the mean m of the values becomes the quality of curves and BD-rates.
             `"distortion"` gives −10 · log₁₀(m), and `"similarity"` gives −10 · log₁₀(1 − m).
             `"higher"` and `"lower"` keep m as it is, and say which direction is better.
-            Default: `"distortion"`.
+            Default: `'distortion'`.
         per_image: False for a metric that compares whole sets of images, such as FID. It has no
             value for one image and cannot be a loss, so its `forward` should raise `UsageError`.
             Default: `True`.
