@@ -12,8 +12,11 @@ Download the 24 Kodak images from <https://r0k.us/graphics/kodak/> into a folder
 # scale. Here there is one, the skew, which is quantized to 9 values from -0.4 to 0.4. The model
 # predicts the skew for every element, and its initial prediction is 0. Training uses the quantized
 # values, so a grid must be fine enough for small changes to matter.
+from collections.abc import Sequence
+
 import numpy as np
 import torch
+from torch import Tensor
 
 from lic_zoo import build_model, evaluate, portable, register, testing, train
 from lic_zoo.interfaces import Distribution, Grid
@@ -23,13 +26,23 @@ from lic_zoo.interfaces import Distribution, Grid
 class Lopsided(Distribution):
     extra = (Grid(-0.4, 0.4, 9),)
 
-    def likelihood(self, offsets, scale, extra):
-        def below(x):
+    def likelihood(
+        self,
+        offsets: Tensor,
+        scale: Tensor,
+        extra: Sequence[Tensor],
+    ) -> Tensor:
+        def below(x: Tensor) -> Tensor:
             return torch.sigmoid(2.5 * (x + extra[0] * x.abs()) / scale)
 
         return below(offsets + 0.5) - below(offsets - 0.5)
 
-    def cdf(self, x, scale, extra):
+    def cdf(
+        self,
+        x: np.ndarray,
+        scale: np.ndarray,
+        extra: Sequence[np.ndarray],
+    ) -> np.ndarray:
         return portable.sigmoid(2.5 * (x + extra[0] * np.abs(x)) / scale)
 
 

@@ -167,7 +167,7 @@ def predict(
     extra = model.extra(view, features, scale) if model.extra else ()
     if model.skip is not None and skip:
         keep = full_precision(model.skip(view, scale))
-    predicted = {"mean": mean, "scale": scale, "extra": extra, "keep": keep}
+    predicted: dict[str, Any] = {"mean": mean, "scale": scale, "extra": extra, "keep": keep}
     return Prediction(**vars(current), **predicted, view=view, features=features)
 
 

@@ -5,8 +5,6 @@ from abc import ABC
 import torch
 from torch import Tensor, nn
 
-from lic_zoo._utils.losses import add_term
-
 
 class Component(nn.Module, ABC):
     """The base class of every kind of component that is an `nn.Module`.
@@ -61,8 +59,6 @@ class Component(nn.Module, ABC):
         """
         if self._added_terms is not None:
             self._added_terms.append(term.float().mean())
-        elif self.training:  # FORWARD
-            add_term(term)
 
 
 class AddedLosses:

@@ -148,4 +148,6 @@ class Order(Component):
         Each position must be True in exactly one pass. To code different channels of a position in
         different passes, return (passes, groups, height, width) instead. The library then divides
         each slice into that many *channel groups* of nearly equal size, each with its own masks.
+
+        The result may depend only on the size and the options, because training reuses it.
         """
