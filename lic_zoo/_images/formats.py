@@ -5,6 +5,7 @@ a `Source`, which decodes the samples later. TIFF's reader has a module of its o
 """
 
 import io
+import logging
 import math
 import re
 import struct
@@ -31,6 +32,9 @@ _LIKE_SRGB = (1, _UNSPECIFIED, 6, 13, 14, 15)  # H.273 transfer functions that v
 _JXL_SIDES = ((1, 9), (1, 13), (1, 18), (1, 30))
 _JXL_ENUM = ((0, 0), (1, 0), (2, 4), (18, 6))
 _JXL_WIDTHS = (0, 180, 216, 240, 270, 320, 225, 360)  # For each fixed shape, at a height of 180.
+
+# libpng logs a needless warning for every interlaced file.
+logging.getLogger("imagecodecs").addHandler(logging.NullHandler())
 
 
 def _code_points(primaries: int, transfer: int) -> dict[str, Any]:

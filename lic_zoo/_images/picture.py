@@ -14,8 +14,8 @@ NARROW = 1 / 8
 
 _STRIP = 1 << 18  # In pixels. Large images are converted in strips, which bounds the memory.
 _LEVEL_TOLERANCE = 0.02  # float32 represents a 16-bit level to within about 0.004.
-_CANDIDATES, _MARKERS = 128, 8
-_ANY_OUTLIERS, _OUTLIER_WEIGHT, _BEYOND_A_GAP, _LEAST_DETAIL = 0.15, 9, 1 / 200, 1 / 4
+_CANDIDATES, _NEAR, _LEAST_DETAIL = 128, 1 / 8, 1 / 4
+_ANY_OUTLIERS, _OUTLIER_WEIGHT, _BEYOND_A_GAP = 0.15, 16, 1 / 8
 
 
 @dataclass(frozen=True)
@@ -171,21 +171,20 @@ def _real_range(samples: np.ndarray) -> tuple[int, int]:
 
     A narrow range is coded more precisely, but each outlier costs bits. The range minimises
 
-        log2(high − low) + 0.15 + 9 · ∛(detail outside / detail inside)
+        log2(high − low) + 0.15 + 16 · ∛(detail outside / detail inside)
 
-    where the last two terms apply only if there are outliers. *Detail* is the number of samples
-    that differ from their left and upper neighbours, so a region of missing data has none. Values
-    beyond an empty gap that is wider than the range hardly count, however many they are.
+    where the last two terms apply only if there are outliers. A sample is *detail* if it is near
+    its left and upper neighbours, but equals neither. Hot pixels and markers for missing data are
+    not, however many they are. Detail counts for less beyond an empty gap wider than the range.
     """
-    counts = np.zeros((2, HIGHEST + 1), np.int64)
+    counts, near = np.zeros((2, HIGHEST + 1), np.int64), np.ptp(samples) * _NEAR
     for rows in strips(samples):
-        part = samples[rows]
-        inner = part[1:, 1:]
-        changing = inner[(inner != part[:-1, 1:]) & (inner != part[1:, :-1])]
-        counts += [np.bincount(each.ravel(), minlength=HIGHEST + 1) for each in (part, changing)]
+        part = samples[rows].astype(np.int32)
+        steps = np.abs(part[1:, 1:] - np.stack([part[:-1, 1:], part[1:, :-1]]))
+        detail = part[1:, 1:][((steps > 0) & (steps < near)).all(0)]
+        counts += [np.bincount(each.ravel(), minlength=HIGHEST + 1) for each in (part, detail)]
     values = np.flatnonzero(counts[0])
-    most = np.partition(counts[1], -_MARKERS)[-_MARKERS]  # Scattered markers are not detail either.
-    below = np.append(0, np.cumsum(counts[1, values].clip(0, most) + 0.01))  # Detail below a value.
+    below = np.append(0, np.cumsum(counts[1, values] + 0.01))  # The detail below each value.
     gaps = np.diff(values, prepend=values[0], append=values[-1])
 
     # The candidate ends are evenly spaced in detail, or lie beside the widest gaps.
@@ -232,7 +231,7 @@ def to_picture(samples: np.ndarray, bits: int, is_palette: bool = False) -> Pict
         samples = (inside - np.uint16(low)) / np.float32(max(high - low, 1))
         depth = Depth(bits, low, high, signed, outliers)
     grey = samples.shape[2] == 1
-    rgb = samples.repeat(3, 2) if grey else np.require(samples, requirements="CW")
+    rgb = samples.repeat(3, 2) if grey else np.require(samples, requirements=["C", "W"])
     real = None if real is None or real.all() else np.broadcast_to(real, rgb.shape)
     return Picture(rgb, grey, alpha, {}, depth, as_rgb and not is_palette, real)
 

@@ -8,7 +8,7 @@ import imagecodecs
 import numpy as np
 import pytest
 import tifffile
-from helpers import photograph, psnr, run_python
+from helpers import photograph, psnr, run_python, screenshot
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from PIL import Image
@@ -30,7 +30,7 @@ OUTLIERS = {
     "mostly missing": (COLUMNS < 70, 65535),
     "scattered markers": (CHANCE < 0.25, 0),
     "a marker nearby": (COLUMNS < 30, 1900),
-    "15% noise": (CHANCE < 0.15, NOISE),
+    "25% noise": (CHANCE < 0.25, NOISE),
 }
 
 
@@ -52,6 +52,17 @@ def test_outliers_are_exact_and_cost_the_real_data_under_1_db(name):
 def test_the_highlights_of_a_linear_photograph_are_not_outliers(power):
     linear = np.rint((photograph(256, 256) / 255) ** power * 65535).astype(np.uint16)
     assert read_picture(linear).real is None
+
+
+def test_bright_objects_on_a_dark_background_are_not_outliers():
+    objects = np.choose(COLUMNS // 32, [30, 1040, 1740]) + NOISE % 40
+    assert read_picture(objects.astype(np.uint16)).real is None
+
+
+def test_the_ink_of_a_scanned_page_is_not_outliers():
+    page = Image.fromarray(screenshot()).convert("L").resize((720, 480), Image.Resampling.BICUBIC)
+    scan = np.asarray(page) * 200.0 + np.random.default_rng(0).normal(4000, 300, (480, 720))
+    assert read_picture(scan.astype(np.uint16)).real is None
 
 
 def test_evaluation_sees_only_the_real_data():
