@@ -1,7 +1,7 @@
 """The image formats that are read, and one reader for each.
 
-A reader takes an open file and the number of the frame to read. It parses the header, and returns
-a `Source`, which decodes the samples later. TIFF's reader has a module of its own.
+A reader takes an open file and a frame's number, or None for the main image. It parses the header,
+and returns a `Source`, which decodes the samples later. TIFF's reader has a module of its own.
 """
 
 import io
@@ -13,9 +13,8 @@ import zlib
 from collections.abc import Callable, Iterator
 from typing import IO, Any
 
-import imagecodecs
 import numpy as np
-from PIL import Image, JpegImagePlugin
+from PIL import AvifImagePlugin, Image, JpegImagePlugin, PngImagePlugin, PpmImagePlugin
 
 from lic_zoo._images import metadata
 from lic_zoo._images.metadata import Source
@@ -35,6 +34,12 @@ _JXL_WIDTHS = (0, 180, 216, 240, 270, 320, 225, 360)  # For each fixed shape, at
 
 # libpng logs a needless warning for every interlaced file.
 logging.getLogger("imagecodecs").addHandler(logging.NullHandler())
+
+
+def _decode(codec: str, data: bytes) -> np.ndarray:
+    import imagecodecs  # Training on JPEG and 8-bit PNG files does not need it.
+
+    return getattr(imagecodecs, f"{codec}_decode")(data)
 
 
 def _code_points(primaries: int, transfer: int) -> dict[str, Any]:
@@ -75,17 +80,22 @@ def _read_png_chunk(name: str, body: bytes, source: Source) -> None:
         source.lost.append("text metadata" if name.endswith("t") else "HDR mastering data")
 
 
-def _read_png(file: IO[bytes], frame: int) -> Source:
-    """libpng gets only the chunks that hold samples, so damage to the others does no harm."""
-    data = file.read()
+def _read_png(file: IO[bytes], frame: int | None) -> Source:
+    """The decoder gets only the chunks that hold samples, so damage to the others does no harm."""
+    data = memoryview(file.read())
     needed, place, frames, name = [data[:8]], 8, 1, ""
-    size = struct.unpack_from(">II", data, 16)
-    source = Source(size, lambda: imagecodecs.png_decode(b"".join(needed)))
+
+    def load() -> np.ndarray:
+        if data[24] != 8:  # Pillow drops bits, or misses the transparent colour.
+            return _decode("png", b"".join(needed))
+        return from_pillow(PngImagePlugin.PngImageFile(io.BytesIO(b"".join(needed)))).load()
+
+    source = Source(struct.unpack_from(">II", data, 16), load)
     source.meaning = "palette" if data[25] == 3 else "plain"
     source.white = {8: None, 16: 0xFFFF}.get(data[24], 0xFF)
     while name != "IEND" and place + 8 <= len(data):
         end = place + 12 + int.from_bytes(data[place : place + 4], "big")
-        chunk, name, place = data[place:end], ascii(data[place + 4 : place + 8])[2:-1], end
+        chunk, name, place = data[place:end], ascii(bytes(data[place + 4 : place + 8]))[2:-1], end
         frames += name == "fcTL" and needed[-1][4:8] == b"IDAT"
         if name[0].isupper() or name == "tRNS":
             if end > len(data) and name != "IEND":
@@ -95,14 +105,14 @@ def _read_png(file: IO[bytes], frame: int) -> Source:
         try:
             if zlib.crc32(chunk[4:-4]).to_bytes(4, "big") != chunk[-4:]:
                 raise ValueError
-            _read_png_chunk(name, chunk[8:-4], source)
+            _read_png_chunk(name, bytes(chunk[8:-4]), source)
         except (ValueError, struct.error, zlib.error):
             source.lost.append(f"a damaged {name} part")
     source.count_frames(frames)
     return source
 
 
-def _read_jpeg(file: IO[bytes], frame: int) -> Source:
+def _read_jpeg(file: IO[bytes], frame: int | None) -> Source:
     """Previews and gain maps are not frames. Some writers do not record an image's type."""
     image: Any = JpegImagePlugin.jpeg_factory(file)
     first, views, lost = (image.size, image.mode), 1, []
@@ -123,7 +133,7 @@ def _read_jpeg(file: IO[bytes], frame: int) -> Source:
     source.lost += lost
     source.count_frames(views)
     if image.info.get("jfif_unit") == 0 and len(set(image.info["jfif_density"])) > 1:
-        source.set_resolution(*image.info["jfif_density"], 0)
+        source.set_resolution(*image.info["jfif_density"])
     return source
 
 
@@ -137,31 +147,29 @@ def _primary_properties(meta: dict[bytes, bytes]) -> Iterator[tuple[bytes, bytes
         for _ in range(ord(links.read(1))):
             number = int.from_bytes(links.read(1 + wide % 2), "big") % (1 << 7 + 8 * (wide % 2))
             if number and item == int.from_bytes(meta[b"pitm"][4:], "big"):
-                yield properties[number - 1]
+                name, body = properties[number - 1]
+                yield body[:4] if name == b"colr" else name, body
 
 
-def _read_avif(file: IO[bytes], frame: int) -> Source:
+def _read_avif(file: IO[bytes], frame: int | None) -> Source:
     """Pillow has the metadata and the orientation, but its decoder keeps only 8 bits."""
-    from PIL import AvifImagePlugin
-
     data = file.read()
     header = AvifImagePlugin.AvifImageFile(io.BytesIO(data))
     meta = dict(_boxes(dict(_boxes(data)).get(b"meta", b"")[4:]))
-    properties = _primary_properties(meta) if b"pitm" in meta else []
-    own = {name + body[:4] * (name == b"colr"): body for name, body in properties}
+    own = dict(_primary_properties(meta)) if b"pitm" in meta else {}
     (width, height), left, top = header.size, 0, 0
     if b"clap" in own:  # Four fractions: the crop's size, and the offset of its centre.
         terms = struct.unpack(">8i", own[b"clap"])
         width, height, across, down = (terms[n] / terms[n + 1] for n in range(0, 8, 2))
+        width, height = round(width), round(height)
         left = round(across + (header.width - width) / 2)
         top = round(down + (header.height - height) / 2)
-        width, height = round(width), round(height)
         if not (0 <= left <= header.width - width and 0 <= top <= header.height - height):
             raise ValueError("its crop lies outside the image")
 
     def load() -> np.ndarray:
-        samples = imagecodecs.avif_decode(data)  # Its `index` overruns a buffer in an animation.
-        samples = samples[frame] if header.n_frames > 1 else samples
+        samples = _decode("avif", data)  # The decoder's `index` overruns a buffer in an animation.
+        samples = samples[frame or 0] if header.n_frames > 1 else samples
         return samples[top : top + height, left : left + width]
 
     source = Source((width, height), load, header.info)
@@ -169,22 +177,22 @@ def _read_avif(file: IO[bytes], frame: int) -> Source:
     source.count_frames(header.n_frames)
     flags = (own.get(b"av1C") or data.partition(b"av1C")[2])[2]  # A grid leaves it to its tiles.
     source.white = 4095 if flags & 0x20 else 1023 if flags & 0x40 else 255
-    if b"colrnclx" in own and "icc_profile" not in source.info:
-        source.info |= _code_points(*struct.unpack_from(">HH", own[b"colrnclx"], 4))
-    source.set_resolution(*struct.unpack(">II", own.get(b"pasp", bytes(8)))[::-1], 0)
+    if b"nclx" in own and "icc_profile" not in source.info:
+        source.info |= _code_points(*struct.unpack_from(">HH", own[b"nclx"], 4))
+    source.set_resolution(*struct.unpack(">II", own.get(b"pasp", bytes(8)))[::-1])
     if b"tmap" in meta.get(b"iinf", b"") or b"auxiliary:depth" in meta.get(b"iprp", b""):
         source.lost.append(_GAIN_MAP)
     return source
 
 
-def _read_heic(file: IO[bytes], frame: int) -> Source:
+def _read_heic(file: IO[bytes], frame: int | None) -> Source:
     try:
         import pillow_heif
     except ImportError:
         raise ImageError("HEIC needs the extra 'heif': pip install 'lic_zoo[heif]'.") from None
 
     images = pillow_heif.open_heif(file, convert_hdr_to_8bit=False, hdr_to_16bit=False)
-    image = images[frame or images.primary_index]
+    image = images[images.primary_index if frame is None else frame]
     info = dict(image.info)
     source = Source(image.size, lambda: np.asarray(image), info, 2 ** info["bit_depth"] - 1)
     source.meaning, source.upright = "premultiplied" if "a" in image.mode else "plain", True
@@ -196,7 +204,7 @@ def _read_heic(file: IO[bytes], frame: int) -> Source:
     return source
 
 
-def _read_jxl(file: IO[bytes], frame: int) -> Source:
+def _read_jxl(file: IO[bytes], frame: int | None) -> Source:
     """imagecodecs reports no depth or colour space, so they are read here (ISO/IEC 18181-1)."""
     data = file.read()
     boxes = list(_boxes(data)) if data[0] == 0 else [(b"jxlc", data)]
@@ -226,7 +234,7 @@ def _read_jxl(file: IO[bytes], frame: int) -> Source:
     height = 8 * take(5) + 8 if is_small else number(*_JXL_SIDES)
     width = height * _JXL_WIDTHS[take(3)] // 180
     width = width or (8 * take(5) + 8 if is_small else number(*_JXL_SIDES))
-    source = Source((width, height), lambda: imagecodecs.jpegxl_decode(data), upright=True)
+    source = Source((width, height), lambda: _decode("jpegxl", data), upright=True)
     source.lost += ["EXIF or XMP" for name, _ in boxes if name in (b"Exif", b"xml ", b"brob")]
     if take():  # Every field has its default, which describes 8-bit sRGB.
         return source
@@ -251,7 +259,7 @@ def _read_jxl(file: IO[bytes], frame: int) -> Source:
     return source
 
 
-def _read_jpeg2000(file: IO[bytes], frame: int) -> Source:
+def _read_jpeg2000(file: IO[bytes], frame: int | None) -> Source:
     data = file.read()
     boxes = dict(_boxes(data)) if data[0] == 0 else {b"jp2c": data}
     header, codestream = dict(_boxes(boxes.get(b"jp2h", b""))), boxes[b"jp2c"]
@@ -264,9 +272,9 @@ def _read_jpeg2000(file: IO[bytes], frame: int) -> Source:
     has_alpha = count in (2, 4) and (not kinds or bool(kinds & {1, 2}))
     kept = (1 if count < 3 else 3) + has_alpha
     coded = codestream if profile else data  # OpenJPEG would apply a profile, and clip the gamut.
-    size, white = (right - left, bottom - top), 2 ** (depth % 128 + 1) - 1
-    source = Source(size, lambda: np.atleast_3d(imagecodecs.jpeg2k_decode(coded))[..., :kept])
-    source.info, source.white = {"icc_profile": profile}, white
+    size = right - left, bottom - top
+    source = Source(size, lambda: np.atleast_3d(_decode("jpeg2k", coded))[..., :kept])
+    source.info, source.white = {"icc_profile": profile}, 2 ** (depth % 128 + 1) - 1
     source.meaning = "premultiplied" if 2 in kinds else "plain"
     source.count_bands(count, kept)
     for _, body in _boxes(header.get(b"res ", b"")):
@@ -277,17 +285,15 @@ def _read_jpeg2000(file: IO[bytes], frame: int) -> Source:
     return source
 
 
-def _read_pnm(file: IO[bytes], frame: int) -> Source:
+def _read_pnm(file: IO[bytes], frame: int | None) -> Source:
     """Pillow keeps 16 bits only in a grey image, so a PPM is read as a PGM of triple width."""
-    from PIL.PpmImagePlugin import PpmImageFile
-
-    image = PpmImageFile(io.BytesIO(data := file.read()))
+    image: Any = PpmImagePlugin.PpmImageFile(io.BytesIO(data := file.read()))
     source, (width, height) = from_pillow(image), image.size
     codec, _, start, arguments = image.tile[0]
     white = arguments[-1] if codec != "raw" and image.mode != "1" else 255
     if image.mode == "RGB" and white > 255:
         header = f"P{int(data[1:2]) - 1} {3 * width} {height} {white}\n".encode()
-        grey = PpmImageFile(io.BytesIO(header + data[start:]))
+        grey = PpmImagePlugin.PpmImageFile(io.BytesIO(header + data[start:]))
         source.load = lambda: np.asarray(grey, np.uint16).reshape(height, width, 3)
     elif image.mode == "I":
         source.load = lambda: np.asarray(image, np.uint16)
@@ -297,7 +303,7 @@ def _read_pnm(file: IO[bytes], frame: int) -> Source:
     return source
 
 
-def _read_plain(file: IO[bytes], frame: int) -> Source:
+def _read_plain(file: IO[bytes], frame: int | None) -> Source:
     head = file.read(138)
     image = Image.open(file)
     if image.format not in ("WEBP", *PLAIN_FORMATS):
@@ -314,7 +320,7 @@ def _read_plain(file: IO[bytes], frame: int) -> Source:
 
 
 _RAW = rb"IIR[OS]|MMOR|IIU\0|FUJI|FOVb|....ftypcrx |II\*\0....CR"
-FORMATS: dict[str, tuple[bytes, Callable[[IO[bytes], int], Source]]] = {
+FORMATS: dict[str, tuple[bytes, Callable[[IO[bytes], int | None], Source]]] = {
     "PNG": (rb"\x89PNG", _read_png),
     "JPEG": (rb"\xff\xd8\xff", _read_jpeg),
     "WebP": (rb"RIFF....WEBP", _read_plain),

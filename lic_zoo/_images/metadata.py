@@ -4,13 +4,12 @@ Readers report all of it in a dictionary with the keys of Pillow's `Image.info`.
 it as `tags`, which are the bytes that a `.lic` file stores.
 """
 
-import contextlib
 import io
 import re
 import struct
 from collections.abc import Callable
 from dataclasses import dataclass, field
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 from PIL import ExifTags, Image, PngImagePlugin
@@ -78,7 +77,7 @@ class Source:
         if found:
             self.surplus["coordinates"] = "it has map coordinates, which a .lic file cannot hold"
 
-    def set_resolution(self, across: float, down: float, to_dpi: float) -> None:
+    def set_resolution(self, across: float, down: float, to_dpi: float = 0) -> None:
         """`to_dpi` is 0 if the densities have no unit, and give only the shape of a pixel."""
         if min(across, down) > 0:
             to_dpi = to_dpi or 72 / min(across, down)
@@ -132,8 +131,7 @@ def _upright_exif(raw: bytes) -> tuple[bytes, int | None]:
 def read_tags(source: Source, keep_metadata: bool) -> tuple[dict[str, bytes], int]:
     """Return the tags to store and the orientation. Add what is dropped to `source.lost`."""
     info, lost, tags = dict(source.info), source.lost, {}
-    xmp = info.get("xmp") or b""
-    xmp = xmp.encode() if isinstance(xmp, str) else bytes(xmp)
+    xmp = xmp.encode() if isinstance(xmp := info.get("xmp") or b"", str) else bytes(xmp)
     exif, orientation = bytes(info.get("exif") or b"").removeprefix(_EXIF_PREFIX), None
     try:
         exif, orientation = _upright_exif(exif) if exif else (b"", None)
@@ -170,8 +168,7 @@ def attach(image: Image.Image, tags: dict[str, bytes]) -> None:
         if name != "dpi":
             chunks.add(name.encode(), tags[name])
         options |= unpacked(name, tags[name])
-    if "icc" in tags:
-        options["icc_profile"] = tags["icc"]
+    options |= {"icc_profile": tags["icc"]} if "icc" in tags else {}
     if "exif" in tags:
         options["exif"] = _EXIF_PREFIX + tags["exif"]
     if "xmp" in tags:
@@ -182,11 +179,9 @@ def attach(image: Image.Image, tags: dict[str, bytes]) -> None:
 
 
 def to_srgb(image: Image.Image, profile: bytes | None) -> Image.Image:
-    """Convert to sRGB from a profile, or from D50 Lab without one. A bad profile is ignored."""
+    """Convert to sRGB from a profile, or from D50 Lab without one."""
     from PIL import ImageCms
 
-    with contextlib.suppress(ImageCms.PyCMSError, OSError):
-        source = io.BytesIO(profile) if profile else ImageCms.createProfile("LAB")
-        srgb = ImageCms.createProfile("sRGB")
-        return ImageCms.profileToProfile(image, source, srgb, outputMode="RGB") or image
-    return image
+    source = io.BytesIO(profile) if profile else ImageCms.createProfile("LAB")
+    srgb = ImageCms.createProfile("sRGB")
+    return cast(Image.Image, ImageCms.profileToProfile(image, source, srgb, outputMode="RGB"))

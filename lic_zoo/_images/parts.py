@@ -57,14 +57,12 @@ def pack_parts(picture: Picture) -> dict[str, bytes]:
 
 
 def unpack_tags(extras: dict[str, bytes]) -> dict[str, bytes]:
-    tags = {}
-    for name, data in extras.items():
+    tags = {name: data for name, data in extras.items() if name in LIMITS or name in NUMBERS}
+    for name, data in tags.items():
         if name in LIMITS:
             tags[name] = _inflate(data, LIMITS[name], f"{name} part")
-        elif name in NUMBERS:
-            if len(data) != struct.calcsize(NUMBERS[name][1]):
-                raise FormatError(f"The file is damaged: its {name} part has the wrong length.")
-            tags[name] = data
+        elif len(data) != struct.calcsize(NUMBERS[name][1]):
+            raise FormatError(f"The file is damaged: its {name} part has the wrong length.")
     return tags
 
 
@@ -93,9 +91,8 @@ def unpack_depth(extras: dict[str, bytes], shape: tuple[int, int, int]) -> Depth
 
 
 def pack_alpha(picture: Picture) -> dict[str, bytes]:
-    if picture.alpha is None:
+    if (plane := picture.alpha) is None:
         return {}
-    plane = picture.alpha
     options = []
     for order in range(3):  # Try no differences, vertical ones, and differences along both axes.
         head = bytes([order | _WIDE_ALPHA * (plane.itemsize > 1)])
@@ -137,10 +134,8 @@ def _might_fit(rgb: np.ndarray, grey: bool, size: int) -> bool:
 def _webp(image: Image.Image, **effort: int) -> bytes:
     """Return the bare VP8L stream, without the 20 bytes of WebP's container."""
     image.save(buffer := io.BytesIO(), "WEBP", lossless=True, exact=True, **effort)
-    data = buffer.getvalue()
-    name, length = struct.unpack_from("<4sI", data, 12)
-    assert name == b"VP8L", "An image without metadata has no other chunk."
-    return data[20 : 20 + length]
+    data = buffer.getvalue()  # An image without metadata has no other chunk.
+    return data[20 : 20 + int.from_bytes(data[16:20], "little")]
 
 
 def pack_lossless(picture: Picture, size: int) -> bytes | None:
@@ -167,14 +162,12 @@ def unpack_lossless(data: bytes, width: int, height: int, mode: str) -> np.ndarr
     stated = (sides & 0x3FFF) + 1, (sides >> 14 & 0x3FFF) + 1
     if data[:1] != _SIGNATURE or stated != (width, height) or width * height > _WEBP_PIXELS:
         raise FormatError("The file is damaged: its lossless part does not fit the image.")
-    if not features.check("webp"):
-        raise FormatError("The file is lossless, which needs a Pillow that was built with WebP.")
     padded = data + bytes(len(data) % 2)
     head = struct.pack("<4sI8sI", b"RIFF", len(padded) + 12, b"WEBPVP8L", len(data))
     try:
         image = Image.open(io.BytesIO(head + padded), formats=["WEBP"])
         image.load()
-    except (OSError, EOFError, ValueError, Image.DecompressionBombError) as cause:
+    except (OSError, EOFError, KeyError, ValueError, Image.DecompressionBombError) as cause:
         raise FormatError(f"The file's lossless part cannot be decoded: {cause}") from cause
     samples = np.empty((height, width, len(mode)), np.uint8)
     for rows in strips(samples):

@@ -1,6 +1,7 @@
 """The codec's own representation of an image, and the one way from samples to it."""
 
 from dataclasses import dataclass, field, replace
+from typing import Any
 
 import numpy as np
 from PIL import Image
@@ -112,7 +113,7 @@ def strips(image: np.ndarray) -> list[slice]:
     return [slice(top, top + step) for top in range(0, len(image), step)]
 
 
-def rescaled(samples: np.ndarray, white: float, dtype: type[np.unsignedinteger]) -> np.ndarray:
+def rescaled(samples: np.ndarray, white: float, dtype: Any) -> np.ndarray:
     """Scale samples so that `white` becomes the highest value of `dtype`."""
     highest = np.iinfo(dtype).max
     return np.rint(samples * np.float64(highest / white)).clip(0, highest).astype(dtype)
@@ -122,9 +123,11 @@ def to_8_bits(samples: np.ndarray) -> np.ndarray:
     """Scale uint16, or floats from 0 to 1, to uint8."""
     if samples.dtype.kind == "f":
         return np.rint(samples.astype(np.float32, copy=False) * 255).astype(np.uint8)
-    if samples.itemsize == 1:
-        return samples
-    return ((samples.astype(np.uint32) + 128) // 257).astype(np.uint8)
+    return (
+        samples
+        if samples.itemsize == 1
+        else ((samples.astype(np.uint32) + 128) // 257).astype("u1")
+    )
 
 
 def without_invisible(samples: np.ndarray) -> np.ndarray:
@@ -154,10 +157,9 @@ def from_floats(samples: np.ndarray, prefer_8_bits: bool) -> tuple[np.ndarray, b
     span = np.ptp(samples[..., : 1 if samples.shape[2] < 3 else 3])
     deep = rescaled(floats := samples.astype(np.float32), 1, np.uint16)
     exact = bool(np.abs(floats * HIGHEST - deep).max() < _LEVEL_TOLERANCE)
-    if prefer_8_bits and not (deep % 257).any() and (exact or not span):
-        return to_8_bits(deep), exact
-    if prefer_8_bits and not (exact and samples.itemsize > 2) and not 0 < span < NARROW:
-        return to_8_bits(floats.clip(0, 1)), False
+    needs_16_bits = (deep % 257).any() and samples.itemsize > 2 if exact else 0 < span < NARROW
+    if prefer_8_bits and not needs_16_bits:
+        return to_8_bits(floats.clip(0, 1)), exact
     if not exact and 0 < span < 1 / 257:
         raise ImageError(
             f"its floats run only from {low:g} to {high:g}, which 16 bits would reduce to fewer "
@@ -217,7 +219,7 @@ def to_picture(samples: np.ndarray, bits: int, is_palette: bool = False) -> Pict
     as_rgb = (
         samples.shape[2] == 3
         and all(  # A sparse grid rules out most images at once.
-            (part == part[..., :1]).all() for part in (samples[::16, ::16], samples)
+            (part == part[..., :1]).all() for part in (samples[::64, ::64], samples)
         )
     )
     samples = samples[..., :1] if as_rgb else samples

@@ -14,7 +14,6 @@ from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
-import imagecodecs
 import numpy as np
 from PIL import ExifTags, Image
 
@@ -63,10 +62,9 @@ def _opened(image: Any, name: str = "The image") -> Iterator[tuple[Source, str]]
                 stream = file if seekable else io.BytesIO(read_stream(file, ImageError))
                 signature, reader = formats.FORMATS[found := formats.identify(stream)]
                 kind = found if signature else kind
-                yield reader(stream, 0), name
+                yield reader(stream, None), name
         else:
-            found = type(image).__name__
-            raise ImageError(f"it must be a file, a PIL image, an array or a tensor, not {found}.")
+            raise ImageError(f"it must be a file, image or array, not {type(image).__name__}.")
     except LicError as cause:
         raise type(cause)(f"{name}: {cause}") from None
     except Exception as cause:  # The formats' libraries raise errors of many types.
@@ -158,15 +156,6 @@ def _integers(source: Source) -> tuple[np.ndarray, int, bool]:
     return samples, bits, exact
 
 
-def _inks_to_rgb(inks: np.ndarray, profile: bytes | None) -> np.ndarray:
-    """Convert CMYK to sRGB with its profile, or by the usual formula without one."""
-    if not profile:
-        white = np.iinfo(inks.dtype).max
-        return rescaled(~inks[..., :3] * (~inks[..., 3:] / white), white, inks.dtype.type)
-    srgb = imagecodecs.cms_profile("srgb")
-    return imagecodecs.cms_transform(inks, profile, srgb, colorspace="cmyk", outcolorspace="rgb")
-
-
 def _convert(source: Source, max_pixels: int, metadata: bool, discard: Collection[str]) -> Picture:
     check_size(*source.size, max_pixels, ImageError)
     if source.pixels > max(max_pixels, 1 << 20):
@@ -191,11 +180,17 @@ def _convert(source: Source, max_pixels: int, metadata: bool, discard: Collectio
         raise ImageError("its colour profile is larger than 16 MiB. Convert it to sRGB first.")
     if source.meaning in ("CMYK", "premultiplied") and samples.dtype.kind == "i":
         raise ImageError("its inks or its alpha are signed. Convert it to RGB first.")
-    if source.meaning == "CMYK":
-        samples, profile = _inks_to_rgb(samples, profile), None
+    if source.meaning == "CMYK" and profile:
+        import imagecodecs
+
+        icc, profile = (profile, imagecodecs.cms_profile("srgb")), None
+        samples = imagecodecs.cms_transform(samples, *icc, colorspace="cmyk", outcolorspace="rgb")
+    elif source.meaning == "CMYK":
+        paper = np.iinfo(samples.dtype).max
+        samples = rescaled(~samples[..., :3] * (~samples[..., 3:] / paper), paper, samples.dtype)
     elif source.meaning == "premultiplied":
         colours = samples[..., :-1] / np.maximum(samples[..., -1:], 1)
-        samples = np.dstack([rescaled(colours, 1, samples.dtype.type), samples[..., -1]])
+        samples = np.dstack([rescaled(colours, 1, samples.dtype), samples[..., -1]])
     result = picture.to_picture(samples, bits, source.meaning == "palette" and not profile)
     converted = not exact or source.meaning in ("CMYK", "premultiplied", "converted")
     return replace(result, tags=tags | ({"icc": profile} if profile else {}), converted=converted)

@@ -42,11 +42,11 @@ def from_pillow(image: Image.Image) -> Source:
     return Source(image.size, load, dict(image.info), meaning=_MEANINGS.get(image.mode, "plain"))
 
 
-def read_tiff(file: IO[bytes], frame: int) -> Source:
+def read_tiff(file: IO[bytes], frame: int | None) -> Source:
     """Read the first page, or page `frame`. Previews, overviews and masks are not pages."""
     import tifffile
 
-    document = tifffile.TiffFile(file, is_ome=False, is_lsm=False, is_scanimage=False)
+    document: Any = tifffile.TiffFile(file, is_ome=False, is_lsm=False, is_scanimage=False)
     listed: list[Any] = list(document.pages)
     if not listed:
         raise ImageError("it is a TIFF file that is truncated, or has no page.")

@@ -22,9 +22,8 @@ _WITH_METADATA = ("PNG", "WEBP", "TIFF", "AVIF", "JPEG")
 _WITH_RESOLUTION = ("PNG", "TIFF", "JPEG", "BMP")
 _SRGB_CICP = (1, 13, 0, 1)
 _JPEG_SEGMENT = 65_500  # The largest segment, without its header.
-_TIFF_XMP, _BYTES = 700, 1
+_TIFF_XMP, _BYTES, _PNG_HEADER, _FILTER_UP = 700, 1, 33, 2
 _PNG_COLOUR_TYPES = {1: 0, 2: 4, 3: 2, 4: 6}  # By the number of channels.
-_PNG_HEADER, _FILTER_UP = 33, 2
 _OPTIONS: dict[str, dict[str, Any]] = {
     "WEBP": {"lossless": True, "exact": True},
     "JPEG": {"quality": 95, "subsampling": 0},
@@ -63,8 +62,7 @@ def to_image(picture: Picture) -> Image.Image:
     if not picture.depth or picture.colours > 1 or picture.alpha is not None:
         advice = "Pass as_array=True to decode, or decompress the file on the command line."
         return _with_8_bits(picture, "a PIL image with colour or alpha", advice)
-    samples = to_array(picture)
-    image = Image.fromarray(samples.astype(np.int32) if picture.depth.signed else samples)
+    image = Image.fromarray(to_array(picture).astype("i4" if picture.depth.signed else "u2"))
     metadata.attach(image, picture.tags)
     return image
 
@@ -95,7 +93,7 @@ def _adapt_to_format(image: Image.Image, path: Path, name: str) -> Image.Image:
     _check_colours(info := image.info, path, name)
     if len(set(info.get("dpi", ()))) > 1 and name not in _WITH_RESOLUTION:
         raise UsageError(f"{path}: the pixels are not square, which {name} cannot say. Use PNG.")
-    options = {key: info[key] for key in ("dpi", "icc_profile", "exif", "xmp") if key in info}
+    options: Any = {key: info[key] for key in ("dpi", "icc_profile", "exif", "xmp") if key in info}
     for key in filter(info.get, ("exif", "xmp")):
         if name not in _WITH_METADATA or (name == "JPEG" and len(info[key]) > _JPEG_SEGMENT):
             _warn(f"{path}: {name} cannot hold this {key.upper()}, so it is left out.")

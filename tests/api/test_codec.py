@@ -64,7 +64,8 @@ def test_lite_beats_webp_on_kodak_by_ten_percent():
         files = [lic_zoo.encode(path, quality=quality) for path in paths]
         scores = [psnr(lic_zoo.decode(d), Image.open(p)) for d, p in zip(files, paths, strict=True)]
         curve.append((np.mean([len(data) for data in files]) * 8 / (768 * 512), np.mean(scores)))
-    assert lic_zoo.bd_rate(published(["WebP"])[0].in_db("psnr"), curve).percent < -10
+    webp = [(p["bpp"], p["psnr"]) for p in published(["WebP"])[0]["points"]]
+    assert lic_zoo.bd_rate(webp, curve).percent < -10
 
 
 @given(

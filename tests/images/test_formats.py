@@ -5,6 +5,7 @@ These tests need no PyTorch, so `pytest --noconftest` runs them on other version
 
 import io
 import struct
+import sys
 import warnings
 from pathlib import Path
 
@@ -12,7 +13,7 @@ import imagecodecs
 import numpy as np
 import pytest
 import tifffile
-from PIL import Image, ImageCms
+from PIL import Image, ImageCms, ImageOps
 
 from lic_zoo._images.reading import picture_size, plain_picture, read_picture
 from lic_zoo._images.writing import picture_bytes
@@ -183,6 +184,28 @@ def test_an_avifs_depth_does_not_depend_on_its_optional_box():
     assert error(picture.samples() / 65535 * 1023, DEEP) < 1.1
 
 
+@pytest.mark.parametrize("channels", [1, 2, 3, 4])
+@pytest.mark.parametrize("bits", [8, 10, 12])
+def test_avif_has_every_depth_and_channel_count(bits, channels):
+    levels = np.dstack([RGB, GREY | 128])[:37, :51, -channels:] / 255
+    stored = np.rint(levels * (2**bits - 1)).astype(np.uint16 if bits > 8 else np.uint8)
+    found = read(lossless_avif(stored, bitspersample=bits)).samples()
+    assert error(found / np.iinfo(found.dtype).max, levels) < 0.005
+
+
+@pytest.mark.parametrize("orientation", [3, 5, 6])
+@pytest.mark.parametrize("name", ["AVIF", "HEIF"])
+def test_avif_and_heic_are_turned_once(name, orientation):
+    (image := Image.fromarray(RGB[:37, :51])).getexif()[274] = orientation
+    options = {"exif": image.getexif().tobytes(), "quality": 100}
+    if name == "HEIF":
+        module = pytest.importorskip("pillow_heif", reason="needs the extra 'heif'")
+        module.encode("RGB", image.size, image.tobytes(), buffer := io.BytesIO(), **options)
+    else:
+        image.save(buffer := io.BytesIO(), name, **options)
+    assert error(samples(buffer.getvalue()), np.asarray(ImageOps.exif_transpose(image))) < 12
+
+
 def test_a_damaged_avif_is_called_that():
     with pytest.raises(ImageError, match="damaged or unsupported AVIF"):
         read(lossless_avif(RGB).replace(b"ispe", b"free"))
@@ -306,3 +329,10 @@ def test_a_tag_that_the_user_removed_from_a_pil_image_stays_removed():
         with warnings.catch_warnings():
             warnings.simplefilter("ignore")
             assert read_picture(image, metadata=True).tags == {}, name
+
+
+def test_jpeg_and_8_bit_png_need_only_pillow(monkeypatch):
+    for name in ("imagecodecs", "tifffile"):
+        monkeypatch.setitem(sys.modules, name, None)
+    assert np.array_equal(samples(saved("PNG")), RGB)
+    assert error(samples(saved("JPEG", quality=95)), RGB) < 12
