@@ -24,7 +24,6 @@ from lic_zoo.errors import CheckpointError, LicError, LicWarning
 
 DEFAULT_MODEL = "lite"
 """The included weights that are used if none are named, as `recipe` or `recipe@version`."""
-DEFAULT_RECIPE = DEFAULT_MODEL  # FORWARD
 
 BEST = "best.safetensors"
 LAST = "last.safetensors"

@@ -48,7 +48,7 @@ def _same_module(found: object, expected: nn.Module) -> bool:
     return same_class and getattr(found, BUILT_FROM, wanted) == wanted
 
 
-def refuse_if_altered(network: Network, weights: Mapping[str, Tensor] | None = None) -> None:
+def refuse_if_altered(network: Network, weights: Mapping[str, Tensor]) -> None:
     """Raise if parts were replaced by hand, so that the recipe no longer describes the model."""
     expected = outline(network.resolved)
     modules = dict(network.named_modules())
@@ -57,7 +57,7 @@ def refuse_if_altered(network: Network, weights: Mapping[str, Tensor] | None = N
         for name, module in expected.named_modules()
         if name and not _same_module(modules.get(name), module)
     ]
-    states = weights or network.state_dict(), expected.state_dict()
+    states = weights, expected.state_dict()
     ours, theirs = ({(name, tensor.shape) for name, tensor in state.items()} for state in states)
     differing += sorted({name for name, _ in ours ^ theirs})
     if network.entropy_model.recipe != network.resolved.entropy_model:

@@ -1,10 +1,12 @@
 """Warm starts that keep the trained function."""
 
+import json
 import re
 
 import pytest
 import torch
 from helpers import as_batch, built_in, lively, narrow, photograph
+from PIL import Image
 from torch import nn
 
 import lic_zoo
@@ -130,8 +132,8 @@ def test_the_report_tells_whether_a_plugins_part_could_start_at_zero(
 
 def columns(model, label):
     """Return the weights with which one head reads one context."""
-    widths = model.entropy_model.context_widths(1, 1)
-    weight = model.entropy_model.head.networks[1][1][0].weight
+    widths = model.entropy_model.context_widths(1, model.entropy_model.layout.passes - 1)
+    weight = model.entropy_model.head.networks[1][-1][0].weight
     parts = weight[:, : sum(widths.values())].split(list(widths.values()), dim=1)
     return dict(zip(widths, parts, strict=True))[label]
 
@@ -289,3 +291,29 @@ def test_the_added_blocks_of_a_deeper_transform_start_without_effect_and_learn(l
     assert KEPT in caplog.text
     assert_same_coding(lite, model)
     assert all(learners(model, "transform"))
+
+
+def run(model, tmp_path):
+    """Train for three steps, and return the log's records and the last weights."""
+    (tmp_path / "data").mkdir()
+    for number in range(3):
+        Image.fromarray(photograph(96 + number, 128)).save(tmp_path / "data" / f"{number}.png")
+    options = {"steps": 3, "crop": 64, "batch_size": 1, "freeze": "transform"}
+    lic_zoo.train(model, data=tmp_path / "data", out=tmp_path / "run", **options)
+    log = [json.loads(line) for line in (tmp_path / "run/log.jsonl").read_text().splitlines()]
+    return log, lic_zoo.load_model(tmp_path / "run/last.safetensors")
+
+
+def test_the_trainer_gives_a_graft_that_starts_at_zero_an_effect(tmp_path):
+    lic_zoo.register("context", "zero")(StartsAtZero)
+    changes = {"entropy_model.contexts.new": "zero"}
+    model = lic_zoo.build_model("lite-hyperprior", changes, warm_start="lite-hyperprior")
+    _, trained = run(model, tmp_path)
+    assert not columns(model, "new").any() and columns(trained, "new").all()
+
+
+def test_the_trainer_validates_loaded_weights_before_the_first_step(lite, tmp_path):
+    model = lic_zoo.build_model(lite.recipe)
+    model.load_state_dict(lite.state_dict())
+    log, _ = run(model, tmp_path)
+    assert log[0]["step"] == 0
