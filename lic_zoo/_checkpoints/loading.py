@@ -126,7 +126,7 @@ class Checkpoint:
     def _named_tree(self, recipe: RecipeSource, overrides: Overrides) -> Tree:
         """Return the user's recipe, with the stored fields that describe the weights."""
         stored = self.recipe
-        facts = [key for key in ("lmbda", "rate_offset", "metric") if key in stored]
+        facts = [key for key in stored if key in ("lmbda", "rate_offset", "metric")]
         base = stored.get("extends")
         if isinstance(base, str) and same_network(resolve(base), resolve(recipe, overrides)):
             facts = [key for key in stored if key != "extends"]  # An importer read these widths.

@@ -205,12 +205,12 @@ def _realigned(
     return result
 
 
-def _zero_columns(network: Network) -> dict[str, dict[int, _Column]]:
-    """Return, for each reader that has any, the columns of features whose weights are all zero."""
+def _zero_columns(network: Network) -> dict[str, dict[int, str]]:
+    """Return each reader's columns of features whose weights are all zero, with their labels."""
     found = {}
     for name, columns in _readers(network)[0].items():
         used = network.get_parameter(name).transpose(0, 1).flatten(1).any(1).tolist()
-        found[name] = {n: column for n, column in enumerate(columns) if column and not used[n]}
+        found[name] = {n: column[0] for n, column in enumerate(columns) if column and not used[n]}
     return {name: columns for name, columns in found.items() if columns}
 
 
@@ -267,7 +267,7 @@ def wake_contexts(network: Network) -> None:
     if network.any_weight().is_meta:
         return
     trained = network.provenance.trained_tensors
-    unread = {c[0] for columns in _zero_columns(network).values() for c in columns.values() if c}
+    unread = {label for columns in _zero_columns(network).values() for label in columns.values()}
     for label, slot in network.entropy_model.contexts.labelled():
         if label not in unread or _has_tensor(f"entropy_model.contexts.{label}_", trained):
             continue

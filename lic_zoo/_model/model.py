@@ -290,5 +290,5 @@ class Model(Network):
         return self.provenance.after(self._changed, self)
 
     def is_untrained(self) -> bool:
-        """Return True until weights are loaded into the model, or an optimiser takes a step."""
+        """Return True until `load_state_dict` fills a part, or an optimiser takes a step."""
         return not self.provenance.trained_tensors and not self._changed

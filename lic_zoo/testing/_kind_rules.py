@@ -248,7 +248,7 @@ def _training_batch(model: Model) -> Batch:
     rate = model.train().rate_settings(None, 2)
     x_hat, y_hat, estimate = model.run(x, rate, TrainingEstimate, skip=False)
     scales = estimate.scales() if model.entropy_model.head else None
-    latent = estimate.latents.y, y_hat, estimate.means(), scales
+    latent = estimate.latents.y, y_hat, estimate.means(), scales, estimate.hyper()
     return Batch(x, x_hat, *latent, estimate.likelihoods(), rate, model.rates.lmbda(rate))
 
 
