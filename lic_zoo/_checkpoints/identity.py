@@ -4,6 +4,7 @@ import json
 from collections.abc import Mapping
 from typing import Any
 
+import numpy as np
 import torch
 import xxhash
 from torch import Tensor
@@ -62,9 +63,9 @@ def identity(recipe: Recipe, weights: Mapping[str, Tensor], stored: Defaults) ->
     """Return the hash of a recipe's decoding fields and of the weights in float32."""
     digest = xxhash.xxh3_64(json.dumps(decoding_fields(recipe, stored), sort_keys=True).encode())
     for name in sorted(weights):
-        tensor = weights[name].detach().to("cpu", torch.float32)
+        array = weights[name].detach().to("cpu", torch.float32).numpy()
         # The weights are stored channels-last, so this order needs no copy.
-        ordered = tensor.permute(0, 2, 3, 1) if tensor.ndim == 4 else tensor
+        ordered = array.transpose(0, 2, 3, 1) if array.ndim == 4 else array
         digest.update(name.encode())
-        digest.update(ordered.reshape(-1).numpy().astype("<f4", order="C", copy=False).data)
+        digest.update(np.ascontiguousarray(ordered, "<f4").data)
     return digest.digest()[:IDENTITY_BYTES]
