@@ -18,7 +18,8 @@ SOURCES = {
 ROWS = [
     ["_cli"],
     ["_study", "_export"],
-    ["_training", "_evaluation", "_checks"],
+    ["_reports"],
+    ["_training", "_evaluation"],
     ["_codec"],
     ["_model"],
     ["_inspection"],

@@ -89,8 +89,8 @@ Models = Annotated[
 Codecs = Annotated[
     str,
     typer.Option(
-        help="The classical codecs to run through Pillow: a comma-separated list of jpeg, webp and "
-        "avif, or none."
+        help="The classical codecs: a comma-separated list of jpeg, webp, avif and jxl, or none. "
+        "Options follow a colon, as in avif:speed=4:quality=20/35/50."
     ),
 ]
 Quality = Annotated[

@@ -9,15 +9,11 @@ import typer
 from lic_zoo._cli import (
     catalog,
     coding,
-    compare,
-    demo,
     evaluate,
     export,
+    figures,
     info,
-    inspect,
     plugins,
-    report,
-    study,
     train,
 )
 from lic_zoo._utils.progress import say
@@ -39,13 +35,13 @@ app.command("list")(catalog.list_installed)
 app.command()(catalog.show)
 app.command()(train.train)
 app.command("eval")(evaluate.evaluate)
-app.command()(report.report)
-app.command()(compare.compare)
-app.command()(study.study)
-app.command()(inspect.inspect)
+app.command()(evaluate.report)
+app.command()(figures.compare)
+app.command()(evaluate.study)
+app.command()(figures.inspect)
 app.command()(plugins.new_plugin)
 app.command()(plugins.check)
-app.command()(demo.demo)
+app.command()(figures.demo)
 
 
 def main(arguments: Sequence[str] | None = None) -> None:

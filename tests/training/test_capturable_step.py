@@ -16,7 +16,7 @@ from lic_zoo._training.schedule import read_schedule
 
 pytestmark = pytest.mark.slow
 
-LOSSES = {"real": {"type": "adversarial", "channels": 2}, "look": "ssimulacra2"}
+LOSSES = {"real": {"type": "adversarial", "channels": 2}, "look": "psnr-yuv"}
 
 
 @pytest.mark.parametrize("family", FAMILIES)

@@ -77,13 +77,13 @@ def test_a_file_system_without_locks_can_hold_a_run(folder, tmp_path, monkeypatc
 
 def test_no_file_of_a_run_holds_a_path_of_the_machine(train, tmp_path, monkeypatch):
     train("lite", SHORT, out="first")
+    train("lite", f"{SHORT} --seed 1", out="other/first")
     stage = {"name": "a", "steps": 4, "learning_rate": 1e-3}
     (tmp_path / "own.yaml").write_text(str({"stages": [stage]}).replace("0.001", "1e-3"))
     options = f"{SHORT} --warm-start {tmp_path / 'first'} --schedule {tmp_path / 'own.yaml'}"
     terminate_at(2, monkeypatch)
     train("lite", options, code=143)
     assert not [p for p in Path("run").iterdir() if tmp_path.name.encode() in p.read_bytes()]
-    train("lite", f"{SHORT} --seed 1", out="other/first")
     other = options.replace(f"{tmp_path}/first", "other/first")
     assert "another warm start" in train("lite", f"{other} --resume", code=1).err
     assert "Finished at step 4" in train("lite", f"{options} --resume").out

@@ -1,1 +1,0 @@
-from lic_zoo._cli.figures import demo as demo  # FORWARD

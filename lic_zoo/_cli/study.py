@@ -1,1 +1,0 @@
-from lic_zoo._cli.evaluate import study as study  # FORWARD

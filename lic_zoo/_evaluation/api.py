@@ -1,1 +1,0 @@
-from lic_zoo._reports.evaluate import evaluate as evaluate  # FORWARD
