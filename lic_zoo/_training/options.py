@@ -1,0 +1,1 @@
+"""FORWARD: nothing is left here."""  # FORWARD
