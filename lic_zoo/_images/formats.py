@@ -86,9 +86,9 @@ def _read_png(file: IO[bytes], frame: int | None) -> Source:
     needed, place, frames, name = [data[:8]], 8, 1, ""
 
     def load() -> np.ndarray:
-        if data[24] != 8:  # Pillow drops bits, or misses the transparent colour.
-            return _decode("png", b"".join(needed))
-        return from_pillow(PngImagePlugin.PngImageFile(io.BytesIO(b"".join(needed)))).load()
+        if stripped[24] != 8:  # Pillow drops bits, or misses the transparent colour.
+            return _decode("png", stripped)
+        return from_pillow(PngImagePlugin.PngImageFile(io.BytesIO(stripped))).load()
 
     source = Source(struct.unpack_from(">II", data, 16), load)
     source.meaning = "palette" if data[25] == 3 else "plain"
@@ -108,6 +108,7 @@ def _read_png(file: IO[bytes], frame: int | None) -> Source:
             _read_png_chunk(name, bytes(chunk[8:-4]), source)
         except (ValueError, struct.error, zlib.error):
             source.lost.append(f"a damaged {name} part")
+    stripped = b"".join(needed)
     source.count_frames(frames)
     return source
 
@@ -153,8 +154,7 @@ def _primary_properties(meta: dict[bytes, bytes]) -> Iterator[tuple[bytes, bytes
 
 def _read_avif(file: IO[bytes], frame: int | None) -> Source:
     """Pillow has the metadata and the orientation, but its decoder keeps only 8 bits."""
-    data = file.read()
-    header = AvifImagePlugin.AvifImageFile(io.BytesIO(data))
+    header = AvifImagePlugin.AvifImageFile(io.BytesIO(data := file.read()))
     meta = dict(_boxes(dict(_boxes(data)).get(b"meta", b"")[4:]))
     own = dict(_primary_properties(meta)) if b"pitm" in meta else {}
     (width, height), left, top = header.size, 0, 0
