@@ -196,7 +196,7 @@ def test_avif_has_every_depth_and_channel_count(bits, channels):
 @pytest.mark.parametrize("orientation", [3, 5, 6])
 @pytest.mark.parametrize("name", ["AVIF", "HEIF"])
 def test_avif_and_heic_are_turned_once(name, orientation):
-    (image := Image.fromarray(RGB[:37, :51])).getexif()[274] = orientation
+    (image := Image.fromarray(RGB)).getexif()[274] = orientation
     options = {"exif": image.getexif().tobytes(), "quality": 100}
     if name == "HEIF":
         module = pytest.importorskip("pillow_heif", reason="needs the extra 'heif'")
