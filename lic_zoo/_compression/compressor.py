@@ -6,7 +6,7 @@ from collections.abc import Callable, Iterator, Sequence
 from contextlib import AbstractContextManager
 from dataclasses import dataclass, replace
 from itertools import groupby
-from typing import Any, NamedTuple, TypeVar
+from typing import NamedTuple, TypeVar
 
 import numpy as np
 import torch
@@ -18,6 +18,7 @@ from lic_zoo._bitstream.sections import apply_image_sections, open_stream, write
 from lic_zoo._bitstream.stream import UNDECODABLE
 from lic_zoo._compression.mode import coding_mode
 from lic_zoo._compression.refiners import (
+    Choice,
     TileSearch,
     as_array,
     as_tensor,
@@ -38,7 +39,7 @@ from lic_zoo._utils.devices import autocast, has_bfloat16
 from lic_zoo._utils.progress import Progress
 from lic_zoo._utils.tiles import MAX_TILE, Box
 from lic_zoo.errors import FormatError, LicError, UsageError
-from lic_zoo.interfaces import LatentRefiner, Latents, Quantizer, Transform
+from lic_zoo.interfaces import LatentRefiner, Quantizer, Transform
 
 TRANSFORM_TILE = 1024
 """The side of a tile for the analysis and the synthesis, in pixels and without its margin."""
@@ -84,15 +85,14 @@ class Symbols(NamedTuple):
         streams: The symbols of each image.
         qualities: The quality of each image.
         tile: The side of the entropy model's tiles, or None if there is only one.
-        latents: The latents of each tile before quantization.
+        choices: The latents of each tile before quantization, and their quantization.
         y_hat: The decoded latent.
     """
 
-    first: StreamEncoder  # FORWARD
     streams: list[StreamEncoder]
     qualities: list[float | None]
     tile: int | None
-    latents: dict[Box, Latents]
+    choices: dict[Box, Choice]
     y_hat: Tensor
 
 
@@ -117,15 +117,10 @@ class Compressor:
 
     network: Network
     options: CodingOptions = DEFAULT_OPTIONS
-    tiled: Any = None  # FORWARD: this field, `enhance`, and the first `if` below.
-    enhance: Any = None
     quantization: Quantization = as_coded
     observe: Callable[[Box, Estimate], None] = lambda box, estimate: None
 
     def __post_init__(self) -> None:
-        if self.tiled is not None:
-            old: Any = self.options
-            object.__setattr__(self, "options", CodingOptions(old, self.tiled, True, self.enhance))
         if (precision := self.options.precision) not in ("float32", "bfloat16"):
             raise UsageError(f"precision must be 'float32' or 'bfloat16', not {precision!r}.")
 
@@ -173,31 +168,32 @@ class Compressor:
             y = self._analyze(pixels, rate)
             metric = network.new_metric() if refiners else None
 
-            def latents_of(box: Box) -> Latents:
+            def choose(box: Box) -> Choice:
                 latents = network.to_latents(box.of(y).clone(), rate)
                 if metric is None:
-                    return latents
+                    return latents, self.quantization
                 search = TileSearch(network, metric, self._window(pixels), y, box, rate, progress)
                 return search.improve(latents, refiners)
 
-            return self._quantize(latents_of, y, qualities, side)
+            return self._quantize(choose, y, qualities, side)
 
     def requantized(self, symbols: Symbols, quality: float) -> Symbols:
         """Scale an image's latents to a nearby quality, with no new analysis or refinement."""
         with coding_mode(self.network):
             change = self._rate([quality]) - self._rate(symbols.qualities)
 
-            def latents_of(box: Box) -> Latents:
+            def choose(box: Box) -> Choice:
                 assert self.network.gain is not None
-                latents = symbols.latents[box]
-                return replace(latents, y=self.network.gain(latents.y, change, inverse=False))
+                latents, quantization = symbols.choices[box]
+                y = self.network.gain(latents.y, change, inverse=False)
+                return replace(latents, y=y), quantization
 
             y_hat = torch.empty_like(symbols.y_hat)
-            return self._quantize(latents_of, y_hat, [quality], symbols.tile)
+            return self._quantize(choose, y_hat, [quality], symbols.tile)
 
     def _quantize(
         self,
-        latents_of: Callable[[Box], Latents],
+        choose: Callable[[Box], Choice],
         y: Tensor,
         qualities: list[float | None],
         side: int | None,
@@ -207,10 +203,10 @@ class Compressor:
         tables = coding_tables(model)
         streams = [StreamEncoder(tables, model.recipe.drift) for _ in qualities]
         boxes = self.network.geometry.entropy_tiles((y.shape[2], y.shape[3]), side)
-        latents = {}
+        choices = {}
         for box in self._with_progress("Coding", boxes):
-            latents[box] = latents_of(box)
-            y_hat, estimate = self.network.quantize(latents[box], rate, self.quantization)
+            latents, quantization = choices[box] = choose(box)
+            y_hat, estimate = self.network.quantize(latents, rate, quantization)
             box.of(y).copy_(y_hat)
             self.observe(box, estimate)
             for stream in streams:
@@ -220,7 +216,7 @@ class Compressor:
                 for stream, predicted, elements in zip(streams, *passes, strict=True):
                     stream.add_pass(predicted, elements)
             del estimate, prediction  # The next tile needs their memory.
-        return Symbols(streams[0], streams, qualities, side if len(boxes) > 1 else None, latents, y)
+        return Symbols(streams, qualities, side if len(boxes) > 1 else None, choices, y)
 
     def payloads(self, symbols: Symbols) -> list[Payload]:
         """Write each image's stream. The payloads have no image sections yet."""

@@ -1,6 +1,7 @@
 """Chooses the refiners to run, and gives latent and image refiners the loss that they lower."""
 
 import functools
+import itertools
 import numbers
 from collections.abc import Callable, Sequence
 from dataclasses import replace
@@ -11,23 +12,46 @@ from torch import Tensor
 
 from lic_zoo._bitstream.payload import Sections
 from lic_zoo._bitstream.sections import fit_image_sections
-from lic_zoo._network.estimate import Estimate, FractionalEstimate, bits
-from lic_zoo._network.network import Network, Quantized
+from lic_zoo._network.elements import TrellisEstimate, as_coded
+from lic_zoo._network.entropy_model import EntropyModel
+from lic_zoo._network.estimate import Estimate, LikelihoodFunction, assemble, bits
+from lic_zoo._network.network import Network, Quantization, Quantized
+from lic_zoo._network.passes import Prediction
 from lic_zoo._recipe.components import Node, component_class, create
+from lic_zoo._utils.devices import to_device
 from lic_zoo._utils.integers import divide_up, round_up
 from lic_zoo._utils.progress import Progress
 from lic_zoo._utils.tiles import Box, tiles
 from lic_zoo.components.refiners import ADDED_BY
 from lic_zoo.errors import UsageError
-from lic_zoo.interfaces import ImageRefiner, LatentRefiner, Latents, Metric, Refiner, TableRefiner
+from lic_zoo.interfaces import (
+    ImageRefiner,
+    LatentRefiner,
+    Latents,
+    Metric,
+    Refiner,
+    TableRefiner,
+    Trellis,
+)
 
 _MARGIN = 2
 """The distortion includes this many latent positions around a tile, which prevents seams."""
 
+_NOISE_IN_STEPS = 1.3
+"""Uniform noise as wide as this many of the trellis's steps has about the trellis's error."""
+
+_REFINED_ZERO_PROBABILITY = 0.5
+"""A refiner chooses a symbol better than the trellis does, if 0 is more probable than this."""
+
+_FIRST_SEED = 1 << 30  # Far from the seeds that a refiner is likely to use for its own noise.
 _METRIC_TILE = 1024
 
 _TOP_FIDELITY, _QUALITY_PER_DOUBLING = 0.5, 4
 """The weight of MSE at quality 100 for a model of another metric, and how fast it falls below."""
+
+
+Choice = tuple[Latents, Quantization]
+"""The latents of a tile, and how to quantize them."""
 
 
 def build_refiner(name: str) -> Refiner:
@@ -137,6 +161,67 @@ def fit_to_image(
     return fit_image_sections(refiners, build_refiner, original, decoded, for_mse, pays)
 
 
+class _RelaxedEstimate(Estimate):
+    """The coding loop's `Step` for a refiner's `rounding` function, which may return fractions.
+
+    The trellis does not round its elements, so `rounding` cannot choose their symbols. They get
+    uniform noise in its place. An odd `draw` has the noise of the draw before it with the opposite
+    sign, so most of the noise cancels in an optimiser's momentum.
+    """
+
+    def __init__(
+        self,
+        model: EntropyModel,
+        latents: Latents,
+        rounding: Callable[[Tensor], Tensor],
+        trellis: Trellis | None,
+        draw: int,
+    ) -> None:
+        super().__init__(model, latents)
+        self._rounding, self.trellis = rounding, trellis
+        self._random = torch.Generator("cpu").manual_seed(_FIRST_SEED + draw // 2)
+        self._width = (-1) ** draw * _NOISE_IN_STEPS
+        self._on_trellis: list[tuple[Prediction, Tensor]] = []
+
+    def choose(self, offsets: Tensor, prediction: Prediction, coded: Tensor) -> Tensor:
+        symbols, trellis = self._rounding(offsets), self.trellis
+        if trellis is None or prediction.latent == "z":
+            return symbols * coded
+        is_wide = self._zero_probability(prediction) <= trellis.zero_probability
+        self._on_trellis.append((prediction.without_activations(), is_wide * coded))
+        noise = torch.empty_like(offsets, device="cpu").uniform_(-0.5, 0.5, generator=self._random)
+        noisy = offsets + self._width * trellis.step * to_device(noise, offsets.device)
+        return torch.where(is_wide, noisy, symbols) * coded
+
+    @torch.no_grad()
+    def _zero_probability(self, prediction: Prediction) -> Tensor:
+        if prediction.scale is None:
+            zeros = torch.zeros_like(self.latents.y[:, :, :1, :1])
+            return self.model.prior("y").likelihood(zeros)[:, prediction.channels]
+        likelihood_of = self.conditional_likelihood(prediction.scale, prediction.extra)
+        return likelihood_of(torch.zeros_like(prediction.scale))
+
+    def fractions(self, latent: str) -> Tensor:
+        """Return each symbol's distance from the whole number below it, or 0 on the trellis."""
+        symbols = self.symbols(latent)
+        fractions = symbols - symbols.detach().floor()
+        if latent == "y" and self._on_trellis:
+            return fractions * (1 - assemble(self._on_trellis))
+        return fractions
+
+    def latent_likelihood(self, latent: str, likelihood_of: LikelihoodFunction) -> Tensor:
+        """For a symbol n + f (0 ≤ f < 1), the cost is (1 − f) · bits(n) + f · bits(n + 1).
+
+        Evaluating the likelihood at n + f itself would underestimate the rate. Under a narrow
+        distribution, the interval 0.4 ± ½ is almost as probable as 0 ± ½, so the value 0.4 would
+        seem to cost nothing, although no bitstream can represent it.
+        """
+        fractions = self.fractions(latent)
+        below = self.symbols(latent) - fractions
+        ends = likelihood_of(below).log(), likelihood_of(below + 1).log()
+        return torch.lerp(*ends, fractions).exp()
+
+
 class TileSearch:
     """Implements `Search` for one tile of the latent. The latent outside the tile is held fixed."""
 
@@ -154,6 +239,10 @@ class TileSearch:
         self._metric = metric
         self._rate = rate
         self._progress = progress
+        self._draws = itertools.count()
+        self._trellis = trellis = network.entropy_model.quantizer.trellis
+        if trellis is not None and trellis.zero_probability > _REFINED_ZERO_PROBABILITY:
+            self._trellis = replace(trellis, zero_probability=_REFINED_ZERO_PROBABILITY)
         self._lmbda = network.rates.lmbda(rate)
         # The synthesis needs a window aligned to its own multiple, which the tile may not be.
         unit = network.geometry.transform_multiple
@@ -165,6 +254,12 @@ class TileSearch:
         self._around = outer.of(y)
         self._box = box.within(outer)
         self._x = window(outer)
+        self._is_whole = box.size == size
+
+    def _quantization(self, model: EntropyModel, latents: Latents) -> Estimate:
+        if self._trellis is None:
+            return Estimate(model, latents)
+        return TrellisEstimate(model, latents, self._trellis)
 
     def loss(
         self,
@@ -173,8 +268,10 @@ class TileSearch:
         indecision: float = 0.0,
     ) -> Tensor:
         if rounding is None:
-            return self._cost(self._network.quantize(latents, self._rate, Estimate), indecision)
-        relaxed = functools.partial(FractionalEstimate, rounding=rounding)
+            return self._cost(self._network.quantize(latents, self._rate, self._quantization))
+        relaxed = functools.partial(
+            _RelaxedEstimate, rounding=rounding, trellis=self._trellis, draw=next(self._draws)
+        )
         return self._cost(self._network.quantize(latents, self._rate, relaxed, False), indecision)
 
     def _cost(self, quantized: Quantized, indecision: float = 0.0) -> Tensor:
@@ -186,9 +283,9 @@ class TileSearch:
         x_hat = network.synthesize(y_hat, self._rate)[..., :height, :width].clamp(0, 1)
         error = _distortion(self._metric, x_hat, self._x)
         spent = bits(estimate.likelihoods())
-        if indecision:
-            part = estimate.symbols().frac().abs()
-            spent = spent + indecision * (part * (1 - part)).sum()
+        if indecision and isinstance(estimate, _RelaxedEstimate):
+            part = estimate.fractions("y")
+            spent = spent + indecision * (part * (1 - part)).sum((1, 2, 3))
         return (spent / (height * width) + self._lmbda * error).sum()
 
     @torch.no_grad()
@@ -199,25 +296,29 @@ class TileSearch:
     def report(self, done: int, total: int) -> None:
         self._progress("Refining", done, total)
 
-    def improve(self, latents: Latents, refiners: Sequence[LatentRefiner]) -> Latents:
-        """Run the refiners in turn, and keep each result that scores better.
+    def improve(self, latents: Latents, refiners: Sequence[LatentRefiner]) -> Choice:
+        """Run the refiners in turn, and return the latents and the quantization that score best.
 
-        Refiners optimise for scalar quantization. If the model has a trellis, the best of three is
-        returned: the refined latents with rounding, the refined latents on the trellis, and the
-        original latents on the trellis.
+        Each result is tried with and without the trellis. The original latents compete too.
         """
+
+        def cost(choice: Choice) -> float:
+            return float(self._cost(self._network.quantize(choice[0], self._rate, choice[1])))
+
+        # All the tiles of a file share one setting of the trellis.
+        best: Choice = latents, as_coded if self._is_whole else self._quantization
         if not self._x.numel():
-            return latents
-        original, best = latents, self.loss(latents)
+            return best
+        lowest = cost(best)
         for refiner in refiners:
+            start = replace(best[0], y=best[0].y.clone(), z=best[0].z.clone())
             with torch.enable_grad():
-                found = refiner.refine(
-                    self, Latents(latents.y.clone(), latents.z.clone(), latents.nearest)
-                )
-            found = Latents(found.y.detach(), found.z.detach(), found.nearest)
-            if (score := self.loss(found)) < best:
-                latents, best = found, score
-        if self._network.entropy_model.quantizer.trellis is None or latents is original:
-            return latents
-        choices = original, replace(latents, nearest=False), replace(latents, nearest=True)
-        return min(choices, key=lambda c: float(self._cost(self._network.quantize(c, self._rate))))
+                found = refiner.refine(self, start)
+            found = replace(found, y=found.y.detach(), z=found.z.detach())
+            choices: list[Choice] = [(found, self._quantization)]
+            if self._trellis is not None:
+                choices.append((found, Estimate))
+            for choice in choices:
+                if (score := cost(choice)) < lowest:
+                    best, lowest = choice, score
+        return best

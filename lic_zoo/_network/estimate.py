@@ -238,32 +238,6 @@ class SymbolsEstimate(Estimate):
         return super().latent_likelihood(latent, likelihood_of)
 
 
-class FractionalEstimate(Estimate):
-    """A `Step` for latent refinement, with a `rounding` function that may return fractions."""
-
-    def __init__(
-        self, model: EntropyModel, latents: Latents, rounding: Callable[[Tensor], Tensor]
-    ) -> None:
-        super().__init__(model, latents)
-        self._rounding = rounding
-
-    def choose(self, offsets: Tensor, prediction: Prediction, coded: Tensor) -> Tensor:
-        return self._rounding(offsets) * coded
-
-    def latent_likelihood(self, latent: str, likelihood_of: LikelihoodFunction) -> Tensor:
-        """For a symbol n + f (0 ≤ f < 1), the cost is (1 − f) · bits(n) + f · bits(n + 1).
-
-        Evaluating the likelihood at n + f itself would underestimate the rate. Under a narrow
-        distribution, the interval 0.4 ± ½ is almost as probable as 0 ± ½, so the value 0.4 would
-        seem to cost nothing, although no bitstream can represent it.
-        """
-        symbols = self.symbols(latent)
-        floor = symbols.detach().floor()
-        return torch.lerp(
-            likelihood_of(floor).log(), likelihood_of(floor + 1).log(), symbols - floor
-        ).exp()
-
-
 def _noisy_likelihood(
     model: EntropyModel, latent: str, likelihood_of: LikelihoodFunction, offsets: Tensor, draws: int
 ) -> Tensor:

@@ -17,6 +17,10 @@ class Refiner(ABC):  # noqa: B024 - each of its subclasses has its own abstract 
     Do not subclass this class directly. Subclass `LatentRefiner` to optimise the latents,
     `TableRefiner` to adapt the coding tables, or `ImageRefiner` to correct the decoded image. The
     constructor receives only the component's options.
+
+    Attributes:
+        section_kind: What the refiner's section of a file changes, `"table"` or `"image"`. The
+            subclasses set it. Default: `None`.
     """
 
     section_kind: ClassVar[str | None] = None
@@ -34,8 +38,8 @@ class Latents:
         z: The side latent, in the shape that the hyperprior gives it. In a model without a
             hyperprior, it has 0 channels.
         nearest: If True, the encoder rounds y − μ to the nearest integer, where μ is the predicted
-            mean, and does not use the recipe's quantizer. Set it if the refiner has already chosen
-            the symbols. Default: `False`.
+            mean, in place of the quantizer's `quantize`. Set it if the refiner has already chosen
+            the symbols. A trellis is still used if it gives a lower loss. Default: `False`.
     """
 
     y: Tensor
@@ -59,8 +63,9 @@ class Search(Protocol):
             rounding: A function from the offsets y − μ (or z − median) to symbols, such as a soft
                 rounding. Its results need not be whole numbers. A symbol n + f, with a whole number
                 n and 0 ≤ f < 1, is charged (1 − f) · bits(n) + f · bits(n + 1). Passing a function
-                also disables the model's `Skip` component. With None, the recipe's quantizer is
-                used, with straight-through gradients and without its trellis.
+                also disables the model's `Skip` component. If the quantizer has a trellis, the
+                elements on it get uniform noise in place of `rounding`. With None, the recipe's
+                quantizer is used, trellis included, with straight-through gradients.
             indecision: A penalty on symbols of y that are not whole numbers. Each is charged a
                 further `indecision` · f · (1 − f) bits. Rounding such a symbol at random would add
                 distortion, and a value of about 10 gives the number of bits that costs the same in
@@ -84,7 +89,7 @@ class LatentRefiner(Refiner):
     def refine(self, search: Search, latents: Latents) -> Latents:
         """Return new latents with the same shapes. Seed any randomness, so that results repeat.
 
-        The encoder uses the new latents only if their `search.loss` is lower than before.
+        The encoder uses the new latents only if they lower the loss of the file.
         """
 
 

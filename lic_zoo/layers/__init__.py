@@ -8,7 +8,6 @@ LN is layer normalization over the channels, [a, b] is concatenation along the c
 elementwise multiplication.
 """
 
-from lic_zoo._utils.bounds import lower_bound
 from lic_zoo.layers._attention import GlobalAttention, LinearAttention, QuadraticAttention, attend
 from lic_zoo.layers._blocks import (
     Blocks,
@@ -30,6 +29,7 @@ from lic_zoo.layers._maps import (
     full_precision,
     halves,
     join,
+    lower_bound,
     no_autocast,
     put,
     ranked_spread,

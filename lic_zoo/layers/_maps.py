@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from contextlib import AbstractContextManager
+from typing import Any
 
 import torch
 import torch.nn.functional as F
@@ -85,3 +86,27 @@ def ranked_spread(channels: int, rate: Tensor) -> Tensor:
     detail = _DETAIL_SIZE * rank**_DETAIL_EXPONENT
     spread = torch.where(rank <= _DC_CHANNELS, means, detail)
     return (spread * (rate[:, None] / 2).exp())[:, :, None, None]
+
+
+class _LowerBound(torch.autograd.Function):
+    @staticmethod
+    def forward(ctx: Any, x: Tensor, bound: Any) -> Tensor:
+        ctx.save_for_backward(x - bound)
+        return x.clamp_min(bound)
+
+    @staticmethod
+    def backward(ctx: Any, *gradients: Tensor) -> tuple[Tensor, None]:
+        (excess,) = ctx.saved_tensors
+        (gradient,) = gradients
+        # This is the gradient where x ≥ bound, and 0 elsewhere. Boolean masks are slow on a CPU.
+        above = torch.ops.aten.threshold_backward(gradient, excess, -torch.finfo(excess.dtype).tiny)
+        return torch.minimum(gradient, above), None
+
+
+def lower_bound(x: Tensor, bound: float | Tensor) -> Tensor:
+    """Return max(x, bound), with a gradient that lets `x` recover from below the bound.
+
+    `torch.clamp` has no gradient where x < bound. Here the gradient passes at such elements if a
+    descent step would increase x, and is 0 otherwise.
+    """
+    return _LowerBound.apply(x, bound) if x.requires_grad else x.clamp_min(bound)

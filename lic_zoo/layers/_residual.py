@@ -3,10 +3,10 @@
 import torch
 from torch import Tensor, nn
 
-from lic_zoo._utils.bounds import lower_bound
 from lic_zoo.layers._blocks import activation_layer
 from lic_zoo.layers._convolutions import conv, pointwise, subpixel
 from lic_zoo.layers._cpu import in_patches, in_strips
+from lic_zoo.layers._maps import lower_bound
 from lic_zoo.options import Activation
 
 _PEDESTAL = 2.0**-36  # Keeps a stored square root above 0, where its gradient would vanish.

@@ -1,11 +1,16 @@
+from unittest import mock
+
 import numpy as np
 import pytest
 import torch
-from helpers import as_batch, lively, narrow, photograph, scale_tables
+from helpers import as_batch, lite_with, lively, narrow, photograph, psnr, scale_tables
 from hypothesis import given
 from hypothesis import strategies as st
 
 import lic_zoo
+from lic_zoo._bitstream.coders import StreamEncoder
+from lic_zoo._bitstream.container import Container
+from lic_zoo._bitstream.payload import Payload
 from lic_zoo._compression.refiners import latent_refiners
 from lic_zoo._network.coding_tables import prior_tables
 from lic_zoo._recipe.components import create
@@ -32,14 +37,35 @@ def test_annealing_pays_repeats_and_leaves_the_weights_alone(lite):
     assert all(parameter.grad is None for parameter in lite.parameters())
 
 
-def test_worse_latents_are_dropped():
+def test_the_gains_of_refinement_and_of_the_trellis_add_up():
+    image = photograph(128, 128)
+
+    def costs(quantizer):
+        model = lite_with(quantizer=quantizer)
+        files = [lic_zoo.encode(image, model=model, quality=75, refine=n) for n in (0, 30)]
+        return [cost(data, image, 0.0474) for data in files], files[1]
+
+    (_, rounded), _ = costs("rounding")
+    (plain, refined), data = costs("trellis")
+    assert Payload.unpack(Container.unpack(data, 10**9).payload).trellis
+    assert refined < 0.995 * min(plain, rounded)
+
+
+def test_every_option_of_sga_has_a_real_default():
+    (node,) = lic_zoo.build_model(narrow("lite"), refiners=["sga"]).recipe["refiners"]
+    assert None not in node.values()
+
+
+@pytest.mark.parametrize("quantizer", ["rounding", "trellis"])
+def test_worse_latents_are_dropped(quantizer):
     @lic_zoo.register("refiner", "harmful")
     class Harmful(LatentRefiner):
         def refine(self, search, latents):
             return Latents(latents.y.mul_(2), latents.z)
 
     harmed, plain = (
-        lic_zoo.build_model("lite", pretrained=True, refiners=r) for r in (["harmful"], [])
+        lic_zoo.load_model("lite", {"entropy_model.quantizer": quantizer}, refiners=r)
+        for r in (["harmful"], [])
     )
     assert lic_zoo.encode(photograph(), model=harmed) == lic_zoo.encode(photograph(), model=plain)
 
@@ -138,12 +164,12 @@ def test_refine_keeps_the_options_that_the_user_set():
     )
     short = annealing(lic_zoo.build_model(narrow("mlicv2+"), {"refiners.sga.hold": 0.5}), 7)
     assert short.hold == 0.5
-    assert short.learning_rate == 0.08, "the paper's rate would do nothing in a short run"
+    assert short.learning_rate > 0.1, "the paper's rate would do nothing in a short run"
 
 
 def test_the_papers_schedule_changes_smoothly_with_the_steps():
     model = lic_zoo.build_model(narrow("mlicv2+"))
-    assert annealing(model, None) == (1e-3, 0, 1, 0.5, 0.231, 0.05, 1, 0)
+    assert annealing(model, None) == (1e-3, 0, 1, 0.5, 0.231, 0.05, 1, 0, 0.9, 0.999)
     for steps in (1000, 2999):
         assert annealing(model, steps) == pytest.approx(annealing(model, steps + 1), 0.02, 0.01)
 
@@ -169,3 +195,25 @@ def test_refinement_follows_the_recipes_metric():
         return np.mean((np.asarray(decoded, float) - photograph(64, 64))[..., 0] ** 2)
 
     assert red_error("red") < 0.9 * red_error("mse")
+
+
+def test_each_tile_keeps_the_better_quantizer(monkeypatch):
+    monkeypatch.setattr("lic_zoo._compression.compressor.REFINED_TILE", 8)
+    calls, used = [], []
+
+    @lic_zoo.register("refiner", "first")
+    class RoundsTheFirstTile(LatentRefiner):
+        def refine(self, search, latents):
+            calls.append(search)
+            if len(calls) > 1:
+                return Latents(latents.y + 1, latents.z, nearest=True)
+            with mock.patch.object(search, "_trellis", None):
+                return lic_zoo.get_component("refiner", "sga")(steps=30).refine(search, latents)
+
+    model = lic_zoo.load_model("lite", {"entropy_model.quantizer": "trellis"}, refiners=["first"])
+    start = StreamEncoder.start_tile
+    monkeypatch.setattr(StreamEncoder, "start_tile", lambda s, t: used.append(t) or start(s, t))
+    image = photograph(64, 256)
+    data = lic_zoo.encode(image, model=model, quality=60)
+    assert [trellis is not None for trellis in used] == [False, True]
+    assert psnr(lic_zoo.decode(data), image) > 30

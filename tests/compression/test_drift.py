@@ -104,6 +104,7 @@ def test_files_of_the_shipped_weights_decode_on_other_machines(name, tmp_path):
     encode = functools.partial(lic_zoo.encode, model=lic_zoo.load_model(name))
     files = [encode(photograph(512, 768), quality=quality) for quality in (20, 95)]
     files.append(encode(photograph(128, 128), refine=20))
+    files.append(encode(photograph(128, 128), bpp=1.5, refine=4))
     files.append(encode(np.full((256, 256), 40, np.uint8)))
     assert decode_elsewhere([(data, None) for data in files], MACHINES, tmp_path) <= 1
 

@@ -13,7 +13,7 @@ from lic_zoo.options import Positive
 
 
 def _relaxed_round(
-    offsets: Tensor, temperature: float, softness: float, random: torch.Generator
+    offsets: Tensor, temperature: float, softness: float, random: torch.Generator, sign: int
 ) -> Tensor:
     """Sample a soft choice between the floor and the ceiling from a two-way Gumbel-softmax."""
     floor = offsets.detach().floor()
@@ -21,7 +21,7 @@ def _relaxed_round(
     odds = ((1 + part) * part / ((1 - part) * (2 - part))).log() / 2  # atanh(f) − atanh(1 − f)
     noise = torch.empty_like(floor, device="cpu").uniform_(generator=random).logit(1e-7)
     noise = noise.to(floor.device, non_blocking=floor.is_cuda)
-    return floor + torch.sigmoid((odds / temperature + noise) / (softness * temperature))
+    return floor + torch.sigmoid((odds / temperature + sign * noise) / (softness * temperature))
 
 
 class _Schedule(NamedTuple):
@@ -33,15 +33,18 @@ class _Schedule(NamedTuple):
     end_temperature: float
     softness: float
     indecision: float
+    momentum: float
+    square_momentum: float
 
 
-_PAPER = _Schedule(1e-3, 0, 1, 0.5, 0.231, 0.05, 1, 0)
+_SHORT = _Schedule(0.06, 0.9, 0.25, 0.2, 0.0, 0.1, 6.0, 11.0, 0.6, 0.9)
+_PAPER = _Schedule(1e-3, 0, 1, 0.5, 0.231, 0.05, 1, 0, 0.9, 0.999)
 _SHORT_STEPS, _PAPER_STEPS = 1000, 3000
 
 
 def _schedule(name: str, steps: int) -> _Schedule:
     """Return a named schedule's values for a number of steps. Longer runs need smaller updates."""
-    short = _Schedule(min(0.6 / max(steps, 1) ** 0.5, 0.08), 0.9, 0.25, 0.2, 0, 0.1, 6, 11)
+    short = _SHORT._replace(learning_rate=_SHORT.learning_rate * 10 / max(steps, 30) ** 0.5)
     if name == "short" or steps <= _SHORT_STEPS:
         return short
     if steps >= _PAPER_STEPS:
@@ -62,26 +65,18 @@ class GumbelAnnealing(LatentRefiner):
     From "Improving Inference for Neural Image Compression", by Yibo Yang, Robert Bamler and Stephan
     Mandt: <https://arxiv.org/abs/2006.04240>.
 
-    An option that is `null` takes its value from `schedule`:
-
-        option              short                     paper
-        learning_rate       min(0.6 / √steps, 0.08)   0.001
-        slowdown            0.9                       0
-        side_factor         0.25                      1
-        start_temperature   0.2                       0.5
-        hold                0                         0.231
-        end_temperature     0.1                       0.05
-        softness            6                         1
-        indecision          11                        0
+    The defaults suit 100 steps. An option that you leave at its default follows `schedule`, and any
+    other value is used as it is.
 
     Shapes:
         The refined y and z have the same shapes as the original y and z.
 
     Args:
         steps: The number of Adam steps.
-        schedule: `short` suits runs of up to about 1,000 steps. `paper` uses the paper's values for
-            3,000 steps or more, the values of `short` for 1,000 steps or fewer, and interpolates in
-            between.
+        schedule: `short` suits runs of up to about 1,000 steps, and multiplies the learning rate by
+            10 / √max(steps, 30). `paper` does the same up to 1,000 steps, and then moves to the
+            paper's values, which it reaches at 3,000 steps. In the order below, they are 0.001, 0,
+            1, 0.5, 0.231, 0.05, 1 and 0.
         learning_rate: The initial learning rate.
         slowdown: The fraction by which the learning rate decreases, linearly, over the run.
         side_factor: The learning rate for z divided by the learning rate for y.
@@ -100,49 +95,44 @@ class GumbelAnnealing(LatentRefiner):
         *,
         steps: Annotated[int, Field(ge=0, le=1_000_000)] = 100,
         schedule: Literal["short", "paper"] = "short",
-        learning_rate: Positive | None = None,
-        slowdown: Annotated[float, Field(ge=0, le=1)] | None = None,
-        side_factor: Annotated[float, Field(ge=0, le=100)] | None = None,
-        start_temperature: Positive | None = None,
-        hold: Annotated[float, Field(ge=0, lt=1)] | None = None,
-        end_temperature: Positive | None = None,
-        softness: Positive | None = None,
-        indecision: Annotated[float, Field(ge=0, le=1000)] | None = None,
+        learning_rate: Positive = _SHORT.learning_rate,
+        slowdown: Annotated[float, Field(ge=0, le=1)] = _SHORT.slowdown,
+        side_factor: Annotated[float, Field(ge=0, le=100)] = _SHORT.side_factor,
+        start_temperature: Positive = _SHORT.start_temperature,
+        hold: Annotated[float, Field(ge=0, lt=1)] = _SHORT.hold,
+        end_temperature: Positive = _SHORT.end_temperature,
+        softness: Positive = _SHORT.softness,
+        indecision: Annotated[float, Field(ge=0, le=1000)] = _SHORT.indecision,
     ) -> None:
-        given = {n: v for n, v in locals().items() if n in _Schedule._fields and v is not None}
+        given = {n: v for n, v in locals().items() if v != _SHORT._asdict().get(n, v)}
         self._steps = steps
         self.values = _schedule(schedule, steps)._replace(**given)
 
     def _temperature(self, step: int) -> float:
-        start, end, hold = (
-            self.values.start_temperature,
-            self.values.end_temperature,
-            self.values.hold,
-        )
+        start, end = self.values.start_temperature, self.values.end_temperature
+        hold = self.values.hold
         return start * (end / start) ** (max(step / self._steps - hold, 0) / (1 - hold))
 
     def refine(self, search: Search, latents: Latents) -> Latents:
         y, z = (latent.detach().clone().requires_grad_() for latent in (latents.y, latents.z))
-        current = Latents(y, z, nearest=True)
-        optimizer = torch.optim.Adam([{"params": [y]}, {"params": [z]}], eps=1e-12)
-        random = torch.Generator("cpu").manual_seed(0)
+        current, values = Latents(y, z, nearest=True), self.values
+        betas = values.momentum, values.square_momentum
+        optimizer = torch.optim.Adam([{"params": [y]}, {"params": [z]}], betas=betas, eps=1e-12)
         for step in range(self._steps):
             done = step / self._steps
-            learning_rate = self.values.learning_rate * (1 - self.values.slowdown * done)
-            for group, factor in zip(
-                optimizer.param_groups, (1, self.values.side_factor), strict=True
-            ):
-                group["lr"] = learning_rate * factor
+            for group, factor in zip(optimizer.param_groups, (1, values.side_factor), strict=True):
+                group["lr"] = values.learning_rate * (1 - values.slowdown * done) * factor
+            # Each pair of steps has the same noise with opposite signs, so most of it cancels.
             rounding = functools.partial(
                 _relaxed_round,
                 temperature=self._temperature(step),
-                softness=self.values.softness,
-                random=random,
+                softness=values.softness,
+                random=torch.Generator("cpu").manual_seed(step // 2),
+                sign=(-1) ** step,
             )
             optimizer.zero_grad()
-            search.loss(current, rounding, self.values.indecision * (1 + 3 * done) / 4).backward(
-                inputs=[y, z]
-            )
+            loss = search.loss(current, rounding, values.indecision * (1 + 3 * done) / 4)
+            loss.backward(inputs=[y, z])
             optimizer.step()
             search.report(step + 1, self._steps)
         return current
