@@ -1,11 +1,12 @@
 PYTHON ?= python3
 DEVICE ?= cuda
+OUT ?= build
 PARTS ?= coding startup serial large training loader variety
 BIN := .venv/bin
 READY := .venv/ready
 PARALLEL := -n auto --maxprocesses 4 --dist worksteal
 
-.PHONY: demo test slow lint docs browser plugins newest bench gpu fuzz
+.PHONY: demo test slow lint docs browser plugins newest bench gpu rehearsal fuzz
 
 demo: $(READY)
 	$(BIN)/lic-zoo demo --force
@@ -37,8 +38,13 @@ bench: $(READY)
 	$(BIN)/pytest tests/benchmarks/bench_*.py -k "$(PARTS:%=test_% or) nothing_else" \
 		--benchmark-autosave --benchmark-save-data --benchmark-quiet
 
-gpu: $(READY)
-	PYTHONPATH=tests $(BIN)/python -m devices.check --device $(DEVICE) --out build/gpu
+# This builds no environment, but uses .venv if that exists.
+gpu:
+	PATH="$(CURDIR)/$(BIN):$$PATH" PYTHONPATH="$(CURDIR):$(CURDIR)/tests$${PYTHONPATH:+:$$PYTHONPATH}" \
+		$(PYTHON) -m devices.check --device $(DEVICE) --out "$(OUT)" $(ARGS)
+
+rehearsal: $(READY)
+	$(BIN)/python tests/installed/from_source.py
 
 fuzz: $(READY)
 	$(BIN)/pip install atheris

@@ -1,7 +1,8 @@
 """Measures of image quality, for the rate-distortion loss and for evaluation."""
 
+import functools
 import math
-from typing import Annotated, Any
+from typing import Annotated, Any, cast
 
 import torch
 import torch.nn.functional as F
@@ -121,7 +122,7 @@ class MultiScaleSSIM(Metric):
                 similarity = similarity * (2 * mean_hat * mean + 1e-4)
                 similarity = similarity / (mean_hat.square() + mean.square() + 1e-4)
             factors.append(similarity.mean((2, 3)).relu() ** exponent)
-        return 1 - math.prod(factors).view(batch, -1).mean(1)
+        return 1 - functools.reduce(torch.mul, factors).view(batch, -1).mean(1)
 
     def measure(self, x_hat: Tensor, x: Tensor) -> Tensor:
         return 1 - self(x_hat, x)
@@ -136,7 +137,7 @@ class MultiScaleSSIMInDecibels(MultiScaleSSIM):
 
     label = "MS-SSIM (mean of dB)"
     unit = "dB"
-    scale = "higher"
+    scale = "higher"  # type: ignore[assignment]
 
     def measure(self, x_hat: Tensor, x: Tensor) -> Tensor:
         return _decibels(self(x_hat, x))
@@ -145,7 +146,7 @@ class MultiScaleSSIMInDecibels(MultiScaleSSIM):
 # For each scale and channel of XYB, the weights of six errors: the mean of the dissimilarity, of
 # the added edges and of the lost edges, and then their 4-norms. The reference's weights below 0.003
 # are left out, and with them its sixth scale and most of the work at full size.
-_SSIMULACRA2_WEIGHTS = (
+_SSIMULACRA2_WEIGHTS: tuple[dict[str, tuple[float, ...]], ...] = (
     {"Y": (0, 0, 0, 7.46689, 0, 17.44583)},
     {"X": (0, 0, 0, 1.10417, 0, 0), "Y": (0, 0, 0, 6.68368, 0, 1.02789)},
     {"X": (0, 0, 0, 1.84225, 11.44117, 0), "Y": (225.20515, 0, 0, 19.21324, 0, 0)},
@@ -220,7 +221,7 @@ class WeightedSum(Metric):
         for name, cls in zip(terms, classes, strict=True):
             if cls is WeightedSum or not cls.per_image:
                 raise UsageError(f"The metric '{name}' cannot be a term of a weighted sum.")
-        self.metrics: Any = nn.ModuleList(cls() for cls in classes)
+        self.metrics = cast(list[Any], nn.ModuleList(cls() for cls in classes))
         self.weights = list(terms.values())
         self.min_side = max(metric.min_side for metric in self.metrics)
         scales = [metric.lmbda_scale for metric in self.metrics]

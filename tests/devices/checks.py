@@ -1,16 +1,16 @@
 """The parts of the device check that test whether things work. On a CPU each part is shortened."""
 
+import contextlib
 import copy
 import json
-import os
+import math
 import subprocess
 import sys
-from pathlib import Path
 
 import torch
 from benchmarks.common import model_with_weights, write_main_stage
-from devices.subjects import FAMILIES, each, training_folder
-from helpers import SHIPPED, as_batch, largest_difference, narrow, photograph
+from devices.subjects import FAMILIES, each, picture, stop_and_resume, training_folder
+from helpers import SHIPPED, as_batch, largest_difference, lively, narrow
 from runs import TORCHRUN
 
 import lic_zoo
@@ -34,30 +34,51 @@ assert all(p.grad.isfinite().all() for p in model.parameters() if p.grad is not 
 torch.distributed.destroy_process_group()
 """
 
-_COMMAND_OVER_GLOO = """
-import runpy, torch
-torch.distributed.init_process_group("gloo")
-runpy.run_module("lic_zoo", run_name="__main__")
+_DISTRIBUTED_RUN = """
+import sys, torch, lic_zoo
+recipe, data, out, device, backend = sys.argv[1:]
+if backend == "gloo":
+    torch.distributed.init_process_group(backend)
+lic_zoo.train(recipe, data=data, out=out, device=device, steps=3, crop=64, batch_size=2)
 """
 
 
-def _python(*arguments, **variables):
-    subprocess.run([sys.executable, *map(str, arguments)], env=os.environ | variables, check=True)
+def _families(device):
+    return ["lite"] if device.type == "cpu" else FAMILIES
 
 
-def _device_tests(device, selection):
-    selection += " and lite" if device.type == "cpu" else ""
-    tests = Path(__file__).with_name("on_device.py")
-    options = "-q", "--tb=short", "-p", "no:cacheprovider", "-k", selection
-    _python("-m", "pytest", *options, tests, LIC_ZOO_TEST_DEVICE=device.type)
+def code(family, device, present=contextlib.nullcontext):
+    """Code, refine and inspect on a device, in the context `present`, and compare with a CPU."""
+    on_cpu, image = lively(FAMILIES[family]), picture(40, 56)
+    from_the_cpu = lic_zoo.encode(image, model=on_cpu)
+    with present():
+        on_device = copy.deepcopy(on_cpu).to(device)
+        from_the_device = lic_zoo.encode(image, model=on_device, refine=1)
+        decoded = lic_zoo.decode(from_the_cpu, model=on_device)
+        trace = on_device.inspect(as_batch(image), at=(20, 20))
+        assert trace.bits.device.type == device.type
+        total = trace.bits.sum().item()
+    assert largest_difference(decoded, lic_zoo.decode(from_the_cpu, model=on_cpu)) <= 1
+    assert lic_zoo.decode(from_the_device, model=on_cpu).size == (56, 40)
+    assert math.isclose(total, on_cpu.inspect(as_batch(image)).bits.sum().item(), rel_tol=0.01)
+    return {}
 
 
-def coding(device, out):
-    _device_tests(device, "not training")
+def train(family, device):
+    """Train on a device through every stage of a family's schedule, and stop and resume."""
+    with training_folder(32) as (scratch, images):
+        options = {"steps": 4, "crop": 32, "batch_size": 1, "workers": 0, "device": device}
+        _, steps = stop_and_resume(FAMILIES[family], data=images, out=scratch / "run", **options)
+    assert steps == 4
+    return {}
 
 
-def training(device, out):
-    _device_tests(device, "training")
+def coding(options):
+    return each(_families(options.device), lambda family: code(family, options.device))
+
+
+def training(options):
+    return each(_families(options.device), lambda family: train(family, options.device))
 
 
 def _short_runs(device, families, **options):
@@ -78,37 +99,46 @@ def _short_runs(device, families, **options):
     return each(families, run)
 
 
-def amp(device, out):
-    return _short_runs(device, ["lite"] if device.type == "cpu" else FAMILIES, amp=True)
+def amp(options):
+    return _short_runs(options.device, _families(options.device), amp=True)
 
 
-def compiled(family, device, out):
-    if device.type == "cpu":  # Generating CPU code takes minutes, so the model is only traced.
+def compiled(family, options):
+    if (
+        options.device.type == "cpu"
+    ):  # Generating CPU code takes minutes, so the model is only traced.
         torch.compiler.set_stance(force_backend="eager")
-    return _short_runs(device, [family], compile=True)
+    return _short_runs(options.device, [family], compile=True)
 
 
-def distributed(device, out):
+def _torchrun(*arguments):
+    process = subprocess.Popen([sys.executable, *TORCHRUN, *map(str, arguments)])
+    try:
+        assert process.wait() == 0, "torchrun failed."
+    finally:
+        process.terminate()  # torchrun then stops its own processes.
+
+
+def distributed(options):
     """Train in two processes under `torchrun`.
 
     NCCL refuses two processes on one GPU. With fewer than two GPUs, the two processes therefore
     communicate through gloo, and NCCL is checked by a single process.
     """
+    device = options.device
 
     def launch(case):
         with training_folder(64) as (scratch, images):
             recipe, script = scratch / "recipe.yaml", scratch / "script.py"
             recipe.write_text(json.dumps(narrow("lite")))
-            train = ["train", recipe, "--data", images, "--out", scratch / "run"]
-            train += ["--steps", 3, "--crop", 64, "--batch-size", 2, "--device"]
+            script.write_text(_DISTRIBUTED_STEP if case == "one process" else _DISTRIBUTED_RUN)
+            run = script, recipe, images, scratch / "run"
             if case == "two GPUs":
-                _python(*TORCHRUN, "-m", "lic_zoo", *train, "cuda")
+                _torchrun(*run, "cuda", "nccl")
             elif case == "two processes on one device":
-                script.write_text(_COMMAND_OVER_GLOO)
-                _python(*TORCHRUN, script, *train, device)
+                _torchrun(*run, device, "gloo")
             else:
-                script.write_text(_DISTRIBUTED_STEP)
-                _python(*TORCHRUN, "--nproc-per-node=1", script, device.type)
+                _torchrun("--nproc-per-node=1", script, device.type)
         return {}
 
     if device.type == "cuda" and torch.cuda.device_count() > 1:
@@ -136,10 +166,10 @@ def measure_drift(encoder, decoder, x):
     return max(gaps)
 
 
-def files(device, out):
+def files(options):
     """Write files on the device and decode them on the CPU, and the reverse."""
-    short = device.type == "cpu"
-    image = photograph(64, 96) if short else photograph(256, 384)
+    device, short = options.device, options.device.type == "cpu"
+    image = picture(64, 96) if short else picture(256, 384)
 
     def exchange(name):
         on_cpu = model_with_weights(name)
@@ -154,7 +184,7 @@ def files(device, out):
             decoded = [lic_zoo.decode(data, model=decoder) for decoder in (on_cpu, on_device)]
             differences.append(int(largest_difference(*decoded)))
         if name in SHIPPED:  # The device's file can be pinned, because these weights are shipped.
-            (out / f"{device.type}-{name.replace('@', '-')}.lic").write_bytes(data)
+            (options.folder / f"{device.type}-{name.replace('@', '-')}.lic").write_bytes(data)
         figures["largest_pixel_difference"] = max(differences)
         return figures | ({"error": "The pixels differ."} if max(differences) > 1 else {})
 

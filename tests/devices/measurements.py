@@ -1,52 +1,28 @@
 """The parts of the device check that measure speed. On a CPU each part is shortened."""
 
 import importlib.util
-import itertools
 import statistics
-import tempfile
 import time
-from pathlib import Path
 
 import torch
-from benchmarks.common import (
-    coding_jobs,
-    compressai_elic,
-    large_png_corpus,
-    model_with_weights,
-    write_main_stage,
-)
-from devices.subjects import each, training_folder
-from helpers import SHIPPED, as_batch, narrow, photograph
+from benchmarks.common import coding_jobs, compressai_elic, model_with_weights, write_main_stage
+from devices.subjects import each, picture, training_folder
+from helpers import SHIPPED, as_batch, narrow
 from torch import profiler
 
 import lic_zoo
 from lic_zoo._recipe.schema import resolve
-from lic_zoo._training.crops import Crops, batches
-from lic_zoo._training.options import Options
-from lic_zoo._training.schedule import Augment, read_schedule
+from lic_zoo._training.schedule import read_schedule
 
 _WARM_UP_STEPS = 3
 _CROP = 256
 _ELIC = "CompressAI's ELIC"
+_FAST = " --amp --compile"
 
 
-def _loader_figures(device):
-    """Return how many crops the default workers cut from large PNG files in a second."""
-    batch, steps = (1, 2) if device.type == "cpu" else (8, 48)
-    workers = Options(out=Path()).workers_for(device)
-    with tempfile.TemporaryDirectory() as folder:
-        crops = Crops(large_png_corpus(Path(folder, "data")), _CROP, Augment(), 0, range(batch))
-        loader = batches(crops, 0, workers)
-        list(itertools.islice(loader, steps))  # The first steps decode an image for every crop.
-        began = time.perf_counter()
-        list(itertools.islice(loader, 2 * steps))
-        seconds = time.perf_counter() - began
-        loader.close()
-    return {"workers": workers, "images_per_second": round(2 * steps * batch / seconds, 1)}
-
-
-def _training_figures(name, device):
+def _training_figures(subject, options):
     """Time some steps, and then profile one more to find how long the device was busy in it."""
+    name, fast, device = subject.removesuffix(_FAST), subject.endswith(_FAST), options.device
     short, is_cuda = device.type == "cpu", device.type == "cuda"
     crop, batch = (64, 2) if short else (_CROP, read_schedule(resolve(name).schedule).batch_size)
     timed_until, steps = _WARM_UP_STEPS + (2 if short else 10), []
@@ -69,7 +45,10 @@ def _training_figures(name, device):
             **{"data": images, "out": scratch / "run", "device": device, "callback": on_record},
             **{"steps": timed_until + 1, "crop": crop, "batch_size": batch, "learning_rate": 1e-5},
             **{"lmbda": resolve(name).lmbda or 0.013, "schedule": write_main_stage(name, scratch)},
+            **{"amp": fast, "compile": fast},
         )
+    costs = profile.key_averages().table(f"self_{kind.lower()}_time_total", row_limit=40)
+    (options.folder / f"profile-{subject.replace(' --', '-')}.txt").write_text(costs)
     timed = steps[_WARM_UP_STEPS:timed_until]
     seconds = statistics.mean(batch / record["images_per_second"] for record in timed)
     busy_microseconds = sum(
@@ -90,13 +69,11 @@ def _training_figures(name, device):
     }
 
 
-def throughput(device, out):
+def throughput(options):
     """Train each recipe for a few steps, with the optimiser and the batch size of its schedule."""
-    names = "mlic++", "mlicv2", "dcae", "mbt2018-mean", "mlicv2-small", "lite"
-    yield from each(
-        names[-1:] if device.type == "cpu" else names, lambda n: _training_figures(n, device)
-    )
-    yield from each(["loader, from 2040x1356 PNG files"], lambda _: _loader_figures(device))
+    names = ["mlicv2-base", "mlic++", "mlicv2", "dcae", "mbt2018-mean", "mlicv2-small", "lite"]
+    subjects = ["lite"] if options.device.type == "cpu" else names + [n + _FAST for n in names[:2]]
+    return each(subjects, lambda subject: _training_figures(subject, options))
 
 
 def _median_seconds(job, device):
@@ -111,10 +88,10 @@ def _median_seconds(job, device):
     return round(statistics.median(seconds), 3)
 
 
-def times(device, out):
+def times(options):
     """Encode and decode an image of 768×512, also with CompressAI's ELIC if that is installed."""
-    short = device.type == "cpu"
-    x = as_batch(photograph(64, 64) if short else photograph(512, 768)).to(device)
+    device, short = options.device, options.device.type == "cpu"
+    x = as_batch(picture(64, 64) if short else picture(512, 768)).to(device)
 
     def code(name):
         model = (compressai_elic() if name == _ELIC else model_with_weights(name)).to(device)

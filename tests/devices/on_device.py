@@ -1,17 +1,16 @@
 """Everything that a user does with a model, on the device that LIC_ZOO_TEST_DEVICE names.
 
-test_devices.py and `make gpu` run this file in a new process for each device.
+test_devices.py runs this file in a new process for each device.
 """
 
 import contextlib
-import copy
 import os
 
 import pytest
 import torch
+from devices import checks
 from devices.subjects import FAMILIES
-from helpers import as_batch, largest_difference, lively, photograph
-from runs import log, terminate_at, weights
+from helpers import as_batch, lively, photograph
 
 import lic_zoo
 from lic_zoo._network import network
@@ -29,35 +28,19 @@ def device_enabled():
 
 @each_family
 def test_coding_refining_inspecting_and_evaluating(family, folder):
-    on_cpu, image = lively(FAMILIES[family]), photograph(40, 56)
-    from_the_cpu = lic_zoo.encode(image, model=on_cpu)
+    checks.code(family, torch.device(DEVICE), device_enabled)
+    model = lively(FAMILIES[family])
     with device_enabled():
-        on_device = copy.deepcopy(on_cpu).to(DEVICE)
-        from_the_device = lic_zoo.encode(image, model=on_device, refine=1)
-        decoded = lic_zoo.decode(from_the_cpu, model=on_device)
-        trace = on_device.inspect(as_batch(image), at=(20, 20))
-        assert trace.bits.device.type == DEVICE
-        total = trace.bits.sum().item()
         (row,) = lic_zoo.evaluate(
-            folder / "0.png", on_cpu, qualities=50, crop=40, device=DEVICE
+            folder / "0.png", model, qualities=50, crop=40, device=DEVICE
         ).rows
-    assert largest_difference(decoded, lic_zoo.decode(from_the_cpu, model=on_cpu)) <= 1
-    assert lic_zoo.decode(from_the_device, model=on_cpu).size == (56, 40)
-    assert total == pytest.approx(on_cpu.inspect(as_batch(image)).bits.sum().item(), rel=0.01)
     assert row["bytes"] > 0
 
 
 @each_family
-def test_training_and_resuming(family, folder, tmp_path, monkeypatch):
-    steps = 4 if family == "mlicv2" else 2
-    options = {"steps": steps, "crop": 32, "batch_size": 1, "workers": 0, "resume": True}
-    terminate_at(steps // 2, monkeypatch)
+def test_training_and_resuming(family):
     with device_enabled():
-        with pytest.raises(SystemExit):
-            lic_zoo.train(FAMILIES[family], data=folder, out=tmp_path, device=DEVICE, **options)
-        lic_zoo.train(FAMILIES[family], data=folder, out=tmp_path, device=DEVICE, **options)
-    assert [line["step"] for line in log("step", tmp_path)] == list(range(1, steps + 1))
-    assert all(tensor.isfinite().all() for tensor in weights(tmp_path).values())
+        checks.train(family, torch.device(DEVICE))
 
 
 @each_family
@@ -86,6 +69,19 @@ def test_the_host_never_waits_for_the_device_inside_the_coding_loop(family, monk
         x.nonzero()
     assert guest.WAITS[-1] == "aten.nonzero.default"
     assert waits == [[]]
+
+
+@pytest.mark.skipif(DEVICE != "guest", reason="only the simulated device records synchronisations")
+@pytest.mark.parametrize("name", ["mse", "psnr-yuv", "ms-ssim", "ssimulacra2"])
+def test_the_host_never_waits_for_the_device_inside_a_metric(name):
+    metric, x = lic_zoo.get_component("metric", name)(), as_batch(photograph(161, 161))
+    with device_enabled():
+        on_device = x.to(DEVICE)
+        guest.WAITS.clear()
+        distortion = metric(0.9 * on_device, on_device)
+        assert guest.WAITS == []
+        found = distortion.item()
+    assert found == pytest.approx(metric(0.9 * x, x).item(), rel=1e-3)
 
 
 @pytest.mark.skipif(DEVICE != "guest", reason="it tests the simulated device")

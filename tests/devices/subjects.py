@@ -1,12 +1,16 @@
 """The recipes and the helpers that the parts of the device check share."""
 
 import contextlib
+import signal
 import tempfile
 import traceback
 from pathlib import Path
 
-from helpers import narrow, photograph
+from helpers import narrow
 from PIL import Image
+
+import lic_zoo
+from lic_zoo._utils.synthetic import synthetic_images
 
 _OTHER_KINDS = {
     "extends": "mlicv2-small",
@@ -42,12 +46,40 @@ def each(names, measure):
             yield name, {"error": f"{type(error).__name__}: {error}"[:300]}
 
 
+def picture(height, width, seed=0):
+    """Return a generated image as (H, W, 3) uint8."""
+    return (255 * synthetic_images(1, height, width, seed)[0]).byte().permute(1, 2, 0).numpy()
+
+
 @contextlib.contextmanager
 def training_folder(side):
     """Yield a temporary folder, and a subfolder with images larger than `side`."""
     with tempfile.TemporaryDirectory() as scratch:
         (images := Path(scratch, "images")).mkdir()
         for number in range(6):
-            pixels = photograph(side + 8, side + 128)[:, 24 * number :]
-            Image.fromarray(pixels).save(images / f"{number}.png")
+            Image.fromarray(picture(side + 8, side + 64, number)).save(images / f"{number}.png")
         yield Path(scratch), images
+
+
+def stop_and_resume(recipe, **options):
+    """Train, stop at the first logged step, and resume. Return the model and its count of steps."""
+    losses, stopped = [], False
+
+    def on_record(record):
+        if record["event"] == "step":
+            losses.append((record["step"], record["loss"]))
+            if len(losses) == 1:
+                signal.raise_signal(signal.SIGTERM)
+
+    try:
+        lic_zoo.train(recipe, callback=on_record, **options)
+    except SystemExit:
+        stopped = len(losses)
+    model = lic_zoo.train(recipe, callback=on_record, resume=True, **options)
+    assert 0 < stopped < len(losses), f"The run did not stop and go on: {losses}"
+    # A step whose gradient is not finite is logged as "skipped", so it would be missing here.
+    assert [step for step, loss in losses if loss is not None] == [*range(1, len(losses) + 1)], (
+        losses
+    )
+    assert all(tensor.isfinite().all() for tensor in model.state_dict().values())
+    return model, len(losses)

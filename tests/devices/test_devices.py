@@ -2,6 +2,7 @@
 
 import json
 import sys
+import tarfile
 from pathlib import Path
 from unittest import mock
 
@@ -94,12 +95,21 @@ def test_the_device_check_goes_on_after_a_failure_or_a_hang(tmp_path, monkeypatc
     monkeypatch.setattr(
         check, "part_command", lambda name, *_: [sys.executable, "-c", scripts[name]]
     )
-    monkeypatch.setattr(check, "PHASES", [(["hangs"], 0), (["fails", "works"], 100)])
-    assert not check.run_all(torch.device("cpu"), tmp_path)
-    parts = json.loads((tmp_path / "results.json").read_text())["parts"]
+    monkeypatch.setattr(check, "PARTS", scripts)
+    monkeypatch.setattr(check, "PHASES", [(["hangs"], 0.01), (["fails", "works"], 100)])
+    assert not check.main(["--device=cpu", f"--out={tmp_path}"])
+    assert [path.name for path in tmp_path.iterdir()] == ["gpu.tar"]
+    with tarfile.open(tmp_path / "gpu.tar") as archive:
+        parts = json.load(archive.extractfile("gpu/results.json"))["parts"]
+        assert b"ZeroDivisionError" in archive.extractfile("gpu/fails.log").read()
     statuses = {name: outcome["status"] for name, outcome in parts.items()}
     assert statuses == {"hangs": "timed out", "fails": "failed", "works": "passed"}
-    assert "ZeroDivisionError" in (tmp_path / "fails.log").read_text()
+
+
+def test_the_device_check_names_the_packages_that_are_missing(monkeypatch):
+    monkeypatch.setitem(check.NEEDED, "no_such_module", "no-such-package")
+    with pytest.raises(SystemExit, match=r"lacks these packages: no-such-package\."):
+        check.main(["--device=cpu"])
 
 
 @torch.no_grad()

@@ -19,8 +19,11 @@ if ! "$python" -c "import ensurepip" 2>/dev/null; then
 fi
 
 "$python" -m venv env
-env/bin/pip install --quiet --no-compile "$root[test]"
-env/bin/pip install --quiet "numpy>=2"
+# CUDA's libraries take several GB and are the same for every Python, so link any that .venv has.
+for library in "$root"/.venv/lib/python*/site-packages/nvidia*; do
+  if [[ -e $library ]]; then cp -Rs "$library" env/lib/python3.*[0-9]/site-packages; fi
+done
+env/bin/pip install --quiet --no-compile "$root[test]" "numpy>=2"
 OMP_NUM_THREADS=1 env/bin/pytest --quiet -p no:cacheprovider -n auto --maxprocesses 4 \
   --dist worksteal -m "not slow" -k "not other_machines and not pngsuite" \
-  "$root"/tests/{pinned,bitstream,images,recipe,cli,components,network/test_walk.py}
+  "$root"/tests/{pinned,bitstream,images,recipe,cli,components,metrics,network/test_walk.py}

@@ -26,7 +26,9 @@ RECIPES = {
     "timm": "resnet18",
     "descent": "lite-descent",
     "mixture": "lite-mixture",
+    "perceptual": None,
 }
+"""Each plugin, with a recipe that it provides."""
 
 CHECKED_NARROW = ("tcm", "hpcm")
 """These plugins' own tests check them with few channels, because the full size takes minutes."""
@@ -92,9 +94,11 @@ def main(scratch: Path) -> None:
         run(f"test $(lic-zoo list | grep -c lic_zoo_{name}) = 0")
         run(f"pip install {folder}; lic-zoo list | grep lic_zoo_{name}")
         run(f"python -m pytest --quiet -p no:cacheprovider {folder}")
-        if name not in CHECKED_NARROW:
+        if recipe and name not in CHECKED_NARROW:
             run(f"lic-zoo check {recipe}")
-        run(f"python round_trip.py {recipe}")
+        if recipe:
+            run(f"python round_trip.py {recipe}")
+    run("lic-zoo eval photo.png --model lite --metric lpips --out perceptual | grep LPIPS")
     tests = shlex.join(str(ROOT / "tests" / name) for name in CORE_TESTS)
     run(f"OMP_NUM_THREADS=1 python -m pytest --quiet -p no:cacheprovider {PARALLEL} {tests}")
     follow_plugin_guide(scratch, run)
