@@ -14,8 +14,10 @@ from compressai.zoo import bmshj2018_hyperprior
 
 from lic_zoo import evaluate, load_model
 
-baselines = ["bmshj2018-factorized", "bmshj2018-hyperprior", "mbt2018-mean", "cheng2020-anchor"]
-results = evaluate("kodak", {"lite": "lite"}, published=baselines, plot="baselines.png", force=True)
+baselines = ["bmshj2018-factorized", "bmshj2018-hyperprior"]
+baselines += ["mbt2018-mean", "cheng2020-anchor"]
+options = {"plot": "baselines.png", "force": True}
+results = evaluate("kodak", "lite", published=baselines, **options)
 for result in results.bd_rates:
     print(f"{result['curve']} against lite: {result['percent']:+.1f}%")
 
@@ -28,5 +30,6 @@ torch.save(theirs.state_dict(), "theirs.pth")
 ours = load_model("theirs.pth")
 
 x = torch.rand(1, 3, 64, 64)
-print("largest difference:", (ours(x)["x_hat"] - theirs(x)["x_hat"]).abs().max().item())
+difference = ours(x)["x_hat"] - theirs(x)["x_hat"]
+print("largest difference:", difference.abs().max().item())
 print(str(ours).partition("Model(")[0])

@@ -22,7 +22,8 @@ x = torch.from_numpy(image).permute(2, 0, 1)[None] / 255
 model = build_model("mlicv2-small", pretrained=True)
 trace = model.inspect(x, quality=50)
 for number, bits in enumerate(trace.bits.split(trace.slices, dim=1)):
-    print(f"slice {number}: {bits.shape[1]:3} channels, {bits.sum() / 8:6,.0f} bytes")
+    channels, size = bits.shape[1], bits.sum() / 8
+    print(f"slice {number}: {channels:3} channels, {size:6,.0f} bytes")
 print(f"skipped: {trace.skipped.float().mean():.0%} of the elements")
 
 # %%
@@ -36,7 +37,8 @@ panels = {
     "scales": trace.scales[0].log().mean(0),
 }
 figure = Figure((4.6, 5), layout="constrained")
-for axes, (title, panel) in zip(figure.subplots(2, 2).flat, panels.items(), strict=True):
+for number, (title, panel) in enumerate(panels.items(), 1):
+    axes = figure.add_subplot(2, 2, number)
     axes.imshow(panel, cmap="magma")
     axes.set(title=title, xticks=[], yticks=[])
 figure.savefig("inside.jpg", dpi=150)

@@ -14,7 +14,8 @@ from lic_zoo import compare, evaluate, report
 
 models = {"Ours": "lite"}
 evaluate("kodak", models, json="kodak.json", force=True)
-evaluate("pictures", models, codecs=["webp"], crop=256, json="pictures.json", force=True)
+options = {"codecs": ["webp"], "crop": 256, "force": True}
+evaluate("pictures", models, json="pictures.json", **options)
 
 # %%
 # `report` does not run any model, so trying a different anchor or other curves takes only seconds.
@@ -22,7 +23,8 @@ evaluate("pictures", models, codecs=["webp"], crop=256, json="pictures.json", fo
 # so their BD-rates use the second anchor, WebP. A negative BD-rate means fewer bits than the
 # anchor. The figures and the table are written to the folder `out`. The times below were measured
 # with one thread on a busy x86-64 machine.
-made = report(["kodak.json", "pictures.json"], anchor=["VTM", "WebP"], out="out", force=True)
+files = ["kodak.json", "pictures.json"]
+made = report(files, anchor=["VTM", "WebP"], out="out", force=True)
 print(made)
 
 # %%
@@ -39,8 +41,6 @@ figure.savefig("paper.png", dpi=200)
 # `compare` compresses one image to about the same size with each codec, and shows the same crop of
 # each result. The photograph shows Grace Hopper (US Navy, public domain).
 photo = cbook.get_sample_data("grace_hopper.jpg", asfileobj=False)
-codecs = ["avif", "webp", "jpeg"]
-crops = compare(
-    photo, models, bpp=0.25, codecs=codecs, at=(200, 140), out="paper-crops.png", force=True
-)
+options = {"bpp": 0.25, "codecs": ["avif", "webp", "jpeg"], "at": (200, 140)}
+crops = compare(photo, models, out="paper-crops.png", force=True, **options)
 print(crops)
