@@ -233,7 +233,7 @@ def study(
     """
     from lic_zoo._evaluation.results import failed_comparisons
     from lic_zoo._study.study import study
-    from lic_zoo._training.tuning import keep_freed_memory
+    from lic_zoo._training.processes import keep_freed_memory
 
     set_pillow_pixel_limit()
     keep_freed_memory()
