@@ -13,28 +13,31 @@ from torch import profiler
 import lic_zoo
 from lic_zoo._recipe.schema import resolve
 from lic_zoo._training.schedule import read_schedule
+from lic_zoo._training.trainer import _STEPS_BETWEEN_REPORTS
 
-_WARM_UP_STEPS = 3
 _CROP = 256
 _ELIC = "CompressAI's ELIC"
 _FAST = " --amp --compile"
 
 
 def _training_figures(subject, options):
-    """Time some steps, and then profile one more to find how long the device was busy in it."""
+    """Train three groups of steps: to warm up, to be timed, and to be profiled.
+
+    The trainer waits for a GPU, and calls back, only at the end of each group.
+    """
     name, fast, device = subject.removesuffix(_FAST), subject.endswith(_FAST), options.device
     short, is_cuda = device.type == "cpu", device.type == "cuda"
     crop, batch = (64, 2) if short else (_CROP, read_schedule(resolve(name).schedule).batch_size)
-    timed_until, steps = _WARM_UP_STEPS + (2 if short else 10), []
+    group, steps = 2 if short else _STEPS_BETWEEN_REPORTS, []
     kind = "CUDA" if is_cuda else "CPU"
     profile = profiler.profile(activities=[getattr(profiler.ProfilerActivity, kind)])
 
     def on_record(record):
         if record["event"] in ("step", "skipped"):
             steps.append(record)
-            if record["step"] == timed_until:
+            if record["step"] == 2 * group:
                 profile.start()
-            elif record["step"] > timed_until:
+            elif record["step"] == 3 * group:
                 profile.stop()
 
     if is_cuda:
@@ -43,13 +46,13 @@ def _training_figures(subject, options):
         lic_zoo.train(
             narrow(name) if short else name,
             **{"data": images, "out": scratch / "run", "device": device, "callback": on_record},
-            **{"steps": timed_until + 1, "crop": crop, "batch_size": batch, "learning_rate": 1e-5},
+            **{"steps": 3 * group, "crop": crop, "batch_size": batch, "learning_rate": 1e-5},
             **{"lmbda": resolve(name).lmbda or 0.013, "schedule": write_main_stage(name, scratch)},
             **{"amp": fast, "compile": fast},
         )
     costs = profile.key_averages().table(f"self_{kind.lower()}_time_total", row_limit=40)
     (options.folder / f"profile-{subject.replace(' --', '-')}.txt").write_text(costs)
-    timed = steps[_WARM_UP_STEPS:timed_until]
+    timed = steps[group : 2 * group]
     seconds = statistics.mean(batch / record["images_per_second"] for record in timed)
     busy_microseconds = sum(
         event.self_device_time_total if is_cuda else event.self_cpu_time_total
@@ -61,7 +64,7 @@ def _training_figures(subject, options):
         "batch_size": batch,
         "crop": crop,
         "images_per_second": round(batch / seconds, 1),
-        "share_idle": round(max(1 - busy_microseconds / 1e6 / seconds, 0), 3),
+        "share_idle": round(max(1 - busy_microseconds / 1e6 / group / seconds, 0), 3),
         "share_waiting_for_data": round(waited / seconds, 3),
         "peak_gigabytes": round(torch.cuda.max_memory_allocated(device) / 1e9, 1)
         if is_cuda

@@ -62,14 +62,15 @@ def training_folder(side):
 
 
 def stop_and_resume(recipe, **options):
-    """Train, stop at the first logged step, and resume. Return the model and its count of steps."""
-    losses, stopped = [], False
+    """Train, stop after the first step, and resume. Return the model and its count of steps."""
+    losses, stopped = [], 0
 
     def on_record(record):
         if record["event"] == "step":
             losses.append((record["step"], record["loss"]))
-            if len(losses) == 1:
-                signal.raise_signal(signal.SIGTERM)
+        # A GPU's steps are logged later and in groups, so the signal comes before the first step.
+        elif record["event"] == "learning_rates" and not losses:
+            signal.raise_signal(signal.SIGTERM)
 
     try:
         lic_zoo.train(recipe, callback=on_record, **options)
