@@ -46,8 +46,11 @@ _REFINED_ZERO_PROBABILITY = 0.5
 _FIRST_SEED = 1 << 30  # Far from the seeds that a refiner is likely to use for its own noise.
 _METRIC_TILE = 1024
 
-_TOP_FIDELITY, _QUALITY_PER_DOUBLING = 0.5, 4
+_TOP_FIDELITY, _QUALITY_PER_DOUBLING = 0.5, 2.5
 """The weight of MSE at quality 100 for a model of another metric, and how fast it falls below."""
+
+_MSE_SHARE = 1 / 8
+"""Such a model has more MSE by design, so image refiners get only this share of its λ."""
 
 
 Choice = tuple[Latents, Quantization]
@@ -130,15 +133,16 @@ def fit_to_image(
     D is the model's metric. Most metrics other than MSE hardly notice some errors, such as those of
     small coloured text, so they would leave a ceiling on the quality. For them, `fidelity` rises
     steeply over the highest qualities, and is too small to spend bits on PSNR at ordinary ones.
-    The refiners themselves minimise MSE, at the λ that gives about the model's bit rate.
+    The refiners themselves minimise bpp plus a multiple of MSE, which is at least `fidelity`.
     """
     rate = network.rate_settings(quality)
     lmbda, node = float(network.rates.lmbda(rate)), network.resolved.metric_node
-    fidelity = 0.0
-    if quality is not None and node["type"] != "mse":
-        fidelity = _TOP_FIDELITY * 2 ** ((quality - 100) / _QUALITY_PER_DOUBLING)
-    scale = create("metric", node).lmbda_scale
-    for_mse = max(lmbda / scale, fidelity) if scale else fidelity or lmbda
+    fidelity, for_mse = 0.0, lmbda
+    if node["type"] != "mse":
+        if quality is not None:
+            fidelity = _TOP_FIDELITY * 2 ** ((quality - 100) / _QUALITY_PER_DOUBLING)
+        scale = create("metric", node).lmbda_scale
+        for_mse = max(_MSE_SHARE * lmbda / scale, fidelity) if scale else fidelity or lmbda
     original, new_metric = as_array(x, grey), functools.cache(network.new_metric)
 
     def distortion(image: np.ndarray) -> float:

@@ -1,1 +1,0 @@
-from lic_zoo._bitstream.table import TableSet  # noqa: F401  # FORWARD
