@@ -103,8 +103,8 @@ def fit_image_sections(
     build: Build,
     original: np.ndarray,
     decoded: np.ndarray,
-    lmbda: float,
     pays: Callable[[np.ndarray, np.ndarray, float], bool],
+    lmbda: float,
 ) -> Sections:
     """Fit each refiner in turn, and keep a section if `pays(before, after, its bits per pixel)`."""
     sections: Sections = ()

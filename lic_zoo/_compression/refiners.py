@@ -162,7 +162,10 @@ def fit_to_image(
 
     refiners = [(node["type"], create("refiner", node)) for node in nodes]
     decoded = as_array(x_hat, grey)
-    return fit_image_sections(refiners, build_refiner, original, decoded, for_mse, pays)
+    fit = functools.partial(fit_image_sections, refiners, build_refiner, original, decoded, pays)
+    sections = fit(for_mse)
+    # Without the second try, the file's size would jump at the quality where `fidelity` takes over.
+    return fit(fidelity) if not sections and for_mse / 16 < fidelity < for_mse else sections
 
 
 class _RelaxedEstimate(Estimate):

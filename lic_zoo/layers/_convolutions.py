@@ -14,9 +14,9 @@ _LEAST_POSITIONS, _LEAST_MACS = 256, 1 << 23  # Below these, oneDNN's setup outw
 
 def _is_large(x: Tensor, weight: Tensor) -> bool:
     """Return True if oneDNN computes this 1×1 convolution faster than a matrix product does."""
-    if not can_use_float32_kernels(x):
+    if torch.jit.is_tracing() or x.numel() * weight.shape[0] < _LEAST_MACS:
         return False
-    return x.numel() >= max(_LEAST_POSITIONS * x.shape[1], _LEAST_MACS // len(weight))
+    return can_use_float32_kernels(x) and x.numel() >= _LEAST_POSITIONS * x.shape[1]
 
 
 def pointwise(x: Tensor, weight: Tensor, bias: Tensor | None) -> Tensor:
