@@ -17,7 +17,7 @@ from lic_zoo._bitstream.payload import Payload
 from lic_zoo._bitstream.sections import apply_image_sections, open_stream
 from lic_zoo._bitstream.stream import UNDECODABLE
 from lic_zoo._bitstream.table import SCALE_TABLES, Grid, Table, TableSet
-from lic_zoo._utils.rate_setting import rate_setting
+from lic_zoo._utils.limits import rate_setting
 from lic_zoo._utils.tiles import Tiling
 from lic_zoo.components.refiners._sections import (
     CenterBin,
