@@ -36,7 +36,10 @@ CHECKED_NARROW = ("tcm", "hpcm")
 CORE_TESTS = ["checkpoints", "cli", "conformance", "pinned", "recipe", "registry", "test_docs.py"]
 """The tests whose result depends on the packaged files, or on which plugins are installed."""
 
-PARALLEL = "-n auto --maxprocesses 4 --dist worksteal -m 'not slow'"
+SELECTION = "-m 'not slow' -k 'not notebook or perception'"
+"""Only one worked example uses a plugin. `make test` runs the others."""
+
+PARALLEL = "-n auto --maxprocesses 4 --dist worksteal"
 
 ROUND_TRIP = """
 import sys, lic_zoo
@@ -98,9 +101,10 @@ def main(scratch: Path) -> None:
             run(f"lic-zoo check {recipe}")
         if recipe:
             run(f"python round_trip.py {recipe}")
-    run("lic-zoo eval photo.png --model lite --metric lpips --out perceptual | grep LPIPS")
+    run("lic-zoo eval photo.png --model lite --metric lpips | grep LPIPS")
     tests = shlex.join(str(ROOT / "tests" / name) for name in CORE_TESTS)
-    run(f"OMP_NUM_THREADS=1 python -m pytest --quiet -p no:cacheprovider {PARALLEL} {tests}")
+    options = f"--quiet -p no:cacheprovider {PARALLEL} {SELECTION}"
+    run(f"OMP_NUM_THREADS=1 python -m pytest {options} {tests}")
     follow_plugin_guide(scratch, run)
 
 
