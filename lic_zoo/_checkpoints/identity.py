@@ -12,7 +12,7 @@ from torch import Tensor
 from lic_zoo._bitstream.container import IDENTITY_BYTES
 from lic_zoo._recipe.components import READS_RAW, option_defaults
 from lic_zoo._recipe.migration import FROZEN, Defaults
-from lic_zoo._recipe.schema import Recipe, as_node
+from lic_zoo._recipe.schema import Recipe
 from lic_zoo._registry import registry
 
 _NOT_IN_WEIGHTS = ("refiner", "metric", "quantizer")
@@ -27,8 +27,7 @@ def decoding_fields(recipe: Recipe, stored: Defaults) -> list[Any]:
     """
     entropy = recipe.entropy_model
     span = recipe.lmbda if isinstance(recipe.lmbda, tuple) else None
-    distribution = as_node(entropy.distribution)["type"]
-    fields: list[Any] = [span, entropy.slices, entropy.checkerboard, distribution]
+    fields: list[Any] = [span, entropy.slices, entropy.checkerboard, entropy.distribution["type"]]
     for place, kind, node in recipe.nodes():
         if kind in _NOT_IN_WEIGHTS:
             continue

@@ -46,18 +46,16 @@ def coding_tables(model: EntropyModel) -> TableSet:
 
 
 def prior_tables(prior: Prior) -> list[Table]:
-    """Return one table for each channel. Its range covers all but about 2⁻²⁰ of the probability."""
-    cache = _table_cache(prior)
-    if not cache:
-        cache.update(_build_prior_tables(prior))
-    return [cache[channel] for channel in range(len(cache))]
+    """Return one table for each channel. Its range covers all but about 2⁻²⁰ of the probability.
 
-
-def _build_prior_tables(prior: Prior) -> dict[int, Table]:
-    """Evaluate the CDF on a narrow range first, and on wider ones for the channels that need it."""
-    tables: dict[int, Table] = {}
-    remaining = np.arange(prior.median().shape[1])
+    The CDF is evaluated on a narrow range first, and on wider ones for the channels that need it.
+    """
+    tables = _table_cache(prior)
+    channels = range(prior.median().shape[1])
     for reach in _CHANNEL_REACHES:
+        remaining = np.array([channel for channel in channels if channel not in tables])
+        if not len(remaining):
+            break
         edges = np.arange(-reach, reach + 2) - 0.5
         rows = np.asarray(prior.cdf(edges, remaining), np.float64)
         # NaNs from broken weights are ignored here. Coding the latent gives a clearer error.
@@ -71,10 +69,7 @@ def _build_prior_tables(prior: Prior) -> dict[int, Table]:
                 first = min(max(np.count_nonzero(cdf < _CHANNEL_TAIL) - 1, 0), reach)
                 last = max(np.count_nonzero(cdf < 1 - _CHANNEL_TAIL), reach + 1)
                 tables[channel] = from_cdf("channel", int(first) - reach, cdf[first : last + 1])
-        remaining = remaining[[channel not in tables for channel in remaining]]
-        if not len(remaining):
-            break
-    return tables
+    return [tables[channel] for channel in channels]
 
 
 class TableFamily:

@@ -9,7 +9,7 @@ import torch
 from torch import Tensor, nn
 
 from lic_zoo._network.passes import MAX_PASSES, Pass, count_groups, plan_passes
-from lic_zoo._recipe.components import READS_RAW, Node, component_class, create
+from lic_zoo._recipe.components import READS_RAW, component_class, create
 from lic_zoo._recipe.schema import EntropyRecipe
 from lic_zoo.errors import ComponentError, RecipeError
 from lic_zoo.interfaces import (
@@ -288,7 +288,7 @@ def _slice_widths(slices: int | list[float], channels: int) -> tuple[int, ...]:
 
 
 def _create_quantizer(recipe: EntropyRecipe, layout: Layout) -> Quantizer:
-    quantizer = create("quantizer", recipe.quantizer_node, layout)
+    quantizer = create("quantizer", recipe.quantizer, layout)
     parts = quantizer, *vars(quantizer).values()
     modules = nn.ModuleList(part for part in parts if isinstance(part, nn.Module))
     if modules.state_dict() or any(isinstance(part, nn.Parameter) for part in parts):
@@ -320,14 +320,12 @@ class EntropyModel(nn.Module):
         super().__init__()
         self.recipe = recipe
         channels = transform.latent_channels
-        self.hyperprior: Hyperprior | None = self._optional(
-            "hyperprior", recipe.hyperprior, channels
-        )
+        self.hyperprior: Hyperprior | None = self._optional("hyperprior", channels)
         self.priors = nn.ModuleDict()
         if self.hyperprior is not None:
-            self.priors["z"] = create("prior", recipe.prior_node, self.hyperprior.side_channels)
+            self.priors["z"] = create("prior", recipe.prior, self.hyperprior.side_channels)
         if not recipe.parameters:
-            self.priors["y"] = create("prior", recipe.prior_node, channels)
+            self.priors["y"] = create("prior", recipe.prior, channels)
         self.spread = (MeasuredSpread if recipe.spread == "measured" else RankedSpread)(channels)
         self.order: Order = create("order", recipe.order_node)
         if getattr(self.order, "passes", None) not in range(1, MAX_PASSES + 1):
@@ -348,13 +346,14 @@ class EntropyModel(nn.Module):
             self._check_serial()
         self._plans: dict[tuple[Any, ...], list[Pass]] = {}
 
-    def _optional(self, kind: str, node: Node | None, *widths: object) -> Any:
+    def _optional(self, kind: str, *widths: object) -> Any:
         """Build a component from its entry in the recipe, or return None if there is no entry."""
+        node = getattr(self.recipe, kind)
         return None if node is None else create(kind, node, *widths)
 
     def _build_contexts(self) -> None:
         recipe, layout = self.recipe, self.layout
-        self.embedding: Embedding | None = self._optional("embedding", recipe.embedding, layout)
+        self.embedding: Embedding | None = self._optional("embedding", layout)
         if self.embedding is not None:
             slices = tuple(self.embedding.width(index) for index in range(len(layout.slices)))
             self.embedded_layout = replace(layout, slices=slices, smooth_channels=0)
@@ -368,12 +367,10 @@ class EntropyModel(nn.Module):
             tuple(sum(self.context_widths(index, p).values()) for p in range(layout.passes))
             for index in range(len(layout.slices))
         )
-        self.head: Parameters | None = self._optional(
-            "parameters", recipe.parameters, layout, widths
-        )
-        self.residual: Residual | None = self._optional("residual", recipe.residual, layout, widths)
-        self.skip: Skip | None = self._optional("skip", recipe.skip, layout)
-        self.distribution: Distribution = create("distribution", recipe.distribution_node)
+        self.head: Parameters | None = self._optional("parameters", layout, widths)
+        self.residual: Residual | None = self._optional("residual", layout, widths)
+        self.skip: Skip | None = self._optional("skip", layout)
+        self.distribution: Distribution = create("distribution", recipe.distribution)
         grids = _check_grids(self.distribution)
         self.extra = ExtraParameters(layout, widths, grids) if grids and self.head else None
         self.quantizer: Quantizer = _create_quantizer(recipe, layout)

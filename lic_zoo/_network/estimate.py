@@ -32,15 +32,17 @@ class Estimate:
     `latent_likelihood` to change the values at which the likelihood is evaluated.
 
     Attributes:
+        noise_draws: The number of samples of uniform noise over which `noisy_likelihood` averages.
         passes: The prediction and the symbols of each pass so far, in coding order.
         trellis: The settings of trellis-coded quantization, or None if it was not used.
     """
 
     trellis: Trellis | None = None
 
-    def __init__(self, model: EntropyModel, latents: Latents) -> None:
+    def __init__(self, model: EntropyModel, latents: Latents, noise_draws: int = 1) -> None:
         self.model = model
         self.latents = latents
+        self.noise_draws = noise_draws
         # Split y once. If each pass indexed y instead, the backward pass would allocate a gradient
         # as large as the whole of y for each of them.
         parts = latents.y.permute(0, 2, 3, 1).split(model.layout.slices, dim=3)
@@ -89,6 +91,26 @@ class Estimate:
         """Return the likelihood of each element of the latent `y` or `z`."""
         return likelihood_of(self.symbols(latent))
 
+    def noisy_likelihood(
+        self, latent: str, likelihood_of: LikelihoodFunction, offsets: Tensor
+    ) -> Tensor:
+        """Return the geometric mean of the likelihood over samples of uniform noise.
+
+        The geometric mean corresponds to the average number of bits. The samples are stratified and
+        antithetic: each lies in its own part of the interval from −½ to ½, and every second sample
+        is mirrored. This gives a much lower variance than independent samples would.
+        """
+        uniform, draws = torch.rand_like(offsets), self.noise_draws
+        samples = [(part + (1 - uniform if part % 2 else uniform)) / draws for part in range(draws)]
+        noisy = [self.model.quantizer.relax_for_rate(offsets, sample - 0.5) for sample in samples]
+        if draws == 1:
+            return likelihood_of(noisy[0])
+        if latent in self.model.priors:  # A prior is the same for all images, so one call will do.
+            likelihoods = likelihood_of(torch.cat(noisy)).unflatten(0, (draws, -1))
+        else:
+            likelihoods = torch.stack([likelihood_of(values) for values in noisy])
+        return likelihoods.log().mean(0).exp()
+
     def gather(self, latent: str, part: Callable[[Prediction, Tensor], Tensor | None]) -> Tensor:
         """Assemble a tensor with the shape of a whole latent from values for each pass.
 
@@ -114,10 +136,8 @@ class Estimate:
         if latent in self.model.priors:
             prior = self.model.prior(latent)
             return lambda offsets: lower_bound(prior.likelihood(offsets), _MIN_LIKELIHOOD)
-        count = len(self.model.distribution.extra)
-        return self.conditional_likelihood(
-            self.scales(), [self._extra(number) for number in range(count)]
-        )
+        extra = [self._extra(number) for number in range(len(self.model.distribution.extra))]
+        return self.conditional_likelihood(self.scales(), extra)
 
     def conditional_likelihood(self, scale: Tensor, extra: Sequence[Tensor]) -> LikelihoodFunction:
         """Return the likelihood under the model's `Distribution` with these parameters.
@@ -196,14 +216,10 @@ def assemble(parts: list[tuple[Prediction, Tensor]]) -> Tensor:
 
 
 class TrainingEstimate(Estimate):
-    """The usual `Step` for training, which uses the quantizer's `relax` and `relax_for_rate`.
-
-    The rate is averaged over `noise_draws` samples of uniform noise.
-    """
+    """The usual `Step` for training, which uses the quantizer's `relax` and `relax_for_rate`."""
 
     def __init__(self, model: EntropyModel, latents: Latents, noise_draws: int = 1) -> None:
-        super().__init__(model, latents)
-        self._draws = noise_draws
+        super().__init__(model, latents, noise_draws)
         self._unrounded: list[tuple[Prediction, Tensor]] = []
 
     def relaxed_y(self) -> Tensor:
@@ -216,7 +232,7 @@ class TrainingEstimate(Estimate):
 
     def latent_likelihood(self, latent: str, likelihood_of: LikelihoodFunction) -> Tensor:
         offsets = assemble([(p, values) for p, values in self._unrounded if p.latent == latent])
-        return _noisy_likelihood(self.model, latent, likelihood_of, offsets, self._draws)
+        return self.noisy_likelihood(latent, likelihood_of, offsets)
 
 
 class SymbolsEstimate(Estimate):
@@ -227,36 +243,10 @@ class SymbolsEstimate(Estimate):
     save.
     """
 
-    def __init__(self, model: EntropyModel, latents: Latents, noise_draws: int = 1) -> None:
-        super().__init__(model, latents)
-        self._draws = noise_draws
-
     def latent_likelihood(self, latent: str, likelihood_of: LikelihoodFunction) -> Tensor:
         if latent == "z":
-            symbols = self.symbols("z")
-            return _noisy_likelihood(self.model, latent, likelihood_of, symbols, self._draws)
+            return self.noisy_likelihood(latent, likelihood_of, self.symbols("z"))
         return super().latent_likelihood(latent, likelihood_of)
-
-
-def _noisy_likelihood(
-    model: EntropyModel, latent: str, likelihood_of: LikelihoodFunction, offsets: Tensor, draws: int
-) -> Tensor:
-    """Return the geometric mean of the likelihood over `draws` samples of uniform noise.
-
-    The geometric mean corresponds to the average number of bits. The samples are stratified and
-    antithetic: each lies in its own part of the interval from −½ to ½, and every second sample is
-    mirrored. This gives a much lower variance than independent samples would.
-    """
-    uniform = torch.rand_like(offsets)
-    samples = [(part + (1 - uniform if part % 2 else uniform)) / draws for part in range(draws)]
-    noisy = [model.quantizer.relax_for_rate(offsets, sample - 0.5) for sample in samples]
-    if draws == 1:
-        return likelihood_of(noisy[0])
-    if latent in model.priors:  # A prior has no per-image parameters, so one call takes all draws.
-        likelihoods = likelihood_of(torch.cat(noisy)).unflatten(0, (draws, -1))
-    else:
-        likelihoods = torch.stack([likelihood_of(values) for values in noisy])
-    return likelihoods.log().mean(0).exp()
 
 
 def bits(likelihoods: Mapping[str, Tensor]) -> Tensor:

@@ -25,7 +25,7 @@ from lic_zoo._utils.integers import divide_up, round_up
 from lic_zoo._utils.limits import DEFAULT_QUALITY, check_quality, rate_setting
 from lic_zoo._utils.tiles import Tiling
 from lic_zoo.errors import LicError, RecipeError, UsageError
-from lic_zoo.interfaces import Hyperprior, Latents, Metric, Order, Transform
+from lic_zoo.interfaces import Latents, Metric, Transform
 from lic_zoo.layers import full_precision
 
 Quality = float | Sequence[float] | Tensor | None
@@ -91,16 +91,7 @@ class Rates:
 
 
 class Geometry(Tiling):
-    """A `Tiling` that is derived from the strides and size multiples of a network's components."""
-
-    @classmethod
-    def of(cls, transform: Transform, hyperprior: Hyperprior | None, order: Order) -> "Geometry":
-        stride = transform.stride
-        entropy = math.lcm(hyperprior.multiple, hyperprior.stride) if hyperprior else 1
-        entropy = math.lcm(entropy, order.multiple)
-        multiple = math.lcm(transform.multiple, stride) // stride
-        halo = round_up(divide_up(transform.halo or 0, stride), multiple)
-        return cls(stride, multiple, entropy, halo)
+    """A `Tiling` that also pads tensors."""
 
     def pad(self, x: Tensor) -> Tensor:
         """Pad a batch of images to the next size that the network accepts."""
@@ -190,7 +181,13 @@ class Network(nn.Module):
 
     @property
     def geometry(self) -> Geometry:
-        return Geometry.of(self.transform, self.entropy_model.hyperprior, self.entropy_model.order)
+        """The sizes that follow from the strides and the size multiples of the components."""
+        transform, hyperprior = self.transform, self.entropy_model.hyperprior
+        side = (hyperprior.multiple, hyperprior.stride) if hyperprior else ()
+        entropy = math.lcm(self.entropy_model.order.multiple, *side)
+        multiple = math.lcm(transform.multiple, transform.stride) // transform.stride
+        halo = round_up(divide_up(transform.halo or 0, transform.stride), multiple)
+        return Geometry(transform.stride, multiple, entropy, halo)
 
     def any_weight(self) -> Tensor:
         """Return a tensor that has the device and the dtype of the weights."""
@@ -214,7 +211,7 @@ class Network(nn.Module):
 
     def new_metric(self) -> Metric:
         """Build the recipe's distortion metric, frozen. It is not a submodule of the network."""
-        metric: Metric = create("metric", self.resolved.metric_node)
+        metric: Metric = create("metric", self.resolved.metric)
         metric.prepare(download=not self.provenance.metric_is_stored)
         return metric.to(self.any_weight().device).eval().requires_grad_(False)
 

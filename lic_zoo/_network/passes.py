@@ -4,8 +4,9 @@ A `Pass` says which elements are coded, and a `Prediction` adds their distributi
 knows at that point is in the `View`.
 """
 
+from collections.abc import Callable
 from dataclasses import dataclass, field, replace
-from typing import Any, NamedTuple, Protocol
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
@@ -91,17 +92,12 @@ class Prediction(Pass):
         return replace(self, view=view, features=None)
 
 
-class Step(Protocol):
-    """Returns the symbols of a pass, by quantizing the latent or by reading the bitstream.
+Step = Callable[[Prediction], Tensor]
+"""Returns the symbols of a pass, by quantizing the latent or by reading the bitstream.
 
-    The step is the only part of the coding loop that has access to y or to the bitstream.
-    """
-
-    def __call__(self, prediction: Prediction, /) -> Tensor:
-        """Return symbols shaped like `prediction.mean`.
-
-        They are 0 wherever the mask is 0, and also at skipped elements if skipping is lossy.
-        """
+The symbols are shaped like `prediction.mean`. They are 0 wherever the mask is 0, and also at
+skipped elements if skipping is lossy. No other part of the coding loop sees y or the bitstream.
+"""
 
 
 @dataclass(frozen=True)

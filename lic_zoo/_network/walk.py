@@ -199,7 +199,7 @@ def absorb(
     if model.embedding is not None and not is_last:  # No context runs after the very last pass.
         features = model.embedding(view)
         if not ends_slice:
-            decoded = torch.maximum(*prediction.for_embedding.values())
+            decoded = prediction.for_embedding["known"].maximum(prediction.for_embedding["mask"])
             features = features * decoded.to(features.dtype)
         view.scratch[_EMBEDDED] = *view.scratch.get(_EMBEDDED, ())[: view.index], features
     return view

@@ -21,6 +21,7 @@ from lic_zoo.errors import LicWarning, RecipeError
 MAX_BYTES = 64 * 1024
 MAX_DEPTH = 16
 MAX_VALUES = 4096
+_TOO_DEEP = f"nested deeper than the limit of {MAX_DEPTH} levels"
 
 Tree = dict[str, Any]
 """The fields of a YAML file, or of several that have been merged, before validation."""
@@ -33,24 +34,13 @@ class Mapping(dict[Any, Any]):
 
 
 class _Loader(yaml.composer.Composer, yaml.CSafeLoader):
-    """libyaml's parser with PyYAML's Python composer, which lets us limit the nesting depth."""
+    """libyaml's parser with PyYAML's Python composer, since deep nesting crashes the C one."""
 
-    depth = 0
     text_keys = False
 
     def __init__(self, raw: bytes) -> None:
         yaml.CSafeLoader.__init__(self, raw)
         yaml.composer.Composer.__init__(self)
-
-    def compose_node(self, parent: Any, index: Any) -> Any:
-        self.depth += 1
-        if self.depth > MAX_DEPTH:
-            problem = f"nested deeper than the limit of {MAX_DEPTH} levels"
-            event: Any = self.peek_event()
-            raise yaml.MarkedYAMLError(problem=problem, problem_mark=event.start_mark)
-        node = super().compose_node(parent, index)
-        self.depth -= 1
-        return node
 
     def mapping(self, node: yaml.MappingNode) -> Mapping:
         result = Mapping()
@@ -98,7 +88,7 @@ def check_plain(data: Any, source: str) -> None:
             return
         value, depth = pending.pop()
         if depth > MAX_DEPTH:
-            raise RecipeError(f"{source}: nested deeper than the limit of {MAX_DEPTH} levels.")
+            raise RecipeError(f"{source}: {_TOO_DEEP}.")
         if isinstance(value, dict):
             pending += [(item, depth + 1) for pair in value.items() for item in pair]
         elif isinstance(value, list | tuple):
@@ -127,8 +117,9 @@ def parse_yaml(raw: bytes, source: str, text_keys: bool = False) -> Any:
         tab = b"".join(raw.splitlines()[line - 1 : line]).lstrip(b" ").startswith(b"\t")
         problem = "YAML does not allow a tab here. Use spaces" if tab else cause.problem
         raise RecipeError(f"{source}, line {line}: {problem}.") from None
-    except Exception as cause:
-        # PyYAML raises various built-in errors for unusual tags and numbers.
+    except RecursionError:
+        raise RecipeError(f"{source}: {_TOO_DEEP}.") from None
+    except Exception as cause:  # PyYAML raises various built-in errors for unusual tags.
         raise RecipeError(f"{source}: not valid YAML: {cause}") from None
     check_plain(data, source)
     return data

@@ -3,7 +3,7 @@
 from collections.abc import Iterable, Iterator, Mapping
 from typing import Annotated, Any, Literal
 
-from pydantic import ConfigDict, Field, field_validator
+from pydantic import BeforeValidator, ConfigDict, Field, PlainSerializer, field_validator
 
 from lic_zoo._recipe.catalog import as_yaml
 from lic_zoo._recipe.components import (
@@ -27,12 +27,26 @@ Proportions = Annotated[list[Positive], Field(min_length=1, max_length=64)]
 _VIEWERS = ("embedding", "context", "wrapper", "parameters", "residual", "skip")
 """The kinds of component with weights that receive a `View`."""
 
-Named = Node | str
-"""A node, or just the name of a component that is used with its default options."""
 
-
-def as_node(value: Named) -> Node:
+def _as_node(value: Any) -> Any:
     return {"type": value} if isinstance(value, str) else value
+
+
+def _shortest(node: Node) -> Node | str:
+    return node["type"] if node.keys() == {"type"} else node
+
+
+def _without_removed(labelled: Any) -> Any:
+    if isinstance(labelled, dict):
+        return {label: node for label, node in labelled.items() if node is not None}
+    return {} if labelled is None else labelled
+
+
+Named = Annotated[Node, BeforeValidator(_as_node)]
+"""A node that may be given as just the name of a component, to use its default options."""
+
+Short = Annotated[Named, PlainSerializer(_shortest)]
+"""A node that is also saved as just the name, if the component has no options."""
 
 
 class LossRecipe(Fields):
@@ -46,7 +60,7 @@ class LossRecipe(Fields):
     @property
     def kind(self) -> str:
         name = self.type.strip().lower()
-        is_metric = name in set(registry.list_components("metric"))
+        is_metric = name in registry.list_components("metric")
         return "metric" if is_metric and name not in registry.list_components("loss") else "loss"
 
     @property
@@ -57,6 +71,7 @@ class LossRecipe(Fields):
 class EntropyRecipe(Fields):
     """The `entropy_model` section of a recipe."""
 
+    model_config = ConfigDict(validate_default=True)
     shorthands = ("extends",)
 
     hyperprior: Node | None = Field(
@@ -64,7 +79,7 @@ class EntropyRecipe(Fields):
         description="The hyperprior, which codes the side latent z and computes features from it. "
         "`null` means that the model has no z.",
     )
-    prior: Named = Field(
+    prior: Short = Field(
         "factorized",
         description="The learned distribution of z. In a model without `parameters`, it is also "
         "the distribution of y.",
@@ -76,7 +91,7 @@ class EntropyRecipe(Fields):
         "slice takes any remaining channels.",
     )
     checkerboard: bool = Field(False, description="`true` is short for `order: checkerboard`.")
-    order: Named | None = Field(
+    order: Short | None = Field(
         None,
         description="The coding order, which divides each slice into passes. `null` means "
         "`checkerboard` if that field is `true`, and otherwise `single`, which is one pass.",
@@ -86,9 +101,9 @@ class EntropyRecipe(Fields):
         description="How the typical magnitude of each latent channel, `view.spreads`, is "
         "obtained. `measured` estimates it from the first training batches, and works with any "
         "transform. `ranked` is a fixed formula that only suits a transform with "
-        "`ranked_channels`, such as `lapped`. `null` means `measured` if the transform has no "
-        "`ranked_channels` and a component `reads_spreads`, and otherwise `ranked`. A saved recipe "
-        "holds the choice.",
+        "`ranked_channels`, such as `lapped`. `null` means `ranked` for such a transform, and "
+        "`measured` for any other, as soon as a component `reads_spreads`. A saved recipe holds "
+        "the choice.",
     )
     measured_by_default: bool = Field(
         False,
@@ -100,7 +115,7 @@ class EntropyRecipe(Fields):
         description="A network that turns each decoded slice into features, for the context models "
         "whose `reads_raw_slices` is false. With `null`, they all read the decoded values.",
     )
-    contexts: dict[Label, Node] = Field(
+    contexts: Annotated[dict[Label, Node], BeforeValidator(_without_removed)] = Field(
         {},
         description="The context models, each under a label of your choice. Their features are "
         "concatenated in this order. Setting a label to `null` removes an inherited context model, "
@@ -133,7 +148,7 @@ class EntropyRecipe(Fields):
         "as 0. With `lossless`, the file lists it as an exception at a cost of about 17 bits, "
         "which suits a skip component that is seldom wrong.",
     )
-    distribution: Named = Field(
+    distribution: Short = Field(
         "gaussian",
         description="The conditional distribution of each element of y, given its predicted mean "
         "and scale.",
@@ -151,33 +166,19 @@ class EntropyRecipe(Fields):
         "encoder uses this field.",
     )
 
-    @field_validator("contexts", mode="before")
-    @classmethod
-    def _drop_removed(cls, contexts: Any) -> Any:
-        if isinstance(contexts, dict):
-            return {label: node for label, node in contexts.items() if node is not None}
-        return {} if contexts is None else contexts
-
     @property
     def order_node(self) -> Node:
-        return as_node(self.order or ("checkerboard" if self.checkerboard else "single"))
+        return self.order or {"type": "checkerboard" if self.checkerboard else "single"}
 
-    @property
-    def distribution_node(self) -> Node:
-        return as_node(self.distribution)
-
-    @property
-    def prior_node(self) -> Node:
-        return as_node(self.prior)
-
-    @property
-    def quantizer_node(self) -> Node:
-        return as_node(self.quantizer)
+    distribution_node = property(lambda self: self.distribution)  # FORWARD
+    prior_node = property(lambda self: self.prior)  # FORWARD
+    quantizer_node = property(lambda self: self.quantizer)  # FORWARD
 
 
 class Recipe(Fields):
     """The top level of a recipe."""
 
+    model_config = ConfigDict(validate_default=True)
     shorthands = ("extends",)
 
     description: str = Field(
@@ -192,7 +193,7 @@ class Recipe(Fields):
         description="The name of an entropy model, or a mapping of the entropy model's fields. The "
         "mapping may start from a named entropy model with `extends`."
     )
-    refiners: list[Node] = Field(
+    refiners: list[Named] = Field(
         [],
         max_length=16,
         description="The refiners, in order, each as a name or a mapping. A refiner is an "
@@ -211,8 +212,8 @@ class Recipe(Fields):
         "before the networks receive it. A warm start from a variable-rate model sets it, so that "
         "the new model starts at the source model's rate for the same λ. `null` means 0.",
     )
-    metric: Named = Field("mse", description="The distortion metric in the loss.")
-    losses: dict[Label, LossRecipe] = Field(
+    metric: Short = Field("mse", description="The distortion metric in the loss.")
+    losses: Annotated[dict[Label, LossRecipe], BeforeValidator(_without_removed)] = Field(
         {},
         description="Further terms of the training loss, each under a label of your choice. A term "
         "is a loss or a metric, and may have a `weight`, which is 1 by default. Setting a label to "
@@ -224,24 +225,10 @@ class Recipe(Fields):
         "starts from the folder of the recipe that is being trained.",
     )
 
-    @field_validator("description", mode="before")
+    @field_validator("description", "refiners", mode="before")
     @classmethod
-    def _blank(cls, description: Any) -> Any:
-        return "" if description is None else description
-
-    @field_validator("refiners", mode="before")
-    @classmethod
-    def _names_as_nodes(cls, refiners: Any) -> Any:
-        if isinstance(refiners, list | tuple):
-            return [{"type": node} if isinstance(node, str) else node for node in refiners]
-        return [] if refiners is None else refiners
-
-    @field_validator("losses", mode="before")
-    @classmethod
-    def _drop_removed(cls, losses: Any) -> Any:
-        if isinstance(losses, dict):
-            return {label: as_node(node) for label, node in losses.items() if node is not None}
-        return {} if losses is None else losses
+    def _null_is_empty(cls, value: Any, info: Any) -> Any:
+        return cls.model_fields[info.field_name].default if value is None else value
 
     @field_validator("lmbda")
     @classmethod
@@ -252,9 +239,7 @@ class Recipe(Fields):
             )
         return lmbda
 
-    @property
-    def metric_node(self) -> Node:
-        return as_node(self.metric)
+    metric_node = property(lambda self: self.metric)  # FORWARD
 
     def nodes(self) -> Iterator[tuple[str, str, Node]]:
         """Yield the dotted path, the kind and the node of every component, except the losses."""
@@ -267,10 +252,9 @@ class Recipe(Fields):
             if node.get("wrapper") is not None:
                 yield f"entropy_model.contexts.{label}.wrapper", "wrapper", node["wrapper"]
         yield "entropy_model.order", "order", self.entropy_model.order_node
-        yield "entropy_model.distribution", "distribution", self.entropy_model.distribution_node
-        yield "entropy_model.prior", "prior", self.entropy_model.prior_node
-        yield "entropy_model.quantizer", "quantizer", self.entropy_model.quantizer_node
-        yield "metric", "metric", self.metric_node
+        for kind in ("distribution", "prior", "quantizer"):
+            yield f"entropy_model.{kind}", kind, getattr(self.entropy_model, kind)
+        yield "metric", "metric", self.metric
         for index, node in enumerate(self.refiners):
             yield f"refiners.{index}", "refiner", node
 
@@ -286,7 +270,7 @@ def _resolve_node(source: str, place: str, kind: str, node: Any) -> None:
     options = validate(options_schema(entry), options_of(kind, node), source, place)
     others = {key: node[key] for key in CONTEXT_KEYS if node.get(key) is not None}
     node.clear()
-    node.update(type=entry.name, **options.model_dump(mode="json"), **others)
+    node.update({"type": entry.name, **options.model_dump(mode="json"), **others})
 
 
 def _reads_spreads(kind: str, node: Node) -> bool:
@@ -296,18 +280,22 @@ def _reads_spreads(kind: str, node: Node) -> bool:
     return bool(node[declared] if isinstance(declared, str) else declared)
 
 
-def _default_spread(recipe: Recipe) -> Literal["ranked", "measured"]:
+def _default_spread(recipe: Recipe) -> Literal["ranked", "measured"] | None:
+    """Return the spread that suits the components, or None while there is nothing to choose."""
     if component_class("transform", recipe.transform).ranked_channels:
         return "ranked"
     viewers = (_reads_spreads(kind, node) for _, kind, node in recipe.nodes() if kind in _VIEWERS)
-    return "measured" if any(viewers) else "ranked"
+    return "measured" if any(viewers) else None
 
 
 def _record_choices(recipe: Recipe, source: str) -> None:
     """Write the choices that follow from the components' classes into the recipe."""
     entropy = recipe.entropy_model
     by_default = entropy.spread is None or entropy.measured_by_default
-    entropy.spread = entropy.spread or _default_spread(recipe)
+    default = _default_spread(recipe)
+    # An unread `ranked` is dropped, or it would be forced on a component that is added later.
+    if entropy.spread is None or (entropy.spread == "ranked" and default is None):
+        entropy.spread = default
     entropy.measured_by_default = by_default and entropy.spread == "measured"
     for label, node in entropy.contexts.items():
         raw = node.pop(READS_RAW, component_class("context", node).reads_raw_slices)
@@ -320,31 +308,21 @@ def _record_choices(recipe: Recipe, source: str) -> None:
             node[READS_RAW] = raw
 
 
-def _shortest(node: Node) -> Named:
-    return node["type"] if len(node) == 1 else node
-
-
 def check(tree: Any, source: str) -> Recipe:
     """Validate a merged mapping, and return it as a `Recipe` with every option filled in."""
     recipe = validate(Recipe, tree, source).model_copy(deep=True)
     entropy = recipe.entropy_model
     entropy.order = entropy.order_node
-    entropy.distribution = entropy.distribution_node
-    entropy.prior = entropy.prior_node
-    entropy.quantizer = {"type": "rounding"} | entropy.quantizer_node
-    recipe.metric = recipe.metric_node
+    entropy.quantizer = {"type": "rounding"} | entropy.quantizer
     for place, kind, node in recipe.nodes():
         _resolve_node(source, place, kind, node)
     for label, loss in recipe.losses.items():
         _resolve_node(source, f"losses.{label}", loss.kind, node := loss.node)
         recipe.losses[label] = LossRecipe(**node, weight=loss.weight)
-    # Always write these fields in their shortest form, because the model's identity hashes them.
+    # These two orders have one spelling, because the model's identity hashes both fields.
     entropy.checkerboard = entropy.order == {"type": "checkerboard"}
-    has_short_form = entropy.checkerboard or entropy.order == {"type": "single"}
-    entropy.order = None if has_short_form else _shortest(entropy.order)
-    entropy.distribution = _shortest(entropy.distribution)
-    entropy.prior = _shortest(entropy.prior)
-    recipe.metric = _shortest(recipe.metric)
+    if entropy.checkerboard or entropy.order == {"type": "single"}:
+        entropy.order = None
     predicting = entropy.hyperprior or entropy.contexts or entropy.skip
     if predicting and not entropy.parameters:
         raise RecipeError(
@@ -377,16 +355,12 @@ def brief(recipe: Recipe) -> dict[str, Any]:
     entropy = recipe.entropy_model
     if entropy.measured_by_default or entropy.spread == _default_spread(recipe) == "ranked":
         entropy.spread, entropy.measured_by_default = None, False
-    for _, kind, node in list(recipe.nodes()):
-        if len(node) > 1:
-            kept = {"type", "wrapper", *changed_options(kind, node)}
-            if (
-                READS_RAW in node
-                and node[READS_RAW] != component_class(kind, node).reads_raw_slices
-            ):
-                kept.add(READS_RAW)
-            for name in node.keys() - kept:
-                del node[name]
+    for node in entropy.contexts.values():
+        if node.get(READS_RAW) == component_class("context", node).reads_raw_slices:
+            del node[READS_RAW]
+    for _, kind, node in recipe.nodes():
+        for name in options_of(kind, node).keys() - changed_options(kind, node).keys():
+            del node[name]
     tree = recipe.model_dump(mode="json")
     for fields, schema in ((tree["entropy_model"], EntropyRecipe), (tree, Recipe)):
         for name, field in schema.model_fields.items():
@@ -397,9 +371,7 @@ def brief(recipe: Recipe) -> dict[str, Any]:
 
 def _collapse_names(value: Any) -> Any:
     if isinstance(value, dict):
-        if value.keys() == {"type"}:
-            return value["type"]
-        return {key: _collapse_names(item) for key, item in value.items()}
+        return _shortest({key: _collapse_names(item) for key, item in value.items()})
     return [_collapse_names(item) for item in value] if isinstance(value, list) else value
 
 

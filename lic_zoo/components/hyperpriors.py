@@ -178,16 +178,13 @@ class StridedHyperprior(Hyperprior):
         self._means = means
         self.side_channels = n
         self.feature_channels = 2 * m if means else m
-        activation = nn.LeakyReLU if means else nn.ReLU
+        activation: Activation = "leaky_relu" if means else "relu"
         first, second = (m, m * 3 // 2) if means else (n, n)
-        self.analysis = nn.Sequential(
-            conv(m, n, 3), activation(), conv(n, n, 5, 2), activation(), conv(n, n, 5, 2)
-        )
-        self.synthesis = nn.Sequential(
+        self.analysis = _chain(activation, conv(m, n, 3), conv(n, n, 5, 2), conv(n, n, 5, 2))
+        self.synthesis = _chain(
+            activation,
             transposed(n, first),
-            activation(),
             transposed(first, second),
-            activation(),
             conv(second, self.feature_channels, 3),
         )
 

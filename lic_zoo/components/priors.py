@@ -37,16 +37,15 @@ class FactorizedPrior(Prior):
 
     def __init__(self, channels: int) -> None:
         super().__init__()
-        init_scale = _INIT_SCALE
         sizes = list(pairwise((1, 3, 3, 3, 3, 1)))
-        gain = init_scale ** (-1 / len(sizes))
+        gain = _INIT_SCALE ** (-1 / len(sizes))
         self.matrices = nn.ParameterList(
             torch.full((channels, b, a), math.log(math.expm1(gain / b))) for a, b in sizes
         )
         self.biases = nn.ParameterList(torch.rand(channels, b, 1) - 0.5 for _, b in sizes)
         self.factors = nn.ParameterList(torch.zeros(channels, b, 1) for _, b in sizes[:-1])
         self.quantiles = nn.Parameter(
-            torch.tensor([-init_scale, 0.0, init_scale]).repeat(channels, 1, 1)
+            torch.tensor([-_INIT_SCALE, 0.0, _INIT_SCALE]).repeat(channels, 1, 1)
         )
 
     def median(self) -> Tensor:

@@ -72,11 +72,9 @@ class View:
     `Embedding` receive the view from after the pass, so their `anchors` and `anchor_symbols`
     include the elements of this pass.
 
-    If the model has an `Embedding`, a context that sets `reads_raw_slices = False` finds the
-    embedding's features in `slices` and `anchors`, in place of the values of ŷ. `symbols` and
-    `anchor_symbols` always hold symbols.
-
-    In the shapes, Cᵢ is the channel count of slice i, and H and W are the height and width of y.
+    For a context that sets `reads_raw_slices = False`, `slices` and `anchors` hold the features of
+    the model's `Embedding`, if it has one. In the shapes, Cᵢ is the channel count of slice i, and H
+    and W are the height and width of y.
 
     Attributes:
         index: The index i of the current slice, counted from 0.

@@ -85,7 +85,7 @@ def test_the_input_of_a_context_must_be_possible():
     ("cls", "spread"),
     [
         (Plain, "measured"),
-        (Embedded, "ranked"),
+        (Embedded, None),
         (WithHelper, "measured"),
         (type("Extended", (ChannelContext,), {}), "measured"),
     ],
@@ -94,6 +94,14 @@ def test_spreads_are_measured_unless_every_class_declines_them(cls, spread):
     model = with_context("mlic", cls)
     assert model.recipe["entropy_model"]["spread"] == spread
     assert ("entropy_model.spread.mean" in model.state_dict()) == (spread == "measured")
+
+
+def test_a_context_added_to_a_saved_recipe_gets_measured_spreads(tmp_path):
+    lic_zoo.build_model(narrow("mbt2018-mean")).save(tmp_path / "saved")
+    saved = lic_zoo.load_model(tmp_path / "saved")
+    assert "entropy_model.spread.mean" not in saved.state_dict()
+    grafted = lic_zoo.build_model(saved.recipe, {OWN: "recurrent"}, warm_start=saved)
+    assert "entropy_model.spread.mean" in grafted.state_dict()
 
 
 @torch.no_grad()

@@ -131,6 +131,7 @@ def test_recipes_as_people_save_them(saved, content):
         (CLEAN.encode("utf-16-le"), "Save it as UTF-8"),
         (b"# caf\xe9\nextends: lite", "line 1: not UTF-8"),
         ("a: " + "[" * 100 + "]" * 100, "limit of 16 levels"),
+        pytest.param("a: " + "[" * 30000 + "]" * 30000, "limit of 16 levels", id="very deep"),
         ("#" * 70_000, "limit of 64 KiB"),
         (
             "a0: &a0 [1]\n"

@@ -71,10 +71,11 @@ def test_a_broken_package_harms_only_its_own_names(tmp_path):
     (tmp_path / "faulty/recipes").mkdir(parents=True)
     (tmp_path / "faulty/__init__.py").write_text("import no_such_library")
     (tmp_path / "faulty/recipes/theirs.yaml").write_text("extends: lite")
-    (tmp_path / "faulty-1.0.dist-info").mkdir()
-    (tmp_path / "faulty-1.0.dist-info/entry_points.txt").write_text(
+    package(
+        tmp_path,
+        "faulty",
         "[lic_zoo.context]\nbad = faulty:Bad\nchannel = faulty:Twin\n"
-        "[lic_zoo.recipes]\nfaulty = faulty.recipes\n"
+        "[lic_zoo.recipes]\nfaulty = faulty.recipes\n",
     )
     script = """
 import lic_zoo
@@ -140,6 +141,17 @@ def test_a_stranger_with_a_duplicated_entry_point_hides_no_plugin(tmp_path):
     result = run_python("-m", "lic_zoo", "list", env={"PYTHONPATH": path})
     assert "context:theirs" in result.stdout
     assert not result.stderr
+
+
+def test_a_damaged_or_shadowed_package_hides_no_plugin(monkeypatch, tmp_path):
+    package(tmp_path / "a", "damaged", "[console_scripts]\nno equals sign\n")
+    package(tmp_path / "b", "my-plugin", "[lic_zoo.context]\nTheirs = plugin:New\n")
+    package(tmp_path / "c", "my_plugin", "[lic_zoo.context]\ntheirs = plugin:Old\n")
+    with monkeypatch.context() as patch, pytest.warns(lic_zoo.LicWarning, match="in damaged"):
+        patch.setattr(sys, "path", [*(str(tmp_path / name) for name in "abc"), *sys.path])
+        found = discovery.entry_points.__wrapped__()
+    theirs = [point for point in found if point.name == "theirs"]
+    assert theirs == [("context", "theirs", "plugin:New", "my_plugin")]
 
 
 def test_a_package_offers_weights(tmp_path):

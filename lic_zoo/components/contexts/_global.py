@@ -59,10 +59,8 @@ class LinearIntraContext(AttentionContext):
         def build(index: int, width: int) -> nn.Module:
             previous = layout.slices[index - 1]
             sources = previous, previous, layout.slices[index]
-            feed_forward_layer = self.feed_forward(width, width)
-            return GlobalAttention(
-                sources, heads, width, width, self.attention(), feed_forward_layer
-            )
+            layer = self.feed_forward(width, width)
+            return GlobalAttention(sources, heads, width, width, self.attention(), layer)
 
         self.serve(range(1, len(layout.slices)), 2, build)
 
@@ -114,11 +112,9 @@ class LinearInterContext(AttentionContext):
         def build(index: int, width: int) -> nn.Module:
             before = layout.before(index)
             middle = expansion * layout.slices[index]
-            feed_forward_layer = self.feed_forward(middle, width)
+            layer = self.feed_forward(middle, width)
             sources = before, before, before
-            return GlobalAttention(
-                sources, index, middle, width, LinearAttention(), feed_forward_layer, kernel
-            )
+            return GlobalAttention(sources, index, middle, width, LinearAttention(), layer, kernel)
 
         self.serve(range(1, len(layout.slices)), 2, build)
 
@@ -159,10 +155,8 @@ class HyperGuidedContext(AttentionContext):
 
         def build(index: int, width: int) -> nn.Module:
             sources = layout.hyper_channels, layout.hyper_channels, layout.slices[index]
-            feed_forward_layer = self.feed_forward(width, width)
-            return GlobalAttention(
-                sources, heads, width, width, LinearAttention(), feed_forward_layer
-            )
+            layer = self.feed_forward(width, width)
+            return GlobalAttention(sources, heads, width, width, LinearAttention(), layer)
 
         self.serve([0], 2, build)
 
@@ -246,10 +240,8 @@ class QuadraticInterContext(AttentionContext):
         def build(index: int, width: int) -> nn.Module:
             previous = layout.slices[index - 1]
             sources = layout.slices[index], previous, previous
-            feed_forward_layer = self.feed_forward(width, width)
-            return GlobalAttention(
-                sources, heads, width, width, QuadraticAttention(), feed_forward_layer
-            )
+            layer = self.feed_forward(width, width)
+            return GlobalAttention(sources, heads, width, width, QuadraticAttention(), layer)
 
         self.serve(range(1, len(layout.slices)), 2, build)
 

@@ -98,9 +98,8 @@ class _LocalAttention(nn.Module):
         )
         # An anchor attends only to anchors. For a non-anchor, the published mask lowers all the
         # logits equally, so it attends to the whole window.
-        is_anchor = gather_windows(view.known.permute(0, 2, 3, 1), centres, side)[
-            0
-        ]  # (N, cells, 1)
+        known = view.known.permute(0, 2, 3, 1)
+        is_anchor = gather_windows(known, centres, side)[0]  # (N, cells, 1)
         bias = (is_anchor * (_MASKED * (1 - is_anchor)).transpose(1, 2))[:, None]
         cells = torch.arange(side * side, device=centres.device)
         row, column = cells // side, cells % side
@@ -126,9 +125,7 @@ class _LocalAttention(nn.Module):
         row, column = view.probe.position
         number = int(((centres // width - row).abs() + (centres % width - column).abs()).argmin())
         of_window = slice(number, None, len(centres))
-        received = _weights(query[of_window], key[of_window], bias[of_window]).mean(
-            (1, 2)
-        )  # (B, cells)
+        received = _weights(query[of_window], key[of_window], bias[of_window]).mean((1, 2))
         weights = received.view(batch, self._side, self._side)
         top, left = divmod(int(centres[number]), width)
         margin = self._side // 2
