@@ -11,7 +11,7 @@ from torch import Tensor
 
 from lic_zoo._bitstream.container import IDENTITY_BYTES
 from lic_zoo._recipe.components import READS_RAW, option_defaults
-from lic_zoo._recipe.migration import FROZEN, Defaults
+from lic_zoo._recipe.migration import Defaults, frozen_values
 from lic_zoo._recipe.schema import Recipe
 from lic_zoo._registry import registry
 
@@ -22,8 +22,8 @@ def decoding_fields(recipe: Recipe, stored: Defaults) -> list[Any]:
     """Return the parts of a recipe that affect decoding, for hashing.
 
     Options that equal their frozen values are omitted, so that adding an option to a component does
-    not change existing identities. For plugin components, `stored` takes the place of `FROZEN`: it
-    holds their defaults at the time when the weights were first saved.
+    not change existing identities. The frozen values of plugin components are in `stored`: they are
+    their defaults at the time when the weights were first saved.
     """
     entropy = recipe.entropy_model
     span = recipe.lmbda if isinstance(recipe.lmbda, tuple) else None
@@ -33,7 +33,7 @@ def decoding_fields(recipe: Recipe, stored: Defaults) -> list[Any]:
             continue
         current = option_defaults(registry.find(kind, node["type"]))
         component = f"{kind}:{node['type']}"
-        defaults = current | FROZEN.get(component, stored.get(component, {}))
+        defaults = current | stored.get(component, {}) | frozen_values(component)
         changed = {name: node[name] for name in current if node[name] != defaults[name]}
         already_listed = kind == "distribution" or (kind == "order" and entropy.order is None)
         if changed or not (already_listed or component == "prior:factorized"):

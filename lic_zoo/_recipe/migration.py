@@ -1,9 +1,10 @@
 """Opens the recipes that any release has stored, and fits a recipe to stored weights.
 
-`FROZEN` holds the option values that checkpoints and model identities rely on. Never change an
-entry. An identity hashes only the options that differ from this table, and an option that a stored
-recipe lacks takes its value from it. A constructor's defaults can therefore change without
-affecting stored files. When you add an option, add the value that gives the earlier behaviour.
+Checkpoints and model identities rely on each option's *frozen value*, which never changes. An
+identity hashes only the options that differ from it, and an option that a stored recipe lacks takes
+it. The frozen value is the option's default, unless `EARLIER_DEFAULTS` has another. So add an entry
+there when you change a default, or add an option whose default is not the earlier behaviour. The
+pinned tests hold every frozen value, and fail if one changes.
 """
 
 import copy
@@ -16,87 +17,18 @@ from typing import Any
 from lic_zoo._recipe.catalog import Tree
 from lic_zoo._recipe.components import READS_RAW, Node, option_defaults
 from lic_zoo._registry import registry
+from lic_zoo._registry.builtins import BUILTINS
 from lic_zoo.errors import CheckpointError
 
 Defaults = dict[str, dict[str, Any]]
 """Option values by `kind:name`."""
 
-FROZEN: Defaults = {
-    "context:channel": {"hidden": [192, 128], "kernel": 3},
-    "context:checkerboard": {"kernel": 5},
-    "context:dictionary": {
-        "entries": 128,
-        "channels": 640,
-        "head_width": 32,
-        "multi_scale": True,
-        "depth": 3,
-    },
-    "context:hyper_guided": {"heads": 2},
-    "context:linear_inter": {"expansion": 3, "feed_forward": "mlp", "kernel": 5},
-    "context:linear_intra": {"heads": 2, "feed_forward": "mlp"},
-    "context:masked": {"kernel": 5},
-    "context:quadratic_inter": {"heads": 2, "feed_forward": "mlp"},
-    "context:quadratic_intra": {"heads": 2, "exclude": 2, "feed_forward": "mlp"},
-    "context:recurrent": {"channels": 128},
-    "context:spatial_prior": {"channels": 128, "depth": 2},
-    "context:stacked_checkerboard": {"layers": 3, "kernel": 5},
-    "context:window_attention": {
-        "position": "table",
-        "window": 5,
-        "heads": 2,
-        "feed_forward": "mlp",
-        "centres": "all",
-    },
-    "embedding:magnitude": {"channels": 32},
-    "hyperprior:convolutional": {"channels": 192, "hidden": None, "activation": "gelu"},
-    "hyperprior:magnitude": {"channels": 16, "hidden": 64, "features": 128},
-    "hyperprior:strided": {"channels": 128, "means": False},
-    "hyperprior:window_attention": {"channels": 192, "hidden": None, "head_width": 32},
-    "order:wavefront": {"slope": 3},
-    "parameters:convolutional": {"hidden": [224, 128], "relative": False},
-    "parameters:pointwise": {
-        "hidden": [320, 256, 128],
-        "relative": False,
-        "interpolate": False,
-        "shared": False,
-        "activation": "gelu",
-    },
-    "residual:convolutional": {"hidden": [224, 128], "hyper": "all", "contexts": False},
-    "skip:guided": {"threshold": 0.3, "channels": 32, "correction": "free"},
+EARLIER_DEFAULTS: Defaults = {
+    "parameters:convolutional": {"relative": False},
+    "parameters:pointwise": {"relative": False},
+    "skip:guided": {"threshold": 0.3, "correction": "free"},
     "skip:threshold": {"threshold": 0.3},
-    "transform:gdn": {"channels": 128, "latent_channels": 192, "picture_channels": 3},
-    "transform:lapped": {
-        "latent_channels": 320,
-        "channels": 128,
-        "analysis_depth": 3,
-        "synthesis_depth": 5,
-        "fine_channels": 32,
-        "fine_depth": 3,
-        "analysis_fine_depth": 0,
-        "block": "gated",
-        "shrinkage": False,
-    },
-    "transform:residual": {
-        "channels": 192,
-        "latent_channels": 320,
-        "narrow_synthesis": False,
-        "attention": False,
-        "activation": "gelu",
-    },
-    "transform:token_mixing": {
-        "channels": 192,
-        "latent_channels": 320,
-        "depth": 2,
-        "feed_forward": "gate",
-    },
-    "transform:window_attention": {
-        "channels": [96, 144, 256],
-        "latent_channels": 320,
-        "depths": [1, 2, 12],
-        "head_widths": [8, 16, 32],
-    },
 }
-
 
 _EDITS_AFTER_VERSION_1 = {
     "context": "set shared = True unless it sets shared. With an embedding, set reads_raw_slices = "
@@ -141,6 +73,14 @@ def _nodes(tree: Tree) -> Iterator[tuple[str, str, Node]]:
     for place, kind, node in found:
         if isinstance(node, dict):
             yield place, f"{kind}:{str(node.get('type')).strip().lower()}", node
+
+
+def frozen_values(component: str) -> dict[str, Any]:
+    """Return the frozen value of each option of a built-in `kind:name`. Any other has none."""
+    kind, _, name = component.partition(":")
+    if name not in BUILTINS[kind]:
+        return {}
+    return option_defaults(registry.find(kind, name)) | EARLIER_DEFAULTS.get(component, {})
 
 
 def _plugin_class(component: str) -> Any:
@@ -189,7 +129,7 @@ def upgraded(stored: Tree, version: int, plugins: Iterable[str]) -> Tree:
     tree = copy.deepcopy(stored)
     entropy = _mapping(tree.get("entropy_model"))
     for _, component, node in _nodes(tree):
-        node.update(FROZEN.get(component, {}) | node)
+        node.update(frozen_values(component) | node)
     if version == 1:
         _refuse_unedited(sorted(plugins))
         entropy.setdefault("spread", "ranked")
@@ -201,14 +141,6 @@ def upgraded(stored: Tree, version: int, plugins: Iterable[str]) -> Tree:
                 node.update(dict.fromkeys(inherited), schedule="paper")
     upgrade_fields(entropy, tree)
     return tree
-
-
-def _changed_defaults(component: str) -> list[str]:
-    """Return the names of a component's options whose current default differs from `FROZEN`."""
-    if component not in FROZEN:
-        return []
-    current = option_defaults(registry.find(*component.split(":")))
-    return [name for name, value in FROZEN[component].items() if current[name] != value]
 
 
 def fit_to_stored(tree: Tree, original: Tree, stored: Tree) -> None:
@@ -231,7 +163,7 @@ def fit_to_stored(tree: Tree, original: Tree, stored: Tree) -> None:
         newer = old.keys() - written[place, component].keys() - {READS_RAW}
         if any(node.get(name, old[name]) != old[name] for name in newer):
             node.update(old)
-        for name in _changed_defaults(component):
+        for name in EARLIER_DEFAULTS.get(component, {}):
             node.setdefault(name, old[name])
     entropy, old_entropy = (_mapping(each.get("entropy_model")) for each in (tree, stored))
     if not entropy.get("spread"):
@@ -253,17 +185,15 @@ def fit_to_tensors(tree: Tree, names: Collection[str]) -> None:
 
     `names` are the keys of the state dict. With the current defaults, a model stores each latent
     channel's typical magnitude under `entropy_model.spread`, unless its transform has ranked
-    channels. Weights without those tensors were trained with the frozen defaults, so unset options
-    take their values from `FROZEN`.
+    channels. Weights without those tensors were trained with `EARLIER_DEFAULTS`.
     """
     entropy = _mapping(tree.get("entropy_model"))
     if entropy.get("spread") or _has_spreads(names) or _may_be_ranked(tree):
         return
-    entropy["spread"] = "ranked"
     has_skip = any(name.startswith("entropy_model.skip.") for name in names)
     for place, component, node in _nodes(tree):
-        for name in _changed_defaults(component) if has_skip or place != "skip" else ():
-            node.setdefault(name, FROZEN[component][name])
+        if has_skip or place != "skip":
+            node.update(EARLIER_DEFAULTS.get(component, {}) | node)
 
 
 def _names(code: CodeType) -> set[str]:
@@ -276,7 +206,7 @@ def _read_raw_in_version_2(cls: type) -> bool:
     names = set()
     for base in cls.__mro__:
         package = base.__module__.partition(".")[0]
-        if READS_RAW in vars(base) and package != "lic_zoo":
+        if vars(base).get(READS_RAW) is not None and package != "lic_zoo":
             return bool(vars(base)[READS_RAW])
         for member in map(inspect.unwrap, vars(base).values()):
             if inspect.isfunction(member) and package != "torch":

@@ -17,7 +17,8 @@ from lic_zoo._bitstream.container import Container
 from lic_zoo._codec.codec import decode_picture
 from lic_zoo._images.writing import picture_bytes
 from lic_zoo._recipe.compose import compose
-from lic_zoo._recipe.migration import FROZEN
+from lic_zoo._recipe.migration import frozen_values
+from lic_zoo._registry.builtins import BUILTINS
 
 HERE = Path(__file__).parent
 sys.path.append(str(HERE.parent))
@@ -41,14 +42,16 @@ def layout(recipe):
     return zlib.crc32(str(sorted((key, list(t.shape)) for key, t in tensors.items())).encode())
 
 
+def frozen():
+    """Return the frozen value of every option that weights depend on."""
+    kinds = BUILTINS.keys() - {"refiner", "metric", "quantizer", "loss"}
+    components = sorted(f"{kind}:{name}" for kind in kinds for name in BUILTINS[kind])
+    return {f"{c}.{option}": v for c in components for option, v in frozen_values(c).items()}
+
+
 def layouts():
     """Return a checksum of each recipe's tensor names and shapes, and every frozen value."""
-    found = {}
-    for name in RECIPES:
-        found[name] = layout(narrow(name))
-    for component, options in FROZEN.items():
-        found |= {f"{component}.{option}": value for option, value in options.items()}
-    return json.loads(json.dumps(found))
+    return {name: layout(narrow(name)) for name in RECIPES} | frozen()
 
 
 def pin_version_2():

@@ -13,15 +13,12 @@ import torch
 from helpers import largest_difference, narrow
 from PIL import Image
 from pinned import old_plugins, undeclared_plugins
-from pinned.make import HERE, layout, layouts
+from pinned.make import HERE, frozen, layout, layouts
 from runs import log
 
 import lic_zoo
 from lic_zoo._bitstream.container import Container
 from lic_zoo._checkpoints import native, records
-from lic_zoo._recipe.components import option_defaults
-from lic_zoo._recipe.migration import FROZEN
-from lic_zoo._registry.registry import CORE, entries
 
 FILES = sorted(HERE.glob("*.lic"))
 OLD = HERE / "plugins-0.2"
@@ -66,15 +63,15 @@ def test_tensor_names_and_frozen_values_stay_as_checkpoints_know_them():
         found = first_release if path.name == "layouts.json" else current
         pinned = json.loads(path.read_text())
         pinned = {key: value for key, value in pinned.items() if not key.startswith("refiner:")}
-        assert {key: found.get(key, "gone") for key in pinned} == pinned
+        assert {key: found.get(key, "gone") for key in pinned} == pinned, (
+            "If you changed a default, add its earlier value to EARLIER_DEFAULTS."
+        )
 
 
-def test_every_option_that_weights_depend_on_has_a_frozen_value():
-    for entry in entries():
-        if entry.provider == CORE and entry.kind not in ("refiner", "metric", "quantizer", "loss"):
-            assert (
-                FROZEN.get(f"{entry.kind}:{entry.name}", {}).keys() == option_defaults(entry).keys()
-            )
+def test_the_frozen_value_of_every_option_that_weights_depend_on_is_pinned():
+    pinned = {key for path in HERE.glob("layouts*.json") for key in json.loads(path.read_text())}
+    unpinned = {key: value for key, value in frozen().items() if key not in pinned}
+    assert not unpinned, "Pin these in a new layouts file, if they give the earlier behaviour."
 
 
 def test_plugins_of_version_2_compute_what_they_did(tmp_path):
