@@ -18,6 +18,7 @@ from lic_zoo._recipe.components import (
 from lic_zoo._recipe.compose import RecipeSource, compose
 from lic_zoo._recipe.fields import Fields, validate
 from lic_zoo._registry import registry
+from lic_zoo._utils.text import suggest
 from lic_zoo.errors import ComponentError, RecipeError
 from lic_zoo.options import Positive, Width
 
@@ -29,6 +30,8 @@ _VIEWERS = ("embedding", "context", "wrapper", "parameters", "residual", "skip")
 
 
 def _as_node(value: Any) -> Any:
+    if not isinstance(value, str | Mapping):
+        raise ValueError("It should be a component's name, or a mapping of 'type' and its options")
     return {"type": value} if isinstance(value, str) else value
 
 
@@ -59,9 +62,7 @@ class LossRecipe(Fields):
 
     @property
     def kind(self) -> str:
-        name = self.type.strip().lower()
-        is_metric = name in registry.list_components("metric")
-        return "metric" if is_metric and name not in registry.list_components("loss") else "loss"
+        return "loss" if self.type.strip().lower() in registry.list_components("loss") else "metric"
 
     @property
     def node(self) -> Node:
@@ -74,7 +75,7 @@ class EntropyRecipe(Fields):
     model_config = ConfigDict(validate_default=True)
     shorthands = ("extends",)
 
-    hyperprior: Node | None = Field(
+    hyperprior: Named | None = Field(
         None,
         description="The hyperprior, which codes the side latent z and computes features from it. "
         "`null` means that the model has no z.",
@@ -110,34 +111,34 @@ class EntropyRecipe(Fields):
         description="Whether `spread: measured` was chosen by default, and so is not part of the "
         "model's identity. lic_zoo sets this field.",
     )
-    embedding: Node | None = Field(
+    embedding: Named | None = Field(
         None,
         description="A network that turns each decoded slice into features, for the context models "
         "whose `reads_raw_slices` is false. With `null`, they all read the decoded values.",
     )
-    contexts: Annotated[dict[Label, Node], BeforeValidator(_without_removed)] = Field(
+    contexts: Annotated[dict[Label, Named], BeforeValidator(_without_removed)] = Field(
         {},
         description="The context models, each under a label of your choice. Their features are "
         "concatenated in this order. Setting a label to `null` removes an inherited context model, "
         "and `contexts: null` removes all of them. Besides its options, a context model may have "
         "a `wrapper`, and `reads_raw_slices`, which overrides the attribute of its class.",
     )
-    wrapper: Node | None = Field(
+    wrapper: Named | None = Field(
         None,
         description="A module that processes the output of each context model that has no "
         "`wrapper` of its own. `null` means none.",
     )
-    parameters: Node | None = Field(
+    parameters: Named | None = Field(
         None,
         description="The entropy parameters network, which predicts the mean and scale of each "
         "element of y. With `null`, y is coded with the `prior`.",
     )
-    residual: Node | None = Field(
+    residual: Named | None = Field(
         None,
         description="The latent residual prediction, which corrects the decoded values. `null` "
         "means none.",
     )
-    skip: Node | None = Field(
+    skip: Named | None = Field(
         None,
         description="The component that chooses which elements of y are skipped instead of coded. "
         "With `null`, every element is coded.",
@@ -186,7 +187,7 @@ class Recipe(Fields):
         description="A one-line description, which `lic-zoo list` shows. It is not inherited "
         "through `extends`.",
     )
-    transform: Node = Field(
+    transform: Named = Field(
         description="The analysis transform (g_a) and the synthesis transform (g_s)."
     )
     entropy_model: EntropyRecipe = Field(
@@ -317,6 +318,10 @@ def check(tree: Any, source: str) -> Recipe:
     for place, kind, node in recipe.nodes():
         _resolve_node(source, place, kind, node)
     for label, loss in recipe.losses.items():
+        known = {*registry.list_components("loss"), *registry.list_components("metric")}
+        if loss.type.strip().lower() not in known:
+            hint = suggest(loss.type, known)
+            raise RecipeError(f"{source}: losses.{label}: Unknown loss '{loss.type}'. {hint}")
         _resolve_node(source, f"losses.{label}", loss.kind, node := loss.node)
         recipe.losses[label] = LossRecipe(**node, weight=loss.weight)
     # These two orders have one spelling, because the model's identity hashes both fields.

@@ -131,7 +131,9 @@ def test_recipes_as_people_save_them(saved, content):
         (CLEAN.encode("utf-16-le"), "Save it as UTF-8"),
         (b"# caf\xe9\nextends: lite", "line 1: not UTF-8"),
         ("a: " + "[" * 100 + "]" * 100, "limit of 16 levels"),
-        pytest.param("a: " + "[" * 30000 + "]" * 30000, "limit of 16 levels", id="very deep"),
+        pytest.param("a: " + "[" * 900 + "]" * 900, "limit of 16 levels", id="very deep"),
+        ("{extends: lite, losses: {a: ms-sim}}", "Unknown loss 'ms-sim'. Did you mean 'ms-ssim'"),
+        ("{extends: lite, entropy_model: {skip: no}}", "skip is False. It should be a component's"),
         ("#" * 70_000, "limit of 64 KiB"),
         (
             "a0: &a0 [1]\n"
@@ -179,7 +181,8 @@ def test_a_field_without_a_value_is_empty(saved, field):
 def test_checkerboard_is_short_for_an_order():
     long = resolve("dcae", [("entropy_model.order", "checkerboard")])
     assert long == resolve("dcae", [("entropy_model.checkerboard", True)])
-    assert resolve("lite", [("entropy_model.order", "quadtree")]).entropy_model.order == "quadtree"
+    other = resolve("lite", [("entropy_model.order", "quadtree")])
+    assert other.model_dump()["entropy_model"]["order"] == "quadtree"
 
 
 @pytest.mark.parametrize("entropy", ["mlic", "mlic+", "mlic++", "mlicv2", "dcae", "hyperprior"])

@@ -10,7 +10,7 @@ from helpers import lively, narrow, photograph, run_python
 
 import lic_zoo
 from lic_zoo._registry import discovery, registry
-from lic_zoo.errors import CheckpointError, ComponentError
+from lic_zoo.errors import CheckpointError, ComponentError, LicWarning
 from lic_zoo.interfaces import Context
 
 
@@ -147,7 +147,7 @@ def test_a_damaged_or_shadowed_package_hides_no_plugin(monkeypatch, tmp_path):
     package(tmp_path / "a", "damaged", "[console_scripts]\nno equals sign\n")
     package(tmp_path / "b", "my-plugin", "[lic_zoo.context]\nTheirs = plugin:New\n")
     package(tmp_path / "c", "my_plugin", "[lic_zoo.context]\ntheirs = plugin:Old\n")
-    with monkeypatch.context() as patch, pytest.warns(lic_zoo.LicWarning, match="in damaged"):
+    with monkeypatch.context() as patch, pytest.warns(LicWarning, match="in damaged"):
         patch.setattr(sys, "path", [*(str(tmp_path / name) for name in "abc"), *sys.path])
         found = discovery.entry_points.__wrapped__()
     theirs = [point for point in found if point.name == "theirs"]
