@@ -81,7 +81,7 @@ class EntropyRecipe(Fields):
         "`null` means that the model has no z.",
     )
     prior: Short = Field(
-        "factorized",
+        "factorized",  # type: ignore[arg-type]
         description="The learned distribution of z. In a model without `parameters`, it is also "
         "the distribution of y.",
     )
@@ -150,12 +150,12 @@ class EntropyRecipe(Fields):
         "which suits a skip component that is seldom wrong.",
     )
     distribution: Short = Field(
-        "gaussian",
+        "gaussian",  # type: ignore[arg-type]
         description="The conditional distribution of each element of y, given its predicted mean "
         "and scale.",
     )
     quantizer: Named = Field(
-        "rounding",
+        "rounding",  # type: ignore[arg-type]
         description="The quantizer, which turns the difference between y and its predicted mean "
         "into integer symbols. It can be changed without retraining.",
     )
@@ -213,7 +213,7 @@ class Recipe(Fields):
         "before the networks receive it. A warm start from a variable-rate model sets it, so that "
         "the new model starts at the source model's rate for the same λ. `null` means 0.",
     )
-    metric: Short = Field("mse", description="The distortion metric in the loss.")
+    metric: Short = Field("mse", description="The distortion metric in the loss.")  # type: ignore[arg-type]
     losses: Annotated[dict[Label, LossRecipe], BeforeValidator(_without_removed)] = Field(
         {},
         description="Further terms of the training loss, each under a label of your choice. A term "
