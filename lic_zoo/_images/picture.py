@@ -16,7 +16,7 @@ NARROW = 1 / 8
 _STRIP = 1 << 18  # In pixels. Large images are converted in strips, which bounds the memory.
 _LEVEL_TOLERANCE = 0.02  # float32 represents a 16-bit level to within about 0.004.
 _CANDIDATES, _NEAR, _LEAST_DETAIL = 128, 1 / 8, 1 / 4
-_ANY_OUTLIERS, _OUTLIER_WEIGHT, _BEYOND_A_GAP = 0.15, 16, 1 / 8
+_ANY_OUTLIERS, _OUTLIER_WEIGHT, _PAST_GAP = 0.15, 16, 1 / 8
 
 
 @dataclass(frozen=True)
@@ -186,20 +186,21 @@ def _real_range(samples: np.ndarray) -> tuple[int, int]:
         detail = part[1:, 1:][((steps > 0) & (steps < near)).all(0)]
         counts += [np.bincount(each.ravel(), minlength=HIGHEST + 1) for each in (part, detail)]
     values = np.flatnonzero(counts[0])
-    below = np.append(0, np.cumsum(counts[1, values] + 0.01))  # The detail below each value.
+    seen = np.append(0, np.cumsum(counts[1, values]))  # The detail below each value.
+    below = seen + 0.01 * np.arange(len(seen))  # A flat graphic has levels, but no detail.
     gaps = np.diff(values, prepend=values[0], append=values[-1])
 
     # The candidate ends are evenly spaced in detail, or lie beside the widest gaps.
     quantiles = np.searchsorted(below, np.linspace(0, below[-1], 2 * _CANDIDATES))
     widest = np.argsort(gaps, kind="stable")[-_CANDIDATES:]
     last = np.unique(np.concatenate([quantiles, widest, widest - 1]).clip(0, len(values) - 1))
-    first = last[:, None]
+    first, end = last[:, None], last + 1
     span = (values[last] - values[first]).clip(1)
-    inside = (below[last + 1] - below[first]).clip(1e-9)
-    sides = (below[first], gaps[first]), (below[-1] - below[last + 1], gaps[last + 1])
-    outside = sum(detail * np.where(gap > span, _BEYOND_A_GAP, 1) for detail, gap in sides)
-    cost = np.log2(span) + _ANY_OUTLIERS + _OUTLIER_WEIGHT * np.cbrt(outside / inside)
-    cost[(first >= last) | (inside < _LEAST_DETAIL * below[-1])] = np.inf
+    inside = (below[end] - below[first]).clip(1e-9)
+    under = np.where(gaps[first] > span, _PAST_GAP * seen[first], below[first])
+    over = np.where(gaps[end] > span, _PAST_GAP * (seen[-1] - seen[end]), below[-1] - below[end])
+    cost = np.log2(span) + _ANY_OUTLIERS + _OUTLIER_WEIGHT * np.cbrt((under + over) / inside)
+    cost[(first > last) | (inside < _LEAST_DETAIL * below[-1])] = np.inf
     cost[0, -1] = np.log2(span[0, -1])
     row, column = np.unravel_index(cost.argmin(), cost.shape)
     return int(values[last[row]]), int(values[last[column]])
@@ -226,8 +227,7 @@ def to_picture(samples: np.ndarray, bits: int, is_palette: bool = False) -> Pict
     if signed or samples.itemsize > 1:
         samples = samples.astype(np.uint16) + np.uint16(SIGNED_OFFSET * signed)
         low, high = _real_range(samples)
-        inside = samples.clip(low, high)
-        outside = (samples != inside) & (True if real is None else real)
+        outside = (samples != (inside := samples.clip(low, high))) & (real is None or real)
         outliers = (samples - np.uint16(low)) * outside if outside.any() else None
         real = ~outside if real is None else real & ~outside
         samples = (inside - np.uint16(low)) / np.float32(max(high - low, 1))

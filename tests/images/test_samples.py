@@ -54,6 +54,12 @@ def test_the_highlights_of_a_linear_photograph_are_not_outliers(power):
     assert read_picture(linear).real is None
 
 
+def test_a_marker_does_not_widen_the_range_of_a_mask():
+    mask = np.where(CHANCE < 0.2, 65535, np.where(SCENE > 1200, 2000, 1000)).astype(np.uint16)
+    assert read_picture(mask).depth.high <= 2000
+    assert np.array_equal(through(mask), mask)
+
+
 def test_bright_objects_on_a_dark_background_are_not_outliers():
     objects = np.choose(COLUMNS // 32, [30, 1040, 1740]) + NOISE % 40
     assert read_picture(objects.astype(np.uint16)).real is None
