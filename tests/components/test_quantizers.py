@@ -57,22 +57,28 @@ def test_forward_gives_the_bits_and_the_image_of_the_trellis():
 
 def test_with_refinement_each_tile_keeps_the_better_quantizer(monkeypatch):
     monkeypatch.setattr("lic_zoo._compression.compressor.REFINED_TILE", 8)
-    calls = []
+    image, calls, refined = photograph(64, 256), [], []
 
     @lic_zoo.register("refiner", "first")
     class OnlyTheFirstTile(LatentRefiner):
+        """Refines the first tile in the first call, and reuses that result for later images."""
+
         def refine(self, search, latents):
             calls.append(search)
-            if len(calls) > 1:
-                return Latents(latents.y + 1, latents.z, nearest=True)
-            return lic_zoo.get_component("refiner", "sga")(steps=60).refine(search, latents)
+            if len(calls) == 1:
+                sga = lic_zoo.get_component("refiner", "sga")(steps=60)
+                refined.append(sga.refine(search, latents))
+            return refined[0] if len(calls) % 2 else Latents(latents.y + 1, latents.z, nearest=True)
 
+    rounding, model = (
+        lic_zoo.load_model("lite", {"entropy_model.quantizer": name}, refiners=["first"])
+        for name in ("rounding", "trellis")
+    )
+    lic_zoo.encode(image, model=rounding, quality=60)  # The first tile now suits rounding.
     used = []
-    model = lic_zoo.load_model("lite", {"entropy_model.quantizer": "trellis"}, refiners=["first"])
     start = "lic_zoo._bitstream.coders.StreamEncoder.start_tile"
     honest = lic_zoo._bitstream.coders.StreamEncoder.start_tile
     monkeypatch.setattr(start, lambda self, t: used.append(t is not None) or honest(self, t))
-    image = photograph(64, 256)
     data = lic_zoo.encode(image, model=model, quality=60)
     assert used == [False, True]
     assert psnr(lic_zoo.decode(data), image) > 30
