@@ -21,7 +21,6 @@ from pathlib import Path
 
 NEEDED = {
     "constriction": "constriction",
-    "entrypoints": "entrypoints",
     "joblib": "joblib",
     "lazy_loader": "lazy-loader",
     "numpy": "numpy",
