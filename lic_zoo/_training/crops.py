@@ -7,12 +7,11 @@ they are kept, cropped and augmented there.
 import os
 import threading
 from abc import ABC, abstractmethod
-from collections import defaultdict
 from collections.abc import Callable, Collection, Iterable
 from concurrent.futures import ThreadPoolExecutor
-from functools import cache, partial
+from functools import cache, lru_cache, partial
 from pathlib import Path
-from typing import Any, TypeVar
+from typing import Any
 
 import numpy as np
 import torch
@@ -29,7 +28,9 @@ from lic_zoo._training.schedule import Augment
 from lic_zoo._utils.devices import to_device
 from lic_zoo.errors import ImageError, UsageError
 
-_Result = TypeVar("_Result")
+Cut = tuple[dict[int, Tensor], set[str]]
+"""The crops of one image by step, and the names of the damaged images that it replaces."""
+Job = Callable[[], Cut]
 
 CACHE_BYTES = 1 << 30
 """The memory that each process may use to keep decoded images, unless they fit on a GPU."""
@@ -120,16 +121,43 @@ class Loader(ABC):
     digests: set[str]
     counts: dict[str, int | None]
 
-    def __init__(self, config: Config, plan: Plan, group: Group) -> None:
+    def __init__(self, config: Config, plan: Plan, group: Group, in_order: bool = False) -> None:
+        """With `in_order`, the jobs run one after another."""
         self.validation: list[Tensor] = []
         self.broken: set[str] = set()
         self.seed, self.augment, self.group = plan.seed, plan.schedule.augment, group
-        self.workers = default_workers(group.device) if config.workers is None else config.workers
-        self._pool = ThreadPoolExecutor(max(self.workers, 1), "lic_zoo images")
+        self._workers = default_workers(group.device) if config.workers is None else config.workers
+        self._pool = ThreadPoolExecutor(1 if in_order else self._workers or 1, "lic_zoo images")
+        self._pending: dict[tuple[int, int], Job] = {}
+        self._expected: tuple[int, int, range] | None = None
 
     @abstractmethod
+    def job(self, step: int, place: int, side: int, size: int) -> tuple[Iterable[int], Job]:
+        """Return the steps that one image serves at a place, and the job that cuts their crops.
+
+        `step` is the first of those steps, and `size` is the size of the whole batch.
+        """
+
+    def _request(self, step: int, side: int, places: range) -> None:
+        for place in places:
+            if (step, place) not in self._pending:
+                steps, job = self.job(step, place, side, places.stop)
+                result = self._pool.submit(job).result if self._workers else cache(job)
+                self._pending.update({(later, place): result for later in steps})
+
     def crops(self, step: int, side: int, places: range) -> list[Tensor]:
         """Return the crops of a step. `places` is `range(rank, batch_size, processes)`."""
+        # Look far enough ahead for each worker to have two large images to decode.
+        ahead = self._workers and 1 + 2 * self._workers * CROPS_PER_DECODE // len(places)
+        if self._expected != (step, side, places):  # The first step, or other sizes.
+            self._pending.clear()
+            for later in range(step, step + ahead):
+                self._request(later, side, places)
+        self._request(step + ahead, side, places)
+        self._expected = step + 1, side, places
+        cuts = [self._pending.pop((step, place))() for place in places]
+        self.broken.update(*(damaged for _, damaged in cuts))
+        return [by_step.pop(step) for by_step, _ in cuts]
 
     def batch(self, step: int, side: int, places: range) -> Tensor:
         """Return this process's part of a step's batch, as uint8 (B, 3, H, W) on the device."""
@@ -138,10 +166,6 @@ class Loader(ABC):
         return to_device(
             batch.pin_memory() if batch.is_cpu and device.type == "cuda" else batch, device
         )
-
-    def start(self, job: Callable[[], _Result]) -> Callable[[], _Result]:
-        """Give a job to a worker, if there is one. The returned function gives its result."""
-        return self._pool.submit(job).result if self.workers else cache(job)
 
     def record_images(self, fingerprint: str, training: Iterable[str], held_out: list[str]) -> None:
         self.digests = set(training)
@@ -179,12 +203,11 @@ class _ImageCache:
         self._images: dict[Path, Tensor] = {}
         self._free_bytes = self.capacity
         self._lock = threading.Lock()
-        self._decoding: dict[Path, threading.Lock] = defaultdict(threading.Lock)
+        self._decoding: dict[Path, threading.Lock] = {}
 
     def read(self, path: Path) -> Tensor:
-        with self._lock:
-            decoding = self._decoding[path]
-        with decoding:  # A second thread waits for the first, and then finds the image here.
+        # A second thread waits for the first, and then finds the image here.
+        with self._decoding.setdefault(path, threading.Lock()):
             if (image := self._images.get(path)) is None:
                 image = to_device(as_tensor(plain_picture(path).rgb), self._device)
                 with self._lock:
@@ -217,35 +240,15 @@ class FileLoader(Loader):
         sizes = {path: size for pool in corpus.pools for path, size in pool.sizes.items()}
         digests = file_digests(list(sizes)), file_digests(corpus.held_out)
         self.record_images(corpus.fingerprint(), *digests)
-        self._corpus = corpus
         self._cache = _ImageCache(sum(3 * w * h for w, h in sizes.values()), group.device)
-        self._pending: dict[tuple[int, int], Callable[[], tuple[dict[int, Tensor], set[str]]]] = {}
-        self._expected: tuple[int, int, range] | None = None
+        sampler = partial(Sampler, corpus, seed=self.seed, cache_bytes=self._cache.capacity)
+        self._sampler = lru_cache(1)(sampler)
 
-    def crops(self, step: int, side: int, places: range) -> list[Tensor]:
-        # Look far enough ahead for each worker to have two large images to decode.
-        ahead = self.workers and 1 + 2 * self.workers * CROPS_PER_DECODE // len(places)
-        if self._expected != (step, side, places):  # The first step, or other sizes.
-            self._pending.clear()
-            capacity = self._cache.capacity
-            self._sampler = Sampler(self._corpus, side, self.seed, places.stop, capacity)
-            for later in range(step, step + ahead):
-                self._request(later, side, places)
-        self._request(step + ahead, side, places)
-        self._expected = step + 1, side, places
-        cuts = [self._pending.pop((step, place))() for place in places]
-        self.broken.update(*(damaged for _, damaged in cuts))
-        return [by_step.pop(step) for by_step, _ in cuts]
+    def job(self, step: int, place: int, side: int, size: int) -> tuple[Iterable[int], Job]:
+        draw = self._sampler(crop=side, batch_size=size).draw(step, place)
+        return draw.generators, partial(self._cut, draw, side)
 
-    def _request(self, step: int, side: int, places: range) -> None:
-        for place in places:
-            if (step, place) not in self._pending:
-                draw = self._sampler.draw(step, place)
-                result = self.start(partial(self._cut, draw, side))
-                self._pending.update({(later, place): result for later in draw.generators})
-
-    def _cut(self, draw: Draw, side: int) -> tuple[dict[int, Tensor], set[str]]:
-        """Return the crops of the drawn image by step, and any damaged files that it replaces."""
+    def _cut(self, draw: Draw, side: int) -> Cut:
         paths, chosen, generators = draw
         damaged = set()
         for offset in range(len(paths)):

@@ -47,6 +47,8 @@ class Pool(NamedTuple):
 
 def _parse_source(text: PathLike) -> Source:
     """Parse `FOLDER` or `FOLDER=SHARE`. The folder's name may contain an equals sign."""
+    if not isinstance(text, str | os.PathLike):
+        raise UsageError(f"data takes folders or a PyTorch Dataset, but got {text!r:.80}.")
     folder, equals, share = os.fspath(text).rpartition("=")
     if not equals or os.path.exists(text):
         return Source(Path(text), None)
@@ -63,9 +65,7 @@ def _parse_sources(data: Data) -> list[Source]:
     if isinstance(data, Mapping):
         sources = [Source(Path(folder), share) for folder, share in data.items()]
     else:
-        texts = list(data) if isinstance(data, Iterable) and not isinstance(data, str) else [data]
-        if not all(isinstance(text, str | os.PathLike) for text in texts):
-            raise UsageError(f"data takes folders or a PyTorch Dataset, but is {data!r:.80}.")
+        texts = data if isinstance(data, Iterable) and not isinstance(data, str) else [data]
         sources = [_parse_source(text) for text in texts]
     if not sources:
         raise UsageError("Training needs a folder of images.")

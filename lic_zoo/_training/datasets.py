@@ -1,18 +1,17 @@
 """Training on a PyTorch `Dataset` or `IterableDataset` of images."""
 
 import itertools
-from collections.abc import Callable, Collection, Iterator, Mapping
+from collections.abc import Collection, Iterable, Iterator, Mapping
 from functools import partial
 from typing import Any
 
 import numpy as np
 import xxhash
-from torch import Tensor
 from torch.utils.data import IterableDataset
 
 from lic_zoo._images.reading import plain_picture
 from lic_zoo._training.config import Config
-from lic_zoo._training.crops import Loader, as_tensor, random_crop
+from lic_zoo._training.crops import Cut, Job, Loader, as_tensor, random_crop
 from lic_zoo._training.data import (
     digest,
     file_digests,
@@ -26,16 +25,26 @@ from lic_zoo.errors import ImageError, UsageError
 
 _STREAM_HEAD = 160  # Validation images are held out from this many first items of a stream.
 _MOST_UNUSABLE_IN_A_ROW = 1000
-
-
-def _image_of(item: Any) -> Any:
-    if isinstance(item, Mapping) and "image" in item:
-        return item["image"]
-    return item[0] if isinstance(item, tuple | list) and item else item
+_NOTHING_USABLE = "The dataset gives no image that can be trained on."
 
 
 def _read(item: Any) -> np.ndarray:
-    return plain_picture(_image_of(item)).rgb
+    if isinstance(item, Mapping) and "image" in item:
+        item = item["image"]
+    elif isinstance(item, tuple | list) and item:
+        item = item[0]
+    return plain_picture(item).rgb
+
+
+def _first_readable(items: Any, start: int) -> tuple[int, np.ndarray]:
+    """Return the index and the pixels of the first item from `start` on that is not damaged."""
+    for offset in range(min(len(items), _MOST_UNUSABLE_IN_A_ROW)):
+        index = (start + offset) % len(items)
+        try:
+            return index, _read(items[index])
+        except ImageError as error:
+            cause = error
+    raise UsageError(f"{_NOTHING_USABLE} {cause}")
 
 
 def _content(rgb: np.ndarray) -> str:
@@ -53,31 +62,31 @@ class DatasetLoader(Loader):
     def __init__(
         self, config: Config, plan: Plan, group: Group, held_out: Collection[str], notes: list[str]
     ) -> None:
-        super().__init__(config, plan, group)
         self._dataset = dataset = config.data
         self._is_stream = isinstance(dataset, IterableDataset)
+        super().__init__(config, plan, group, in_order=self._is_stream)
         head = list(itertools.islice(dataset, _STREAM_HEAD)) if self._is_stream else dataset
         if len(head) < (1 if config.validation else 2):
             raise UsageError("Training needs an image, and another to validate on.")
         indexes = [] if config.validation else to_hold_out(range(len(head)))
-        reserved = {f"number {index}": _read(head[index]) for index in indexes}
+        reserved = dict(_first_readable(head, index) for index in indexes)
         # A stream has no indexes, so its validation images are recognised by their pixels.
         contents = group.collect([_content(rgb) for rgb in reserved.values()])[0]
         self._reserved_contents = {*contents, *held_out} if self._is_stream else set()
-        self._reserved_indexes = set(indexes)
+        self._reserved_indexes = set(reserved)
         if config.validation:
             files = validation_sample(validation_files(config.validation, notes), True, notes)
             self.read_validation(((path, path) for path in files), notes)
             contents = file_digests(files)
         else:
             self.read_validation(reserved.items(), notes)
-        size = None if self._is_stream else len(dataset) - len(indexes)
+        size = None if self._is_stream else len(dataset) - len(reserved)
         self.counts = {"training": size}
         self.record_images(digest(size), [digest(type(dataset).__name__)], contents)
         notes.append(f"Training on a {type(dataset).__name__}. Validation images: {len(contents)}.")
-        is_shared = self._is_stream and len(set(group.collect(_content(_read(head[0]))))) == 1
+        first = _content(_first_readable(head, 0)[1]) if self._is_stream else None
+        is_shared = len(set(group.collect(first))) == 1
         self._stream = self._items(group.rank, group.size) if is_shared else self._items(0, 1)
-        self._pending: dict[tuple[int, int, range], list[Callable[[], list[Tensor]]]] = {}
 
     def _items(self, first: int, stride: int) -> Iterator[tuple[int, Any]]:
         """Yield every `stride`-th item of an iterable dataset with its number, without end."""
@@ -91,30 +100,13 @@ class DatasetLoader(Loader):
 
         return itertools.islice(epochs(), first, None, stride)
 
-    def crops(self, step: int, side: int, places: range) -> list[Tensor]:
-        # A stream is read by one job at a time, and otherwise each crop is a job.
-        shares = [places] if self._is_stream else [[place] for place in places]
+    def job(self, step: int, place: int, side: int, size: int) -> tuple[Iterable[int], Job]:
+        return [step], partial(self._cut, step, place, side)
 
-        def start(step: int) -> list[Callable[[], list[Tensor]]]:
-            return [self.start(partial(self._cut, step, side, share)) for share in shares]
-
-        if (jobs := self._pending.pop((step, side, places), None)) is None:
-            for job in itertools.chain(*self._pending.values()) if self.workers else ():
-                job()  # It was started for other sizes, and may still be reading the stream.
-            jobs = start(step)
-        crops = [crop for job in jobs for crop in job()]
-        self._pending = {(step + 1, side, places): start(step + 1)}
-        return crops
-
-    def _cut(self, step: int, side: int, places: Collection[int]) -> list[Tensor]:
-        generators = (np.random.default_rng([self.seed, step, place]) for place in places)
-        return [
-            random_crop(self._draw(side, each), side, self.augment, each) for each in generators
-        ]
-
-    def _draw(self, side: int, random: np.random.Generator) -> Tensor:
-        """Return the next image that may be trained on, and is large enough."""
-        cause = "It is a validation image."
+    def _cut(self, step: int, place: int, side: int) -> Cut:
+        """Crop the next image that may be trained on, and is large enough."""
+        random = np.random.default_rng([self.seed, step, place])
+        cause, damaged = "It is a validation image.", set()
         for _ in range(_MOST_UNUSABLE_IN_A_ROW):
             if self._is_stream:
                 number, item = next(self._stream)
@@ -125,11 +117,11 @@ class DatasetLoader(Loader):
             try:
                 rgb = _read(item)
             except ImageError as error:
-                self.broken = self.broken | {f"number {number}"}
+                damaged.add(f"number {number}")
                 cause = str(error)
                 continue
             if min(rgb.shape[:2]) < side:
                 cause = f"It has {rgb.shape[1]}×{rgb.shape[0]} pixels, and the crops {side}×{side}."
             elif not (self._reserved_contents and _content(rgb) in self._reserved_contents):
-                return as_tensor(rgb)
-        raise UsageError(f"The dataset gives no image that can be trained on. {cause}")
+                return {step: random_crop(as_tensor(rgb), side, self.augment, random)}, damaged
+        raise UsageError(f"{_NOTHING_USABLE} {cause}")

@@ -134,7 +134,7 @@ class Objective(nn.Module):
             scores["psnr"] = psnr(x_hat.detach(), x).mean()
         if x_hat is not None and losses:
             scales = estimate.scales() if model.entropy_model.head else None
-            latents = estimate.latents.y, y_hat, estimate.means(), scales, estimate.hyper()
+            latents = estimate.latents.y, y_hat, estimate.means(), scales, estimate.hyper().float()
             batch = Batch(x, x_hat, *latents, likelihoods, rate, lmbda)
             for label, loss in losses.items():
                 term, opponent_term = _terms(label, loss, batch)

@@ -78,10 +78,12 @@ class Optimizers(contextlib.ExitStack):
         others: dict[float, list[Tensor]] = {}
         quantiles = []
         for name, parameter in named.items():
+            if is_within(name, *opponents):
+                continue
             if name.endswith(".quantiles"):
                 quantiles.append(parameter)
                 self._note_constant(f"{_part(name)}.quantiles", "quantile_learning_rate")
-            elif not is_within(name, *opponents):
+            else:
                 factors = schedule.factors(name, _origin(name, model.provenance))
                 is_matrix = parameter.ndim in (2, 4) and min(parameter.shape[:2]) > 2
                 uses_adam = schedule.optimizer == "adam" or "adam" in factors or not is_matrix
@@ -190,11 +192,12 @@ class Optimizers(contextlib.ExitStack):
             if not key or name not in owners:
                 continue
             optimizer, group, parameter = owners[name]
-            on_host = key == "step" and not group.get("fused")
-            restored = value.to("cpu" if on_host else parameter.device, copy=True)
+            on_device = value.to(parameter.device)
             if key.startswith(_GRAFT_PREFIX):
-                self._grafted[name].state[key.removeprefix(_GRAFT_PREFIX)] = restored
-            elif key != "step" and group.get("fused"):  # It needs the parameter's memory layout.
+                self._grafted[name].state[key.removeprefix(_GRAFT_PREFIX)] = on_device
+            elif key == "step":  # Only a fused optimiser counts its steps on the device.
+                optimizer.state[parameter][key] = on_device if group.get("fused") else value
+            elif value.shape == parameter.shape:  # Fused kernels need the same memory layout.
                 optimizer.state[parameter][key] = torch.empty_like(parameter).copy_(value)
             else:
-                optimizer.state[parameter][key] = restored
+                optimizer.state[parameter][key] = on_device

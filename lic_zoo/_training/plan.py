@@ -164,6 +164,12 @@ def _check_schedule(config: Config, model: Model, name: str, schedule: Schedule)
         raise UsageError("Give --steps or --minutes, not both.")
     if is_path(name):  # An installed schedule serves many models, so it names parts that some lack.
         check_parts(model, schedule.adam, "for the schedule's 'adam'")
+    for key in (key for stage in schedule.stages for key in stage.overrides):
+        if key.partition(".")[0] == "losses":
+            raise UsageError(
+                f"A stage cannot override '{key}'. List every loss in the recipe, and set its "
+                "weight under the stage's 'losses'."
+            )
     for label in (label for stage in schedule.stages for label in stage.losses):
         if label not in model.resolved.losses:
             hint = suggest(label, model.resolved.losses)

@@ -21,6 +21,7 @@ from lic_zoo._training.config import Config
 from lic_zoo._training.folder import kept_source
 from lic_zoo._training.plan import Plan, make_plan, recipe_source, start_name, without_path
 from lic_zoo._training.progress import RUN_VERSION, Progress
+from lic_zoo._training.schedule import fixed_parameters
 from lic_zoo._utils.text import some
 from lic_zoo.errors import CheckpointError, LicWarning, UsageError
 
@@ -104,8 +105,10 @@ def _older_model(config: Config, stored: StoredRun) -> Model | None:
     own.schedule = today.schedule
     torch.manual_seed(config.seed)
     model = build_untrained(own) if weights is None else build_warm_started(own, weights)[0]
-    if isinstance(config.model, Model):
+    if isinstance(config.model, Model) and same_network(config.model.resolved, own):
         model.provenance = replace(config.model.current_provenance(), source=stored.plan.source)
+        for name in fixed_parameters(config.model):
+            model.get_parameter(name).requires_grad_(False)
     if stored.progress.started_with == 1:  # Its grafted columns were trained like any others.
         model.provenance = replace(model.provenance, new_columns={})
     return model

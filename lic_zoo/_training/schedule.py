@@ -61,6 +61,11 @@ def check_parts(model: nn.Module, parts: Iterable[str], purpose: str) -> None:
             raise UsageError(f"The model has no part '{part}' {purpose}. {suggest(part, known)}")
 
 
+def fixed_parameters(module: nn.Module) -> set[str]:
+    """Return the names of the parameters that a component or the user has made untrainable."""
+    return {name for name, parameter in module.named_parameters() if not parameter.requires_grad}
+
+
 class Stage(Fields):
     name: str = Field(description="The name that is shown in the progress bar and the log.")
     steps: Count = Field(

@@ -8,6 +8,7 @@ import math
 import statistics
 import time
 from collections.abc import Callable
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -28,7 +29,7 @@ from lic_zoo._training.optimizers import Optimizers
 from lic_zoo._training.plan import Plan
 from lic_zoo._training.processes import Group, caught_signals
 from lic_zoo._training.progress import Display, Progress
-from lic_zoo._training.schedule import Stage
+from lic_zoo._training.schedule import Stage, fixed_parameters
 from lic_zoo._utils.progress import progress_bars, say
 from lic_zoo.errors import UsageError
 
@@ -62,7 +63,7 @@ class Trainer:
         self._loader = loader
         self._folder = folder
         self._group = group
-        self._fixed = _fixed_parameters(model)
+        self._fixed = fixed_parameters(model)
         torch.manual_seed(plan.seed)
         self._losses = build_losses(model, group.device)
         self._unreported: list[tuple[dict[str, Any], Scores]] = []
@@ -105,7 +106,7 @@ class Trainer:
         if self._fraction < 1:
             self._report_learning_rates(optimizers)
         compute_loss = self._compiled_and_distributed(objective)
-        self._reported_at = time.monotonic()
+        self._reported_at, self._is_compiling = time.monotonic(), config.compile
         while self._fraction < 1:
             x, rate, waited = self._next_batch(objective.model)
             learning_rate = self._stage.learning_rate_at(self._fraction)
@@ -138,12 +139,12 @@ class Trainer:
     def _next_batch(self, model: Model) -> tuple[Tensor, Tensor, float]:
         """Seed the next step. Return its crops, their rate settings, and the seconds it waited."""
         step, group, began = self.progress.step, self._group, time.monotonic()
+        random = np.random.default_rng([self._plan.seed, step, group.rank, 1])
+        torch.manual_seed(int(random.integers(1 << 62)))  # A dataset's transforms may use it too.
         size = self._plan.schedule.batch_of(self._stage)
         places = range(group.rank, size, group.size)
         x = self._loader.batch(step, self._stage.crop_at(self._fraction), places)
         waited = time.monotonic() - began
-        random = np.random.default_rng([self._plan.seed, step, group.rank, 1])
-        torch.manual_seed(int(random.integers(1 << 62)))
         # Each crop gets its own band of qualities, so that every batch covers them evenly.
         bands = (np.array(places) + random.random(len(places))) / size
         return x / 255, model.rates.settings((1 + 99 * bands).tolist(), group.device), waited
@@ -156,9 +157,11 @@ class Trainer:
         if self._stage.overrides:
             torch.manual_seed(self._plan.seed)
             model = build_untrained(self._plan.stage_recipe(self._stage))
-            load_matching(model, self._full_model.state_dict())
-            model.provenance = self._full_model.provenance
-            fixed = fixed | _fixed_parameters(model)
+            loaded = load_matching(model, self._full_model.state_dict())
+            origin = self._full_model.provenance
+            columns = {name: new for name, new in origin.new_columns.items() if name in loaded}
+            model.provenance = replace(origin, new_columns=columns)
+            fixed = fixed | fixed_parameters(model)
         for name, parameter in model.to(self._group.device).named_parameters():
             parameter.requires_grad_(name not in fixed and self._stage.trains(name))
         return Objective(model, self._losses, self._plan, self._stage).train()
@@ -177,7 +180,8 @@ class Trainer:
         before = plan.schedule.stages[max(progress.stage - 1, 0)]
         same_losses = plan.loss_weights(stage) == plan.loss_weights(before)
         if stage.overrides != before.overrides or not same_losses:
-            progress.best = progress.start = None  # They were those of another model or loss.
+            # They were those of another model or loss.
+            progress.best = progress.best_step = progress.start = None
         is_warm = progress.step == 0 and bool(self._full_model.provenance.trained_tensors)
         # A skip stage trains the skip predictor by cross-entropy, which can raise the validation
         # loss. Validate before such a stage, and before training from a warm start, so that the
@@ -187,8 +191,9 @@ class Trainer:
 
     def _resume_stage(self, objective: Objective, optimizers: Optimizers) -> None:
         model, last, best = objective.model, self._folder.path / LAST, self._folder.path / BEST
-        if self.progress.best is None and self._loader.validation and best.exists():
-            # The validation images have changed, so the best checkpoint needs a new score.
+        # If the validation images have changed, the best checkpoint has lost its score.
+        is_unscored = self.progress.best is None and self.progress.best_step is not None
+        if is_unscored and self._loader.validation and best.exists():
             weights = native.read_tensors(best)
             if weights.keys() == matching(weights, model).keys() == model.state_dict().keys():
                 model.load_state_dict(weights)
@@ -230,7 +235,7 @@ class Trainer:
         """
         tensors = {}
         for label, loss in self._losses.items():
-            fixed = _fixed_parameters(loss)
+            fixed = fixed_parameters(loss)
             own = loss.state_dict().items()
             tensors |= {f"losses.{label}.{name}": t for name, t in own if name not in fixed}
         if self.progress.stage > 0:
@@ -262,8 +267,8 @@ class Trainer:
         seconds = max(times)
         progress.seconds += seconds
         if self._plan.minutes is not None:
-            # The first steps of a stage may include its compilation, which must not use it up.
-            progress.done += 1e-9 if self._config.compile and not progress.done else seconds
+            progress.done += 0 if self._is_compiling else seconds  # It could use up a short stage.
+        self._is_compiling = False
         for name in sorted(set().union(*broken) - self.broken):
             self.broken.add(name)
             self._folder.log("unreadable", progress.step, path=name)
@@ -297,8 +302,3 @@ class Trainer:
         if self._group.rank == 0:
             say(f"The learning rates of the stage '{self._stage.name}', before warm-up and decay:")
             say("\n".join(f"{rate}: {', '.join(names)}" for rate, names in parts.items()))
-
-
-def _fixed_parameters(module: nn.Module) -> set[str]:
-    """Return the names of the parameters that a component or the user has made untrainable."""
-    return {name for name, parameter in module.named_parameters() if not parameter.requires_grad}

@@ -34,6 +34,13 @@ class Items(Dataset):
         return self.items[index]
 
 
+class Darkened(Items):
+    """Augments its images with PyTorch's random numbers, as torchvision's transforms do."""
+
+    def __getitem__(self, index):
+        return self.items[index] // np.uint8(torch.randint(1, 5, ()).item())
+
+
 class Stream(IterableDataset):
     def __init__(self, items):
         self.items = items
@@ -75,9 +82,17 @@ def test_every_form_of_item_is_trained_on_except_the_validation_image(
     assert [line["path"] for line in log("unreadable", tmp_path)] == ["number 6"]
 
 
+@pytest.mark.parametrize("kind", [Items, Stream])
+def test_a_damaged_first_or_held_out_item_is_passed_over(kind, seen, tmp_path):
+    items = [b"Not an image.", grey(1), b"Nor this.", grey(3), grey(4)]
+    lic_zoo.train(narrow("lite"), data=kind(items), out=tmp_path, **QUICK)
+    assert len(set(seen)) == 2
+    assert log("data", tmp_path)[0]["held_out"] == 1
+
+
 def test_a_run_on_a_dataset_resumes_exactly(tmp_path, monkeypatch):
     random = np.random.default_rng(0)
-    data = Items(list(random.integers(0, 256, (5, 48, 48, 3), np.uint8)))
+    data = Darkened(list(random.integers(0, 256, (5, 48, 48, 3), np.uint8)))
     lic_zoo.train(narrow("lite"), data=data, out=tmp_path / "whole", **QUICK)
     terminate_at(3, monkeypatch)
     with pytest.raises(SystemExit):
@@ -94,6 +109,7 @@ def test_a_run_on_a_dataset_resumes_exactly(tmp_path, monkeypatch):
         (Stream(iter([grey(1), grey(2)])), "is empty when"),
         (torch.utils.data.DataLoader(Items([grey(1)])), "folders or a PyTorch Dataset"),
         (7, "folders or a PyTorch Dataset"),
+        ((1 / n for n in (1, 0)), "folders or a PyTorch Dataset"),  # It is not read to its end.
     ],
 )
 def test_data_that_cannot_be_trained_on_is_refused(data, message, tmp_path):

@@ -178,6 +178,7 @@ def test_the_discriminator_beats_chance_and_the_latest_checkpoint_is_returned(fo
         ({"losses.a": "ms-ssim"}, "at least 161"),
         ({"losses.a": "scalar"}, r"one value for each image, \(2,\), but returned \(\)"),
         ({"losses.b": "mse", "schedule": "s.yaml"}, "a loss 'a' that the recipe lacks"),
+        ({"losses.a": "mse", "schedule": "overriding.yaml"}, "cannot override 'losses.a.weight'"),
     ],
 )
 def test_a_loss_that_cannot_work_is_named(changes, message, folder, tmp_path, monkeypatch):
@@ -188,6 +189,7 @@ def test_a_loss_that_cannot_work_is_named(changes, message, folder, tmp_path, mo
 
     monkeypatch.chdir(tmp_path)
     schedule(Path("s.yaml"), {"losses": {"a": 1}})
+    schedule(Path("overriding.yaml"), {"overrides": {"losses.a.weight": 2}})
     with pytest.raises(lic_zoo.LicError, match=message):
         lic_zoo.train(narrow("lite"), changes, data=folder, out="run", **QUICK)
 
@@ -212,3 +214,49 @@ runpy.run_module("lic_zoo", run_name="__main__")
     first, second = (torch.load(f"opponent{rank}") for rank in (0, 1))
     torch.testing.assert_close(first, second, rtol=0, atol=0)
     assert state("run")["losses.real.opponent.coarse.3.weight/exp_avg"].any()
+
+
+def test_a_loss_gets_float32_in_mixed_precision(folder, tmp_path):
+    types = set()
+
+    @lic_zoo.register("loss", "watching")
+    class Watching(CausalContextAdjustment):
+        def forward(self, batch):
+            types.update(value.dtype for value in batch if isinstance(value, torch.Tensor))
+            return super().forward(batch)
+
+    changes = {"losses.a": "watching"}
+    lic_zoo.train(narrow("lite"), changes, data=folder, out=tmp_path, amp=True, **QUICK)
+    assert types == {torch.float32}
+
+
+def test_the_quantiles_of_an_opponent_have_only_its_optimiser(folder, tmp_path):
+    @lic_zoo.register("loss", "second_prior")
+    class SecondPrior(Loss):
+        def __init__(self, layout):
+            super().__init__()
+            self.opponent = nn.ParameterDict({"quantiles": torch.zeros(1)})
+
+        def forward(self, batch):
+            return 0 * batch.rate
+
+        def opponent_loss(self, batch):
+            return -self.opponent["quantiles"].expand(len(batch.x))
+
+    stages = schedule(tmp_path / "s.yaml", {}, opponent_learning_rate=0.01)
+    changes = {"losses.a": "second_prior", "schedule": stages}
+    lic_zoo.train(narrow("lite"), changes, data=folder, out=tmp_path, **QUICK)
+    assert state(tmp_path)["losses.a.opponent.quantiles"].item() == pytest.approx(0.04)
+
+
+def test_the_best_of_a_stage_with_another_loss_does_not_return_on_resuming(
+    folder, tmp_path, monkeypatch
+):
+    harmful = {"losses": {"a": 0}, "learning_rate": 0.02}
+    stages = schedule(tmp_path / "s.yaml", {"learning_rate": 1e-6}, harmful)
+    options = QUICK | {"data": folder, "out": tmp_path, "warm_start": "lite", "schedule": stages}
+    terminate_at(3, monkeypatch)
+    with pytest.raises(SystemExit):
+        lic_zoo.train("lite", {"losses.a": "mse"}, **options)
+    lic_zoo.train("lite", {"losses.a": "mse"}, resume=True, **options)
+    assert native.read_header(tmp_path / "best.safetensors").training["position"]["step"] == 4

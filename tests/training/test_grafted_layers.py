@@ -72,6 +72,17 @@ def test_an_interrupted_graft_resumes_exactly(folder, tmp_path):
     assert whole.entropy_model.head.networks[1][0][0].weight[:, :128].all()
 
 
+def test_a_stage_without_the_grafted_context_has_no_new_columns(folder, tmp_path):
+    stage = {"name": "a", "steps": 1, "learning_rate": 1e-3, "crop": 32}
+    stages = [stage | {"overrides": {"entropy_model.contexts": None}}, stage]
+    (path := tmp_path / "own.yaml").write_text(yaml.safe_dump({"stages": stages}))
+    changes = {"entropy_model.contexts.new": "checkerboard", "schedule": str(path)}
+    options = {"data": folder, "out": tmp_path, "batch_size": 1, "warm_start": "lite-hyperprior"}
+    lic_zoo.train("lite-hyperprior", changes, **options)
+    parts = [{r["part"] for r in line["rates"]} for line in log("learning_rates", tmp_path)]
+    assert ["new columns of entropy_model.head" in each for each in parts] == [False, True]
+
+
 def test_every_learning_rate_is_a_product_of_the_schedules_fields(folder, tmp_path, capsys):
     """Adam's first step moves every weight by its learning rate."""
     stage = {"name": "only", "steps": 1, "learning_rate": 1e-3, "crop": 64}
@@ -118,6 +129,20 @@ def test_a_stopped_graft_of_version_0_3_resumes_with_its_optimisers(folder, tmp_
     assert [line["step"] for line in log("step")] == [1, 2, 3, 4, 5, 6]
     assert after.keys() == before.keys()
     assert {after[name].item() for name in after if name.endswith("/step")} == {6}
+
+
+def test_a_model_of_a_run_of_version_0_3_keeps_its_fixed_parameters(folder, tmp_path, monkeypatch):
+    shutil.copytree(Path(__file__).parents[1] / "pinned/run-0.3", tmp_path, dirs_exist_ok=True)
+    monkeypatch.chdir(tmp_path)
+    graft = {"entropy_model.contexts.new": {"type": "channel", "hidden": [4]}}
+    model = lic_zoo.build_model("./recipe.json", graft, warm_start="start.safetensors")
+    model.entropy_model.hyperprior.requires_grad_(False)
+    before = weights()
+    options = {"steps": 6, "crop": 32, "batch_size": 2, "freeze": "transform", "resume": True}
+    lic_zoo.train(model, data=folder, out="run", **options)
+    changed = {name.split(".")[1] for name, t in weights().items() if not t.equal(before[name])}
+    assert "head" in changed
+    assert "hyperprior" not in changed
 
 
 def test_a_grafted_context_is_initialised_for_it_and_a_trained_one_is_not():

@@ -100,6 +100,28 @@ def test_a_skip_stage_never_replaces_the_best_codec_by_a_worse_one(train):
     assert native.read_header("run/best.safetensors").training["position"]["step"] == 0
 
 
+def test_compiling_again_after_a_resume_does_not_use_up_a_time_budget(train, monkeypatch):
+    now = [0]
+
+    def compiled(objective, **options):
+        delays = iter([1000])
+
+        def timed(*inputs):
+            now[0] += next(delays, 10)
+            return objective(*inputs)
+
+        return timed
+
+    monkeypatch.setattr(torch, "compile", compiled)
+    monkeypatch.setattr(trainer, "time", mock.Mock(monotonic=lambda: now[0]))
+    stage = {"name": "a", "steps": 1, "learning_rate": 1e-3, "crop": 32}
+    Path("s.yaml").write_text(json.dumps({"minutes": 1, "stages": [stage]}))
+    terminate_at(2, monkeypatch)
+    train("lite", "--schedule s.yaml --compile", code=143)
+    train("lite", "--schedule s.yaml --compile --resume")
+    assert len(log("step")) == 8  # Two steps that compile, and six of ten seconds.
+
+
 def test_an_interrupted_forced_run_leaves_nothing_of_the_old_one(train, monkeypatch):
     train("lite", "--steps 2 --crop 32 --tensorboard")
     monkeypatch.setattr(trainer.Trainer, "_next_batch", mock.Mock(side_effect=MemoryError))

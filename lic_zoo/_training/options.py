@@ -1,1 +1,0 @@
-"""FORWARD: nothing is left here."""  # FORWARD
