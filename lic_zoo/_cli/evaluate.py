@@ -1,11 +1,17 @@
-"""`lic-zoo eval`, `study` and `report`."""
+"""`lic-zoo eval`, `study` and `report`, which each call the Python function of that name.
+
+An option has the name of the function's argument. It also takes its help from the function's
+docstring, unless the command line writes its value in another form.
+"""
 
 import os
+import re
 import warnings
 from pathlib import Path
-from typing import Annotated
+from typing import Annotated, Any
 
 import typer
+from typer import Argument, Option
 
 from lic_zoo._cli.common import (
     Assignments,
@@ -29,28 +35,27 @@ from lic_zoo._utils.progress import say
 from lic_zoo._utils.text import printable
 from lic_zoo.errors import UsageError
 
-Metrics = Annotated[
-    list[str] | None,
-    typer.Option(
-        help="A metric for the BD-rates, such as psnr, psnr-y, ms-ssim, ssimulacra2 or a plugin's "
-        "lpips. The plot shows the first. Default: psnr."
-    ),
-]
-BppRange = Annotated[
-    str | None,
-    typer.Option(
-        metavar="LOW:HIGH",
-        help="Limit the BD-rates to the qualities that the anchor has between these two rates. "
-        "Default: all the qualities that both curves cover.",
-    ),
-]
-TestSet = Annotated[
-    str | None,
-    typer.Option(
-        help="Say that the images are the whole of tecnick or clic, which makes that set's "
-        "published curves available. Default: only Kodak is recognised, by its pixels."
-    ),
-]
+
+def documented_arguments(file: str, function: str) -> dict[str, str]:
+    """Return each argument's text from a docstring, without importing the file and PyTorch."""
+    source = (Path(__file__).parents[1] / file).read_text("utf-8")
+    docstring = source.partition(f"\ndef {function}(")[2].split('"""')[1]
+    entries = re.findall(r"\n {8}(\w+): (.*(?:\n {12}.*)*)", re.sub('[`"]', "", docstring))
+    return {name: " ".join(text.split()) for name, text in entries}
+
+
+def given_options(context: typer.Context) -> dict[str, Any]:
+    """Return the options that have a value. The others get the defaults of the Python function."""
+    return {name: value for name, value in context.params.items() if value not in (None, (), [])}
+
+
+_EVAL = documented_arguments("_reports/evaluate.py", "evaluate")
+_STUDY = documented_arguments("_study/study.py", "study")
+_REPORT = documented_arguments("_reports/report.py", "report")
+
+Metrics = Annotated[list[str] | None, Option(help=_EVAL["metric"])]
+BppRange = Annotated[str | None, Option(metavar="LOW:HIGH", help=_EVAL["bpp_range"])]
+TestSet = Annotated[str | None, Option(help=_EVAL["test_set"])]
 
 
 def _ends(text: str | None, option: str) -> list[float] | None:
@@ -58,39 +63,30 @@ def _ends(text: str | None, option: str) -> list[float] | None:
 
 
 def evaluate(
-    folder: Annotated[
-        Path, typer.Argument(metavar="DIR", help="A folder of test images, or a single image.")
+    context: typer.Context,
+    pictures: Annotated[
+        Path, Argument(metavar="DIR", help="A folder of test images, or a single image.")
     ],
     models: Models = None,
     weights: Weights = None,
-    qualities: Annotated[
-        list[float] | None,
-        typer.Option(
-            "--quality",
-            help="A quality, from 1 to 100, at which to measure variable-rate models. Default: 15, "
-            "35, 55 and 75.",
-        ),
-    ] = None,
+    qualities: Annotated[list[float] | None, Option("--quality", help=_EVAL["qualities"])] = None,
     refine: Refine = None,
     no_refiners: Annotated[
         bool,
-        typer.Option(
+        Option(
             "--no-refiners",
             help="Turn off all refiners (the encoder's per-image optimisations), as most "
             "papers do. The quantizer stays the recipe's, and the table names it.",
         ),
     ] = False,
     enhance: Annotated[
-        bool,
-        typer.Option(
-            "--enhance", help="Add the enhancement layer, which compress adds by default."
-        ),
+        bool, Option("--enhance", help="Add the enhancement layer, which compress adds by default.")
     ] = False,
     no_tiles: NoTiles = False,
     codecs: Codecs = "jpeg,webp,avif,jxl",
     curves: Annotated[
         list[str] | None,
-        typer.Option(
+        Option(
             "--curve",
             metavar="[LABEL=]FILE",
             help="Add a rate-distortion curve that was measured on the same images. The file is "
@@ -98,56 +94,18 @@ def evaluate(
             "columns bpp and psnr or ms-ssim. Default: none.",
         ),
     ] = None,
-    published_names: Annotated[
-        list[str] | None,
-        typer.Option(
-            "--published",
-            help="A published curve to add if the images are Kodak, Tecnick or CLIC: a name such "
-            "as VTM, or all, usual or none. Default: usual, a few common baselines such as BPG and "
-            "VTM.",
-        ),
+    published: Annotated[
+        list[str] | None, Option(help=f"{_EVAL['published']} Default: usual.")
     ] = None,
-    anchor: Annotated[
-        str | None,
-        typer.Option(
-            help="The name of the curve that BD-rates are computed against. A negative BD-rate "
-            "means fewer bits than this curve. Default: the published BPG curve, WebP or JPEG, "
-            "whichever is available first, or else the first curve."
-        ),
-    ] = None,
+    anchor: Annotated[str | None, Option(help=_EVAL["anchor"])] = None,
     metric: Metrics = None,
     bpp_range: BppRange = None,
     test_set: TestSet = None,
     crop: CenterCrop = None,
-    json_file: Annotated[
-        Path | None,
-        typer.Option(
-            "--json",
-            help="Write all results, including those of each image, to this JSON file. Default: no "
-            "file.",
-        ),
-    ] = None,
-    plot: Annotated[
-        Path | None,
-        typer.Option(
-            help="Plot the rate-distortion curves to this PNG, PDF or SVG file. Default: no plot."
-        ),
-    ] = None,
-    plot_bits: Annotated[
-        Path | None,
-        typer.Option(
-            help="Plot the bit allocation of the first image, by position and by slice, to this "
-            "PNG, PDF or SVG file. Default: no plot."
-        ),
-    ] = None,
-    save_images: Annotated[
-        Path | None,
-        typer.Option(
-            metavar="DIR",
-            help="Save the decoded images in this folder, as CURVE/SETTING/IMAGE.png. Default: "
-            "they are not saved.",
-        ),
-    ] = None,
+    json: Annotated[Path | None, Option(help=_EVAL["json"])] = None,
+    plot: Annotated[Path | None, Option(help=_EVAL["plot"])] = None,
+    plot_bits: Annotated[Path | None, Option(help=_EVAL["plot_bits"])] = None,
+    save_images: Annotated[Path | None, Option(metavar="DIR", help=_EVAL["save_images"])] = None,
     lmbda: Lambda = None,
     assignments: Assignments = None,
     precision: Precision = "float32",
@@ -162,36 +120,20 @@ def evaluate(
     from lic_zoo._evaluation.results import failed_comparisons, failed_measurements
     from lic_zoo._reports.evaluate import evaluate
 
+    options = given_options(context)
+    changes = overrides(options.pop("assignments", None), options.pop("lmbda", None))
+    options["overrides"] = dict(changes)
+    options["models"] = parse_models(models)
+    options["refiners"] = not options.pop("no_refiners")
+    options["tiles"] = not options.pop("no_tiles")
+    options["enhance"] = enhance or None
+    options["published"] = published or "usual"
+    options["bpp_range"] = _ends(bpp_range, "--bpp-range")
     set_pillow_pixel_limit()
     with warnings.catch_warnings():
         # The command prints these problems itself, after the tables.
         warnings.filterwarnings("ignore", ".* is left out of the means|A measurement failed")
-        results = evaluate(
-            folder,
-            parse_models(models),
-            qualities=qualities,
-            refine=refine,
-            refiners=not no_refiners,
-            enhance=enhance or None,
-            tiles=not no_tiles,
-            codecs=codecs,
-            curves=curves or [],
-            published=published_names or "usual",
-            anchor=anchor,
-            metric=metric or "psnr",
-            bpp_range=_ends(bpp_range, "--bpp-range"),
-            test_set=test_set,
-            crop=crop,
-            json=json_file,
-            plot=plot,
-            plot_bits=plot_bits,
-            save_images=save_images,
-            weights=weights,
-            overrides=dict(overrides(assignments, lmbda)),
-            precision=precision,
-            device=device,
-            force=force,
-        )
+        results = evaluate(**options)
     print(results.tables())
     errors = [*failed_measurements(results), *failed_comparisons(results)]
     for name, reason in results.left_out.items():
@@ -206,16 +148,11 @@ def evaluate(
 
 
 def study(
-    file: Annotated[
-        Path, typer.Argument(help="The study: a YAML file that lists the variants to train.")
-    ],
+    context: typer.Context,
+    file: Annotated[Path, Argument(help=_STUDY["file"])],
     data: Data,
-    test: Annotated[
-        Path, typer.Option(help="The folder of test images on which the variants are measured.")
-    ],
-    out: Annotated[
-        Path, typer.Option(help="The output folder for the training runs and the result tables.")
-    ],
+    test: Annotated[Path, Option(help=_STUDY["test"])],
+    out: Annotated[Path, Option(help=_STUDY["out"])],
     validation: Validation = None,
     metric: Metrics = None,
     bpp_range: BppRange = None,
@@ -223,9 +160,7 @@ def study(
     device: TrainingDevice = None,
     amp: Amp = False,
     workers: Workers = None,
-    force: Annotated[
-        bool, typer.Option("--force", help="Train every run again, even if it is up to date.")
-    ] = False,
+    force: Annotated[bool, Option("--force", help=_STUDY["force"])] = False,
 ) -> None:
     """Train variants of a recipe and compare them by BD-rate.
 
@@ -235,24 +170,13 @@ def study(
     from lic_zoo._study.study import study
     from lic_zoo._training.processes import keep_freed_memory
 
+    options = given_options(context)
+    options["bpp_range"] = _ends(bpp_range, "--bpp-range")
     set_pillow_pixel_limit()
     keep_freed_memory()
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", "A run failed")  # The table's notes name the failures.
-        results = study(
-            file,
-            data=data,
-            test=test,
-            out=out,
-            validation=validation,
-            metric=metric or "psnr",
-            bpp_range=_ends(bpp_range, "--bpp-range"),
-            test_set=test_set,
-            device=device,
-            amp=amp,
-            workers=workers,
-            force=force,
-        )
+        results = study(**options)
     if os.environ.get("RANK", "0") == "0":
         print((out / "results.txt").read_text("utf-8"), end="")
         print(printable(f"A negative BD-rate means fewer bits. The results are in {out}."))
@@ -268,90 +192,26 @@ def _parse_assignments(texts: list[str] | None, option: str, form: str) -> dict[
 
 
 def report(
+    context: typer.Context,
     results: Annotated[
-        list[str] | None,
-        typer.Argument(
-            metavar="RESULTS...",
-            help="JSON files written by eval --json, or folders written by study. The words kodak, "
-            "tecnick and clic stand for the published curves of those test sets. Default: all "
-            "three sets, unless --curve is given.",
-        ),
+        list[str] | None, Argument(metavar="RESULTS...", help=_REPORT["results"])
     ] = None,
-    out: Annotated[
-        Path | None,
-        typer.Option(
-            "-o",
-            "--out",
-            help="The folder for the figures (PDF and PNG) and the table (LaTeX, Markdown and "
-            "CSV). Default: the table is printed, and no file is written.",
-        ),
-    ] = None,
+    out: Annotated[Path | None, Option("-o", "--out", help=_REPORT["out"])] = None,
     curves: Annotated[
-        list[str] | None,
-        typer.Option(
-            "--curve",
-            metavar="[LABEL=]FILE[@SET]",
-            help="Add a rate-distortion curve from a JSON, CSV or TSV file, as for eval. If the "
-            "report has several test sets, name the curve's set, as in vtm.json@kodak. Default: "
-            "none.",
-        ),
+        list[str] | None, Option("--curve", metavar="[LABEL=]FILE[@SET]", help=_REPORT["curves"])
     ] = None,
-    published: Annotated[
-        list[str] | None,
-        typer.Option(
-            help="A published curve to show: a name such as VTM, or all, usual or none. Default: "
-            "usual, a few common baselines, plus the published curves in the results."
-        ),
-    ] = None,
-    only: Annotated[
-        list[str] | None,
-        typer.Option(
-            help="Show only the curves that this option names, in the order given. Default: all "
-            "curves."
-        ),
-    ] = None,
+    published: Annotated[list[str] | None, Option(help=_REPORT["published"])] = None,
+    only: Annotated[list[str] | None, Option(help=_REPORT["only"])] = None,
     rename: Annotated[
-        list[str] | None,
-        typer.Option(
-            metavar="NAME=LABEL",
-            help="Show the curve NAME under another label. The other options still use NAME. "
-            "Default: each curve's own name.",
-        ),
+        list[str] | None, Option(metavar="NAME=LABEL", help=_REPORT["rename"])
     ] = None,
-    anchor: Annotated[
-        list[str] | None,
-        typer.Option(
-            help="The name of the curve that BD-rates are computed against. A negative BD-rate "
-            "means fewer bits than this curve. If several are given, each figure uses the first "
-            "one that it has. Default: the anchor in the results, or else as for eval."
-        ),
-    ] = None,
-    metric: Annotated[
-        list[str] | None,
-        typer.Option(
-            help="A metric to report: psnr, ms-ssim, ms-ssim-db or another metric in the results. "
-            "Default: psnr, ms-ssim and every metric that the results were measured with."
-        ),
-    ] = None,
+    anchor: Annotated[list[str] | None, Option(help=_REPORT["anchor"])] = None,
+    metric: Annotated[list[str] | None, Option(help=_REPORT["metric"])] = None,
     bpp_range: BppRange = None,
     ranges: Annotated[
-        list[str] | None,
-        typer.Option(
-            "--range",
-            metavar="[SET/]AXIS=LOW:HIGH",
-            help="The limits of an axis, such as bpp=0:1, or kodak/psnr=28:38 for one test set. "
-            "MS-SSIM is in dB. The limits do not change the BD-rates. Default: fitted to the "
-            "curves.",
-        ),
+        list[str] | None, Option("--range", metavar="[SET/]AXIS=LOW:HIGH", help=_REPORT["ranges"])
     ] = None,
-    size: Annotated[
-        str,
-        typer.Option(
-            metavar="WIDTH[xHEIGHT]",
-            help="The size of each figure, from 1.5 to 30 inches. Without a height, the figure is "
-            "as tall as its plot and legend need.",
-        ),
-    ] = "3.25",
+    size: Annotated[str, Option(metavar="WIDTH[xHEIGHT]", help=_REPORT["size"])] = "3.25",
     force: Force = False,
 ) -> None:
     """Make a paper's figures and tables from saved results.
@@ -360,21 +220,13 @@ def report(
     """
     from lic_zoo._reports.report import report
 
+    options = given_options(context)
     limits = _parse_assignments(ranges, "--range", "AXIS=LOW:HIGH")
-    result = report(
-        results or [],
-        curves=curves or [],
-        published=published or [],
-        only=only or [],
-        rename=_parse_assignments(rename, "--rename", "NAME=LABEL"),
-        anchor=anchor,
-        metric=metric,
-        bpp_range=_ends(bpp_range, "--bpp-range"),
-        ranges={axis: _ends(text, "--range") or [] for axis, text in limits.items()},
-        size=tuple(split_values(size, "x", float, "--size takes WIDTH or WIDTHxHEIGHT")),
-        out=out,
-        force=force,
-    )
+    options["ranges"] = {axis: _ends(text, "--range") for axis, text in limits.items()}
+    options["rename"] = _parse_assignments(rename, "--rename", "NAME=LABEL")
+    options["bpp_range"] = _ends(bpp_range, "--bpp-range")
+    options["size"] = tuple(split_values(size, "x", float, "--size takes WIDTH or WIDTHxHEIGHT"))
+    result = report(**options)
     print(result.tables["txt"], end="")
     for note in result.notes:
         say(printable(note))

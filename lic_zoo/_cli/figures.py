@@ -23,6 +23,7 @@ from lic_zoo._cli.common import (
     parse_position,
     set_pillow_pixel_limit,
 )
+from lic_zoo._cli.evaluate import documented_arguments, given_options
 from lic_zoo._utils.files import refuse_existing
 from lic_zoo._utils.limits import check_quality
 from lic_zoo._utils.text import printable
@@ -30,33 +31,20 @@ from lic_zoo._utils.text_table import text_table
 from lic_zoo.errors import UsageError
 
 _MAX_PIXELS = 2048 * 2048  # A trace keeps every tensor of the untiled image in memory.
+_COMPARE = documented_arguments("_reports/image_figures.py", "compare")
 
 
 def compare(
+    context: typer.Context,
     image: Annotated[Path, typer.Argument(help="The image to compress.")],
     out: Annotated[
         Path, typer.Option("-o", "--out", help="The output figure: a PNG, PDF or SVG file.")
     ] = Path("crops.png"),
     models: Models = None,
-    bpp: Annotated[
-        float | None,
-        typer.Option(
-            help="The rate to match, in bits per pixel, above 0. Default: the rate of the first "
-            "fixed-rate model, or 0.25 if there is none."
-        ),
-    ] = None,
+    bpp: Annotated[float | None, typer.Option(help=_COMPARE["bpp"])] = None,
     codecs: Codecs = "jpeg,webp,avif,jxl",
-    crop: Annotated[
-        int, typer.Option(min=1, help="The side of the square crop that is shown, in pixels.")
-    ] = 128,
-    at: Annotated[
-        str | None,
-        typer.Option(
-            metavar="LEFT,TOP",
-            help="The top left corner of the crop, in pixels. Default: the region with the most "
-            "detail.",
-        ),
-    ] = None,
+    crop: Annotated[int, typer.Option(min=1, help=_COMPARE["crop"])] = 128,
+    at: Annotated[str | None, typer.Option(metavar="LEFT,TOP", help=_COMPARE["at"])] = None,
     refine: Refine = None,
     weights: Weights = None,
     lmbda: Lambda = None,
@@ -71,21 +59,13 @@ def compare(
     """
     from lic_zoo._reports.image_figures import compare
 
+    options = given_options(context)
+    changes = overrides(options.pop("assignments", None), options.pop("lmbda", None))
+    options["overrides"] = dict(changes)
+    options["models"] = parse_models(models)
+    options["at"] = None if at is None else parse_position(at, "LEFT,TOP")
     set_pillow_pixel_limit()
-    result = compare(
-        image,
-        parse_models(models),
-        bpp=bpp,
-        codecs=codecs,
-        crop=crop,
-        at=None if at is None else parse_position(at, "LEFT,TOP"),
-        out=out,
-        refine=refine,
-        weights=weights,
-        overrides=dict(overrides(assignments, lmbda)),
-        device=device,
-        force=force,
-    )
+    result = compare(**options)
     print(result)
     print(printable(f"Wrote {out}. The rates and PSNRs are those of the whole image."))
     if result.failures:
@@ -145,7 +125,7 @@ def inspect(
     network = named_model(model, weights, overrides(assignments), device)
     trace = network.inspect(as_tensor(pixels) / 255, quality, at=position)
     plot_trace(trace, pixels, network.transform.stride, position, out)
-    print(f"Wrote {out}.")
+    print(printable(f"Wrote {out}."))
 
 
 def demo(
@@ -175,9 +155,10 @@ def demo(
     from lic_zoo._evaluation.measuring import Metrics, measure
     from lic_zoo._evaluation.settings import ModelSetting, classic_settings
     from lic_zoo._images.reading import plain_picture
-    from lic_zoo._images.writing import save_image
-    from lic_zoo._reports.image_figures import measure_at_rate, side_by_side
+    from lic_zoo._reports.figures import PRINT_DPI, plot_format, save_figure
+    from lic_zoo._reports.image_figures import image_sheet, measure_at_rate
 
+    plot_format(out)
     picture = plain_picture(Path(cbook.get_sample_data("grace_hopper.jpg", asfileobj=False)))
     lite = ModelSetting("lite", "", named_model("lite", None, [], None), quality)
     results = [measure(lite, picture, Metrics())]
@@ -194,9 +175,10 @@ def demo(
         [r["curve"].partition(" (")[0], f"{r['bytes']:,}", f"{r['bpp']:.3f}", f"{r['psnr']:.2f}"]
         for r, _ in results
     ]
-    captions = (f"{name}: {count} bytes, {psnr} dB" for name, count, _, psnr in rows)
-    panels = dict(zip(captions, (image for _, image in results), strict=True))
-    save_image(side_by_side({"original": Image.fromarray(picture.rgb), **panels}, 3), out)
+    panels = [("Original", "", Image.fromarray(picture.rgb))]
+    for (name, count, _, psnr), (_, image) in zip(rows, results, strict=True):
+        panels.append((name, f"{count} bytes, {psnr} dB", image))
+    save_figure(image_sheet(panels), out, PRINT_DPI)
     print(text_table(["CODEC", "BYTES", "BPP", "PSNR dB"], rows))
     print(
         f"Wrote {printable(str(out))}. The photograph shows Grace Hopper (US Navy, public domain)."

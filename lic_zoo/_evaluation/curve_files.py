@@ -11,6 +11,7 @@ from collections.abc import Collection, Iterator, Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
+from lic_zoo._evaluation.outputs import as_list
 from lic_zoo._evaluation.results import (
     MS_SSIM,
     MS_SSIM_DB,
@@ -60,16 +61,13 @@ _AMBIGUOUS_DB_HINT = (
 
 def labelled_paths(files: CurveFiles) -> list[tuple[str | None, str]]:
     """Return each file's label and path. A string may be `LABEL=FILE`, unless that path exists."""
-    listed: Any = [files] if isinstance(files, str | os.PathLike) else files
-    paths = listed.values() if isinstance(listed, Mapping) else listed
-    if not isinstance(paths, Collection) or not all(
-        isinstance(p, str | os.PathLike) for p in paths
-    ):
+    paths = as_list(files.values() if isinstance(files, Mapping) else files)
+    if not all(isinstance(path, str | os.PathLike) for path in paths):
         raise UsageError(
             f"curves must be a list of files, or a mapping from labels to files, not {files!r:.80}."
         )
-    if isinstance(listed, Mapping):
-        return [(str(label), os.fspath(path)) for label, path in listed.items()]
+    if isinstance(files, Mapping):
+        return [(str(label), os.fspath(path)) for label, path in files.items()]
     pairs: list[tuple[str | None, str]] = []
     for path in paths:
         label, equals, rest = os.fspath(path).partition("=")

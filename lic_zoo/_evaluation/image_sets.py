@@ -9,6 +9,7 @@ from typing import Any, NamedTuple
 
 import xxhash
 
+from lic_zoo._evaluation.outputs import as_list
 from lic_zoo._evaluation.results import ImageSet
 from lic_zoo._images.folders import find_pictures
 from lic_zoo._images.reading import picture_size, plain_picture
@@ -136,8 +137,8 @@ def read_images(
     decoded: Path | None = None,
 ) -> Images:
     """Find and identify the images. Those inside the output folder `decoded` are skipped."""
-    given = [pictures] if isinstance(pictures, str | os.PathLike) else pictures
-    if not isinstance(given, Sequence) or not all(isinstance(p, str | os.PathLike) for p in given):
+    given = as_list(pictures)
+    if not given or not all(isinstance(place, str | os.PathLike) for place in given):
         raise UsageError(
             f"The images must be a folder, a file or a list of those, not {pictures!r:.80}."
         )

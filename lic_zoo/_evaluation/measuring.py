@@ -21,7 +21,7 @@ from lic_zoo._compression.compressor import Compressor
 from lic_zoo._evaluation.bd_rates import Range, compare_curves
 from lic_zoo._evaluation.image_sets import ImageFacts, Images
 from lic_zoo._evaluation.journal import Journal, code_hash, fingerprint
-from lic_zoo._evaluation.outputs import file_names
+from lic_zoo._evaluation.outputs import as_list, file_names
 from lic_zoo._evaluation.published import default_anchor
 from lic_zoo._evaluation.results import (
     MS_SSIM,
@@ -56,8 +56,7 @@ class Metrics:
     """The metrics that a user asked for, and the standard ones, which are always measured."""
 
     def __init__(self, asked: str | Sequence[str] = PSNR) -> None:
-        given = asked if isinstance(asked, list | tuple) else [asked]
-        self.asked = list(dict.fromkeys(str(name).lower() for name in given))
+        self.asked = list(dict.fromkeys(str(name).lower() for name in as_list(asked)))
         for name in self.asked or [""]:
             if name not in (known := list_components("metric")):
                 raise UsageError(f"Unknown metric '{name}'. {suggest(name, known)}")

@@ -1,4 +1,4 @@
-"""Checking, before any work starts, that every output is writable and overwrites no input."""
+"""Checking arguments before any work starts: each output must be writable, and not be an input."""
 
 import contextlib
 import os
@@ -6,6 +6,7 @@ import re
 import tempfile
 from collections.abc import Iterable
 from pathlib import Path
+from typing import Any
 
 from lic_zoo._utils.files import PathLike, free_names, refuse_existing
 from lic_zoo.errors import UsageError
@@ -15,6 +16,13 @@ def as_path(path: PathLike) -> Path:
     if not isinstance(path, str | os.PathLike):
         raise UsageError(f"A file name must be a string or a path, not {type(path).__name__}.")
     return Path(path)
+
+
+def as_list(value: Any) -> list[Any]:
+    """Return the items of an argument that takes one value, several values, or None."""
+    if isinstance(value, Iterable) and not isinstance(value, str):
+        return list(value)
+    return [] if value is None else [value]
 
 
 def file_names(labels: Iterable[str]) -> dict[str, str]:

@@ -163,6 +163,16 @@ def _strings(nested: Any) -> Iterator[bytes]:
         )
 
 
+class _StatePickler(pickle.Pickler):
+    """Writes a tensor as a hash, and a class as its name, since CompressAI has local classes."""
+
+    def persistent_id(self, value: Any) -> str | None:
+        if isinstance(value, Tensor):
+            data = value.detach().cpu().reshape(-1).contiguous().view(torch.uint8)
+            return xxhash.xxh3_64_hexdigest(data.numpy().tobytes())
+        return repr(value) if isinstance(value, type) else None
+
+
 class CompressAISetting(Setting):
     """Any object with CompressAI's `compress` and `decompress`. Images are padded as it pads them.
 
@@ -210,20 +220,9 @@ class CompressAISetting(Setting):
         return to_image(Picture(pixels.cpu().numpy(), self._grey))
 
     def state(self) -> object:
-        if isinstance(self.codec, nn.Module):
-            tensors = itertools.chain(self.codec.parameters(), self.codec.buffers())
-            data = (
-                each.detach().cpu().reshape(-1).contiguous().view(torch.uint8) for each in tensors
-            )
-            items = (item for part in self.codec.modules() for item in vars(part).items())
-            plain = [item for item in items if isinstance(item[1], int | float | str | tuple)]
-            return (
-                [xxhash.xxh3_64_hexdigest(d.numpy().tobytes()) for d in data],
-                plain,
-                self._device,
-            )
         with contextlib.suppress(Exception):  # Pickling can raise anything.
-            return xxhash.xxh3_128_hexdigest(pickle.dumps(self.codec)), self._device
+            _StatePickler(buffer := io.BytesIO()).dump(self.codec)
+            return xxhash.xxh3_128_hexdigest(buffer.getbuffer()), self._device
         return None
 
     @torch.no_grad()

@@ -1,1 +1,1 @@
-"""Inspecting a model: its intermediate tensors and their plots, its diagram and its MAC counts."""
+"""Inspecting a model: its intermediate tensors, its diagram and its MAC counts."""

@@ -14,7 +14,7 @@ from lic_zoo._evaluation.curve_files import CurveFiles, labelled_paths, read_cur
 from lic_zoo._evaluation.image_sets import read_images, same_images
 from lic_zoo._evaluation.journal import Journal
 from lic_zoo._evaluation.measuring import Evaluation, Metrics, leave_out_small
-from lic_zoo._evaluation.outputs import as_path, check_outputs
+from lic_zoo._evaluation.outputs import as_list, as_path, check_outputs
 from lic_zoo._evaluation.results import (
     Axis,
     Curve,
@@ -76,8 +76,8 @@ def evaluate(
             CompressAI's `compress` and `decompress`, a name such as `"lite"` or
             `"compressai:cheng2020-anchor"`, or anything that `load_model` accepts. The default is
             `weights` if that is given, and otherwise `"lite"`.
-        qualities: The qualities, from 1 to 100, at which to measure variable-rate models. The
-            default is 15, 35, 55 and 75.
+        qualities: The qualities, from 1 to 100, at which to measure variable-rate models.
+            Default: 15, 35, 55 and 75.
         refine: The number of latent refinement steps per image. 0 turns latent refinement off. The
             default comes from each model's recipe.
         refiners: If False, all refiners (the encoder's per-image optimisations) are turned off, as
@@ -95,19 +95,22 @@ def evaluate(
         published: Published curves to add if the images are Kodak, Tecnick or CLIC: their names,
             `"all"`, or `"usual"` for a few common baselines such as BPG and VTM.
         anchor: The name of the curve that BD-rates are computed against. A negative BD-rate means
-            fewer bits than the anchor. The default is the published BPG curve, WebP or JPEG,
-            whichever is available first, or else the first curve.
-        metric: The name of a registered metric, such as `"psnr-y"`, `"ms-ssim"` or `"ssimulacra2"`,
-            or a list of names. BD-rates are computed for each metric, and the plot shows the first.
+            fewer bits than the anchor. Default: the published BPG curve, WebP or JPEG, whichever is
+            available first, or else the first curve.
+        metric: One or more metrics for the BD-rates, such as `"psnr-y"`, `"ms-ssim"`,
+            `"ssimulacra2"` or a plugin's `"lpips"`. The plot shows the first. Default: `"psnr"`.
         bpp_range: Limit the BD-rates to the qualities that the anchor has between these two rates.
+            Default: all the qualities that both curves cover.
         test_set: `"tecnick"` or `"clic"`, if the images are that whole set. Its published curves
-            then become available. Kodak is recognised by its pixels.
+            then become available. Default: only Kodak is recognised, by its pixels.
         crop: Use only a central square crop with this side, in pixels. By default the whole images
             are used.
-        json: A JSON file to write all results to, including those of each image.
-        plot: A PNG, PDF or SVG file for a plot of the rate-distortion curves.
-        plot_bits: A PNG, PDF or SVG file for a plot of the first image's bit allocation.
+        json: A JSON file for all results, including those of each image. Default: no file.
+        plot: A PNG, PDF or SVG file for a plot of the rate-distortion curves. Default: no plot.
+        plot_bits: A PNG, PDF or SVG file for a plot of the first image's bit allocation, by
+            position and by slice. Default: no plot.
         save_images: A folder in which to save the decoded images, as `CURVE/SETTING/IMAGE.png`.
+            Default: they are not saved.
         weights: A checkpoint to load into the models that are given by name or path, which are then
             read as recipes.
         lmbda: The λ that the weights were trained for, if the checkpoint does not record it.
@@ -147,8 +150,7 @@ def evaluate(
     planned, axes = images.identity(), [*map(metrics.axis, metrics.asked)]
     labels = {setting.curve: None for setting in classic}
     known = _file_curves(files, planned, axes, given.curves, labels)
-    wanted = [published] if isinstance(published, str) else published
-    known += publications.published(wanted, planned["standard"], metrics.asked)
+    known += publications.published(as_list(published), planned["standard"], metrics.asked)
     if anchor is not None:
         names = [*given.curves, *labels, *(curve["name"] for curve in known)]
         anchor, added = _named_anchor(anchor, names, planned["standard"], metrics.asked)
@@ -157,8 +159,7 @@ def evaluate(
     metrics.prepare()
     with progress_bars() as progress:
         changes = as_overrides(overrides, {} if lmbda is None else {"lmbda": lmbda})
-        levels = [qualities] if isinstance(qualities, int | float) else qualities
-        levels = QUALITIES if levels is None else list(levels) or QUALITIES
+        levels = as_list(qualities) or QUALITIES
         options = CodingOptions(precision, tiles, refiners, enhance, progress)
         settings = [*given.load(changes, levels, refine if refiners else 0, device, options)]
         first = next((each for each in settings if isinstance(each, ModelSetting)), None)

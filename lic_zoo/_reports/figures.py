@@ -3,6 +3,7 @@
 import colorsys
 import contextlib
 import io
+import math
 import textwrap
 from collections.abc import Iterable, Mapping, Sequence
 from pathlib import Path
@@ -28,7 +29,6 @@ PRINT_DPI = 300
 AS_TEXT: dict[str, Any] = {"parse_math": False, "usetex": False}
 """Text properties that make Matplotlib draw a label literally, and never as a formula."""
 
-_TRUETYPE: Any = {"pdf.fonttype": 42, "ps.fonttype": 42}
 _ASPECT = 0.8
 _FONT_SIZE = 8
 _MAX_MARKERS = 10
@@ -60,7 +60,7 @@ class PrintFigure(Figure):
     """A figure whose `savefig` always embeds TrueType fonts. Publishers reject Type 3 fonts."""
 
     def savefig(self, *arguments: Any, **options: Any) -> None:
-        with matplotlib.rc_context(_TRUETYPE):
+        with matplotlib.rc_context({"pdf.fonttype": 42, "ps.fonttype": 42}):
             super().savefig(*arguments, **options)
 
 
@@ -76,8 +76,7 @@ def plot_format(path: Path) -> str:
 
 
 def save_figure(figure: Figure, path: Path, dpi: float = 130) -> None:
-    with matplotlib.rc_context(_TRUETYPE):
-        figure.savefig(buffer := io.BytesIO(), format=plot_format(path), dpi=dpi)
+    figure.savefig(buffer := io.BytesIO(), format=plot_format(path), dpi=dpi)
     write_file(path, buffer.getvalue())
 
 
@@ -115,7 +114,8 @@ def trained_for_ms_ssim(curve: Curve, axis: Axis) -> bool:
 def plot_curves(results: Results, path: Path) -> None:
     """Save the curves in the first metric, at a size for a screen."""
     axis, title = results.axes[0], results.test_set["name"]
-    figure = rd_figure(axis.curves_with_values(results.curves), axis, title, width=_SCREEN_WIDTH)
+    curves = axis.curves_with_values(results.curves)
+    figure = rd_figure(curves, axis, title, width=_SCREEN_WIDTH) if curves else PrintFigure()
     save_figure(figure, path, _SCREEN_DPI)
 
 
@@ -144,8 +144,9 @@ def rd_figure(
     label = axis.label + f" ({unit})" * (unit not in axis.label)
     label += " (lower is better)" * (axis.scale in ("distortion", "lower"))
     _style_axes(axes, title, width, "Rate (bits per pixel)", label)
-    if curves:
-        _draw_curves(axes, curves, axis, styles, rates, qualities)
+    rates, fitting = _limits(curves, axis, rates)
+    axes.set(xlim=rates, ylim=qualities or fitting)
+    _draw_curves(axes, curves, axis, styles)
     if against:
         right = figure.add_subplot(1, 2, 2)
         unit = f" ({axis.quality_unit})" * (axis.quality_unit not in axis.label)
@@ -154,8 +155,7 @@ def rd_figure(
             with contextlib.suppress(UsageError):  # The table explains why it has no BD-rate.
                 _draw_difference(right, against, curve, axis, styles[curve["name"]])
     labels = [c["name"] + " (opt. MS-SSIM)" * trained_for_ms_ssim(c, axis) for c in curves]
-    if curves:
-        _place_legend(figure, axes, labels, may_grow=height is None)
+    _place_legend(figure, axes, labels, may_grow=height is None)
     return figure
 
 
@@ -197,30 +197,23 @@ def _limits(curves: Sequence[Curve], axis: Axis, rates: Range | None) -> tuple[R
     return rates, (float(min(values) - margin), float(max(values) + margin))
 
 
-def _draw_curves(
-    axes: Axes,
-    curves: Sequence[Curve],
-    axis: Axis,
-    styles: Styles,
-    rates: Range | None,
-    qualities: Range | None,
-) -> None:
+def _draw_curves(axes: Axes, curves: Sequence[Curve], axis: Axis, styles: Styles) -> None:
     """Draw the curves, with the first on top. Published curves are dashed."""
-    rates, fitting = _limits(curves, axis, rates)
-    axes.set(xlim=rates, ylim=qualities or fitting)
-    crowded = len(curves) > 10
+    left, right = axes.get_xlim()
+    weight = 0.8 if len(curves) > 10 else 1
     for number, curve in enumerate(curves):
-        points, style = _plotted(curve, axis), styles[curve["name"]]
+        rates, values = _plotted(curve, axis).T
         published = curve["origin"] == "published"
-        in_view = ((rates[0] <= points[:, 0]) & (points[:, 0] <= rates[1])).sum()
+        in_view = np.count_nonzero((left <= rates) & (rates <= right))
         axes.plot(
-            *points.T,
-            **style,
-            linestyle="none" if len(points) == 1 else (0, (4, 1.5)) if published else "-",
-            linewidth=(0.8 if published else 1.1) * (0.75 if crowded else 1),
-            markersize=(2.8 if crowded else 3.4) * (1.4 if style["marker"] == "*" else 1),
+            rates,
+            values,
+            **styles[curve["name"]],
+            linestyle="none" if len(rates) == 1 else "--" if published else "-",
+            linewidth=weight * (0.8 if published else 1.1),
+            markersize=weight * 3.4,
             markeredgewidth=0.5,
-            markevery=max(-(-int(in_view) // _MAX_MARKERS), 1),
+            markevery=math.ceil(in_view / _MAX_MARKERS) or 1,
             zorder=2.4 - 0.3 * number / len(curves),
         )
 

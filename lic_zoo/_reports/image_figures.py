@@ -15,7 +15,7 @@ import torch
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.patches import Rectangle
-from PIL import Image, ImageDraw, ImageFont
+from PIL import Image
 from torch import Tensor
 
 from lic_zoo._codec.codec import as_tensor
@@ -49,6 +49,8 @@ from lic_zoo.interfaces import MIN_SCALE
 
 Region = tuple[int, int, int, int]
 """Left, top, right and bottom, in pixels."""
+Captioned = tuple[str, str, Image.Image]
+"""A name, the figures to print below it, and an image."""
 
 _PANEL = 384  # The least size of a panel, in pixels. Crops are enlarged by an integer factor.
 _GUTTER = 12
@@ -105,11 +107,11 @@ def compare(
         image: The path of the image.
         models: The models, as for `evaluate`. If a curve has several fixed-rate models, the model
             with the closest rate is shown.
-        bpp: The rate to match, in bits per pixel. The default is the rate of the first fixed-rate
-            model that forms a curve by itself, or 0.25 if there is none.
+        bpp: The rate to match, in bits per pixel, above 0. Default: the rate of the first
+            fixed-rate model that forms a curve by itself, or 0.25 if there is none.
         codecs: Classical codecs to show too, as for `evaluate`.
-        crop: The side of the square crop, in pixels.
-        at: The (left, top) of the crop, in pixels. The default is the region with the most detail.
+        crop: The side of the square crop that is shown, in pixels.
+        at: The crop's corner (left, top), in pixels. Default: the region with the most detail.
         out: A PNG, PDF or SVG file to save the figure to. By default it is only returned.
         refine: The number of latent refinement steps, as for `evaluate`.
         weights: A checkpoint to load into the models, as for `evaluate`.
@@ -156,7 +158,7 @@ def compare(
                 )
                 warnings.warn(printable(message), LicWarning, 2)
             rows.append(row)
-            panels.append((label, caption, decoded))
+            panels.append((label, caption, decoded.crop(region)))
     if not rows:
         raise UsageError(f"No model or codec could code {image}.")
     figure = _crop_sheet(Image.fromarray(picture.rgb), panels, region)
@@ -208,19 +210,25 @@ def _choose_region(rgb: np.ndarray, side: Any, at: Any) -> Region:
     return int(at[0]), int(at[1]), int(at[0]) + width, int(at[1]) + height
 
 
-def _crop_sheet(
-    original: Image.Image, decoded: Sequence[tuple[str, str, Image.Image]], region: Region
-) -> Figure:
-    """Return a figure of the whole original, its crop, and the crop of each decoded image.
+def _crop_sheet(original: Image.Image, decoded: Sequence[Captioned], region: Region) -> Figure:
+    """Return a figure of the whole original, its crop, and the decoded crops."""
+    (left, top, *_), crop = region, original.crop(region)
+    whole = "Whole image", f"{original.width}×{original.height}", original
+    figure = image_sheet([whole, ("Original", f"crop at {left}, {top}", crop), *decoded])
+    outline = Rectangle((left - 0.5, top - 0.5), *crop.size, fill=False, color="red", linewidth=0.8)
+    figure.axes[0].add_patch(outline)
+    return figure
 
-    Each item of `decoded` is a name, a caption with the rate and PSNR, and the image.
+
+def image_sheet(panels: Sequence[Captioned]) -> Figure:
+    """Arrange images in a grid, above their captions. The last image sets the size of a panel.
+
+    The layout is in pixels, so that each image of that size is enlarged by an exact integer factor.
     """
-    left, top, right, bottom = region
-    zoom = divide_up(_PANEL, max(right - left, bottom - top))
-    width, height = zoom * (right - left), zoom * (bottom - top)
+    *_, last = panels[-1]
+    zoom = divide_up(_PANEL, max(last.size))
+    width, height = zoom * last.width, zoom * last.height
     across = max(width, _PANEL) + _GUTTER
-    panels = [("Whole image", f"{original.width}×{original.height}", original)]
-    panels += [("Original", f"crop at {left}, {top}", original), *decoded]
     inches = across / PRINT_DPI
     captions = [f"{wrapped(name, inches, _FONT_SIZE)}\n{figures}" for name, figures, _ in panels]
     lines = 1 + max(caption.count("\n") for caption in captions)
@@ -235,30 +243,10 @@ def _crop_sheet(
         y = size[1] - _GUTTER - row * down - height
         axes = figure.add_axes((x / size[0], y / size[1], width / size[0], height / size[1]))
         axes.set_axis_off()
-        if number:
-            axes.imshow(image.crop(region).convert("RGB"), interpolation="none")
-        else:
-            axes.imshow(image.convert("RGB"))
-            outline = (left - 0.5, top - 0.5), right - left, bottom - top
-            axes.add_patch(Rectangle(*outline, fill=False, edgecolor="red", linewidth=0.8))
+        axes.imshow(image.convert("RGB"), interpolation="none" if image.size == last.size else None)
         middle, below = (x + width / 2) / size[0], (y - _GUTTER) / size[1]
         figure.text(middle, below, caption, ha="center", va="top", size=_FONT_SIZE, **AS_TEXT)
     return figure
-
-
-def side_by_side(panels: dict[str, Image.Image], columns: int) -> Image.Image:
-    """Arrange images of equal size in a grid, each below its caption."""
-    caption_height, gutter = 32, 4
-    width, height = next(iter(panels.values())).size
-    across, down = width + gutter, height + caption_height
-    size = across * columns - gutter, down * divide_up(len(panels), columns)
-    sheet = Image.new("RGB", size, "white")
-    for number, (caption, image) in enumerate(panels.items()):
-        row, column = divmod(number, columns)
-        sheet.paste(image, (column * across, row * down + caption_height))
-        corner = column * across + gutter, row * down + gutter
-        ImageDraw.Draw(sheet).text(corner, caption, "black", ImageFont.load_default(20))
-    return sheet
 
 
 def _draw_map(
@@ -302,7 +290,7 @@ def _draw_weights_by_slice(title: str, what: str, found: dict[int, Tensor], axes
 
 def _save_panels(panels: Sequence[Callable[[Axes], None]], path: Path) -> None:
     rows = divide_up(len(panels), 3)
-    figure = Figure((3 * 4.4, rows * 3.4), layout="constrained")
+    figure = PrintFigure((3 * 4.4, rows * 3.4), layout="constrained")
     for number, panel in enumerate(panels, 1):
         panel(figure.add_subplot(rows, 3, number))
     save_figure(figure, path)

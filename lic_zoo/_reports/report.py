@@ -11,7 +11,7 @@ from matplotlib.figure import Figure
 from lic_zoo._evaluation.bd_rates import Range, checked_range, compare_curves
 from lic_zoo._evaluation.curve_files import CurveFiles, labelled_paths, read_curves
 from lic_zoo._evaluation.image_sets import STANDARD_SETS, same_images
-from lic_zoo._evaluation.outputs import as_path, check_outputs, file_names
+from lic_zoo._evaluation.outputs import as_list, as_path, check_outputs, file_names
 from lic_zoo._evaluation.published import SUFFIX, available, default_anchor, find_curve
 from lic_zoo._evaluation.published import published as published_curves
 from lic_zoo._evaluation.results import (
@@ -79,38 +79,39 @@ def report(
     """Make figures and a BD-rate table for a paper from saved results, without running a model.
 
     Args:
-        results: JSON files written by `evaluate`, folders written by `study`, or `Results` objects.
+        results: JSON files of evaluations, folders of studies, or in Python `Results` objects.
             Results for the same images are drawn in the same figures. `"kodak"`, `"tecnick"` and
-            `"clic"` stand for the published curves of those test sets. Without `results` or
-            `curves`, all three sets are reported.
-        curves: Curve files, as for `evaluate`. If the report has several test sets, name each
-            file's set, as in `"vtm.json@kodak"`.
-        published: The published curves to show: their names, `"all"`, `"usual"` or `"none"`. The
-            default is `"usual"`, a few common baselines, plus the published curves in the results.
-        only: Show only the curves with these names, in this order. By default all are shown.
-        rename: A mapping from curve names to new labels. The other arguments use the original
-            names.
+            `"clic"` stand for the published curves of those test sets. Default: all three sets,
+            unless curve files are given.
+        curves: Curve files (JSON, CSV or TSV), as for an evaluation. If the report has several test
+            sets, name each file's set, as in `"vtm.json@kodak"`. Default: none.
+        published: The published curves to show: their names, `"all"`, `"usual"` or `"none"`.
+            Default: `"usual"`, a few common baselines, plus the published curves in the results.
+        only: Show only the curves with these names, in this order. Default: all curves.
+        rename: New labels for curves, by name. The other options still use the original names.
+            Default: each curve's own name.
         anchor: The name of the curve that BD-rates are computed against. A negative BD-rate means
-            fewer bits than the anchor. `"VTM"` selects the newest VTM curve of each test set. With
-            a list, each figure uses the first anchor that it has. The default is the anchor in the
-            results, or else as for `evaluate`.
-        metric: The metrics to report. The default is PSNR, MS-SSIM and every metric that the
-            results were measured with.
+            fewer bits than the anchor. `"VTM"` selects the newest VTM curve of each test set. If
+            several are given, each figure uses the first that it has. Default: the anchor in the
+            results, or else as for an evaluation.
+        metric: The metrics to report, such as `"ms-ssim-db"`. Default: `"psnr"`, `"ms-ssim"` and
+            every metric that the results were measured with.
         bpp_range: Limit the BD-rates to the qualities that the anchor has between these two rates.
-        ranges: Axis limits as (low, high). A key is `"bpp"` or a metric, optionally for one test
-            set, as in `"kodak/psnr"`. MS-SSIM is in dB. The limits do not change the BD-rates. By
-            default they are fitted to the curves.
-        size: The width of each figure in inches, or its (width, height). Each is from 1.5 to 30.
-        out: A folder for the figures (PDF and PNG) and the table (LaTeX, Markdown and CSV). By
-            default no file is written.
+        ranges: The low and high limit of each axis. An axis is `"bpp"` or a metric, optionally for
+            one test set, as in `"kodak/psnr"`. MS-SSIM is in dB. The limits do not change the
+            BD-rates. Default: fitted to the curves.
+        size: The width of each figure, or its width and height, each from 1.5 to 30 inches. Without
+            a height, the figure is as tall as its plot and legend need.
+        out: A folder for the figures (PDF and PNG) and the table (LaTeX, Markdown and CSV).
+            Default: no file is written.
         force: If True, overwrite existing files.
     """
     width, height = _checked_size(size)
     limits = None if bpp_range is None else checked_range(bpp_range, "bpp_range")
-    asked = [str(name).lower() for name in _listed(metric)]
-    sources = _listed(results) or ([] if curves else [*STANDARD_SETS])
+    asked = [str(name).lower() for name in as_list(metric)]
+    sources = as_list(results) or ([] if curves else [*STANDARD_SETS])
     sets, files = _read_sets(sources, curves, asked)
-    selection = _Selection(_listed(published), _listed(only), _listed(anchor))
+    selection = _Selection(as_list(published), as_list(only), as_list(anchor))
     axes = _axes(sets, asked, selection)
 
     chosen = [(each, axis, *_choose(each, axis, selection)) for each in sets for axis in axes]
@@ -138,14 +139,8 @@ def report(
     return made
 
 
-def _listed(value: Any) -> list[Any]:
-    if value is None:
-        return []
-    return list(value) if isinstance(value, list | tuple) else [value]
-
-
 def _checked_size(size: Any) -> tuple[float, float | None]:
-    sides, (least, most) = _listed(size), _SIDE_INCHES
+    sides, (least, most) = as_list(size), _SIDE_INCHES
     valid = all(isinstance(side, numbers.Real) and least <= float(side) <= most for side in sides)
     if len(sides) not in (1, 2) or not valid:
         raise UsageError(

@@ -47,6 +47,7 @@ from lic_zoo.options import Positive
 
 Seed = Annotated[int, Field(ge=0, le=2**32)]
 Quality = Annotated[float, Field(ge=1, le=100)]
+_AS_IN_TRAINING: dict[str, Any] = Config.model_fields
 
 
 class Study(Fields):
@@ -61,10 +62,8 @@ class Study(Fields):
         description="The checkpoint to start from, or a list with one for each of `lmbdas`. "
         "By default, training starts from random weights.",
     )
-    freeze: list[str] = Field([], description="Parts of the model to freeze, such as `transform`.")
-    steps: Count | None = Field(
-        None, description="The number of steps of each run. By default it comes from the schedule."
-    )
+    freeze: list[str] = _AS_IN_TRAINING["freeze"]
+    steps: Count | None = _AS_IN_TRAINING["steps"]
     seeds: list[Seed] = Field(
         [0], min_length=1, description="Each variant is trained once with each seed."
     )
@@ -83,15 +82,9 @@ class Study(Fields):
     schedule: str | None = Field(
         None, description="The name or path of a schedule. By default it is the recipe's schedule."
     )
-    batch_size: BatchSize | None = Field(
-        None, description="The batch size. By default it comes from the schedule."
-    )
-    learning_rate: Positive | None = Field(
-        None, description="The first stage's learning rate. By default it comes from the schedule."
-    )
-    crop: Side | None = Field(
-        None, description="The side of the crops in pixels. By default it comes from the schedule."
-    )
+    batch_size: BatchSize | None = _AS_IN_TRAINING["batch_size"]
+    learning_rate: Positive | None = _AS_IN_TRAINING["learning_rate"]
+    crop: Side | None = _AS_IN_TRAINING["crop"]
 
     @field_validator("variants", mode="before")
     @classmethod
@@ -207,8 +200,8 @@ def study(
     Args:
         file: The YAML file that lists the variants. The first is the anchor of the BD-rates.
         data: The folders or lists of training images, as for `train`.
-        test: The test images, as for `evaluate`. They are never trained or validated on, even if
-            they or copies of them lie inside `data`.
+        test: The test images, as for an evaluation. They are never trained or validated on, even if
+            they or copies of them lie among the training images.
         out: The folder for the runs, and for `results.json` with its table and figure. `report`
             accepts this folder.
         validation: The validation images, as for `train`.
@@ -218,7 +211,7 @@ def study(
         device: The device to train and measure on. The default is a GPU if there is one.
         amp: Train in bfloat16 mixed precision.
         workers: The number of threads that decode images, as for `train`.
-        force: If True, train every run again, even if it is up to date.
+        force: Train every run again, even if it is up to date.
 
     Returns:
         The results, with one curve for each variant. Under `torchrun`, the processes train

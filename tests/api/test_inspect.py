@@ -69,6 +69,7 @@ def test_the_sheet_has_more_panels_for_a_model_with_more_to_show(cli):
     cli("inspect", "photo.png", "--model", "plain.safetensors")
     cli("inspect", "photo.png", "--model", "v2.safetensors", "--at", "10,20", "-o", "v2.png")
     assert Image.open("v2.png").height >= 4 * Image.open("photo.inspect.png").height
+    assert r"Wrote \x1b[2J.png" in cli("inspect", "photo.png", "-o", "\x1b[2J.png").out
     assert "--force" in cli("inspect", "photo.png", code=1).err
     assert "is the input" in cli("inspect", "photo.png", "-o", "photo.png", "--force", code=1).err
 

@@ -1,3 +1,4 @@
+import inspect
 import io
 import json
 import sys
@@ -7,15 +8,17 @@ import imagecodecs
 import numpy as np
 import pytest
 import torch
+import typer
 from helpers import DATA, as_batch, lively, narrow, needs_compressai, needs_data, photograph, psnr
 from PIL import Image
 
 import lic_zoo
+from lic_zoo._cli.main import app
 from lic_zoo._evaluation.bd_rates import extra_bits
 from lic_zoo._evaluation.image_sets import image_facts, recognise
 from lic_zoo._evaluation.published import published
 from lic_zoo._evaluation.results import PSNR, STANDARD
-from lic_zoo._evaluation.settings import classic_settings
+from lic_zoo._evaluation.settings import CompressAISetting, classic_settings
 from lic_zoo._images.picture import Picture
 from lic_zoo._images.reading import plain_picture
 from lic_zoo.errors import LicWarning, UsageError
@@ -82,6 +85,19 @@ def test_eval_reports_real_files(cli):
     assert results["curves"][0]["parameters"] == pytest.approx(3.46e6, rel=0.01)
     assert "<svg" in Path("r.svg").read_text()
     assert Image.open("bits.jpg").width > 1000
+
+
+@pytest.mark.parametrize("name", ["eval", "report", "study", "compare"])
+def test_a_commands_options_are_the_arguments_of_its_function(name):
+    command = typer.main.get_command(app).commands[name]
+    arguments = inspect.signature(getattr(lic_zoo, command.callback.__name__)).parameters
+    converted = {"assignments", "no_refiners", "no_tiles"}
+    assert {option.name for option in command.params} - converted <= arguments.keys()
+
+
+def test_help_has_the_whole_text_of_a_docstrings_argument(cli):
+    text = " ".join(cli("report", "--help").out.split())
+    assert "as in vtm.json@kodak. Default: none. --published" in text
 
 
 def test_checkpoints_form_one_curve_and_no_overlap_is_an_error(cli):
@@ -192,6 +208,17 @@ def test_compressais_model_has_the_size_of_the_same_weights_as_a_recipe(folder, 
     first, second = lic_zoo.evaluate(folder / "0.png", models, crop=64).curves
     assert first["parameters"] == second["parameters"]
     assert first["macs_per_pixel"] == pytest.approx(second["macs_per_pixel"], rel=0.01)
+
+
+@needs_compressai
+def test_a_model_with_local_classes_can_resume_with_the_same_weights():
+    from compressai.models import Cheng2020Attention
+
+    def state(seed):
+        torch.manual_seed(seed)
+        return CompressAISetting("", "", Cheng2020Attention(6), None).state()
+
+    assert state(0) == state(0) != state(1)
 
 
 @needs_compressai

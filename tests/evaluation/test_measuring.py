@@ -164,6 +164,35 @@ def test_a_changed_image_or_codec_is_measured_again(images, measured):
     assert len(measured) == 5 + 1 + 3
 
 
+class Listed(torch.nn.Module):
+    """A module whose only setting is inside a list."""
+
+    def __init__(self, step):
+        super().__init__()
+        self.steps, self.unused = [step], torch.nn.Parameter(torch.ones(3))
+
+    def compress(self, x):
+        return Quantizer(*self.steps).compress(x)
+
+    def decompress(self, strings, shape):
+        return Quantizer(*self.steps).decompress(strings, shape)
+
+
+def test_a_module_is_measured_again_after_a_change_to_any_attribute(images, measured):
+    with pytest.raises(KeyboardInterrupt):
+        lic_zoo.evaluate(images, {"q": [Listed(10), Listed(20), Listed(40)]})
+    resumed = lic_zoo.evaluate(images, {"q": [Listed(10), Listed(20), Listed(50)]})
+    assert len(measured) == 5 + 3
+    fresh = lic_zoo.evaluate(images, {"q": [Quantizer(10), Quantizer(20), Quantizer(50)]})
+    assert points(resumed) == points(fresh)
+
+
+def test_one_or_several_values_may_come_from_numpy_or_a_glob(images):
+    results = lic_zoo.evaluate(images.glob("*.png"), qualities=np.int64(50), json="r.json")
+    assert [row["setting"] for row in results.rows] == ["quality 50"] * 2
+    assert list(lic_zoo.report(Path().glob("*.json"), metric={"psnr"}).figures) == ["images-psnr"]
+
+
 @pytest.mark.parametrize(("changed", "again"), [(False, 1), (True, 5)])
 def test_our_models_go_on_only_with_the_same_weights(images, measured, changed, again):
     model = lic_zoo.build_model("lite", pretrained=True)
