@@ -1,12 +1,14 @@
 """The time and the memory of encoding and decoding."""
 
+import os
 from functools import partial
+from pathlib import Path
 from unittest import mock
 
 import numpy as np
 import pytest
 import torch
-from benchmarks.common import coding_jobs, compressai_elic, peak_megabytes
+from benchmarks.common import coding_jobs, compressai_elic, is_shipped, peak_megabytes
 from helpers import needs_compressai, photograph, run_python
 from PIL import Image
 
@@ -30,6 +32,46 @@ def test_coding(measure, row, named_jobs, elic, direction):
     name, jobs = named_jobs
     row["Work"] = f"`{name}`, {direction}"
     measure(jobs[direction], elic[direction], "Relative to ELIC")
+
+
+@pytest.mark.parametrize(
+    ("name", "job", "width", "height"),
+    [
+        ("lite", "plain", 768, 512),
+        ("mlicv2-small", "plain", 64, 64),
+        ("mlicv2-small", "plain", 768, 512),
+        ("mlicv2-small", "plain", 1920, 1080),
+        ("mlicv2-small", "bpp", 768, 512),
+        ("mlicv2-small", "batch", 64, 64),
+        ("mlicv2-small", "refine", 768, 512),
+        ("mlicv2", "fixed", 768, 512),
+    ],
+)
+def test_interfaces(measure, row, tiny, tmp_path, name, job, width, height):
+    """CPU time on one thread. `BASELINE` may name a folder with the source of another release."""
+    row["Work"] = f"`{name}`, {job}, {width}×{height}"
+    size = (32, 32) if tiny else (height, width)
+
+    def run(source):
+        env = {"PYTHONPATH": str(source), "OMP_NUM_THREADS": "1"}
+        weights = name
+        if not is_shipped(name):  # Each release saves its own, since it may not read a newer one.
+            weights = tmp_path / f"{Path(source).name}.safetensors"
+            script = (
+                f"from helpers import *; lively({'narrow' * tiny}({name!r})).save(r'{weights}')"
+            )
+            run_python("-c", script, env=env, cwd=Path(source, "tests"), check=True)
+        jobs = Path(__file__).with_name("jobs.py")
+        result = run_python(jobs, weights, job, *size, env=env, check=True)
+        return np.array(result.stdout.split(), float)
+
+    baseline = os.environ.get("BASELINE") and run(Path(os.environ["BASELINE"]).resolve())
+    ours = measure(partial(run, Path(lic_zoo.__file__).parents[1]), rounds=1)
+    row.pop("Time, s", None)  # That is the time of the whole process.
+    for place, column in enumerate(["Encoding, s", "Decoding, s", "Peak memory, MB"]):
+        row[column] = f"{ours[place]:.4g}"
+        if isinstance(baseline, np.ndarray):
+            row[column] += f" ({ours[place] / baseline[place]:.2f} of the baseline)"
 
 
 @needs_compressai

@@ -1,6 +1,6 @@
 """What the refiners, skipping, tiles and the drift guard do to the bit rate on Kodak.
 
-The models use plain rounding, without the trellis or the enhancement layer.
+The enhancement layer is off. Except in `test_annealing`, the models round without the trellis.
 """
 
 import io
@@ -17,7 +17,6 @@ from PIL import Image, ImageDraw, ImageFont
 import lic_zoo
 from lic_zoo._bitstream import guard
 from lic_zoo._compression import compressor
-from lic_zoo._images.reading import plain_picture
 
 
 @pytest.fixture(scope="module")
@@ -49,13 +48,15 @@ def curve(images, model, qualities=(15, 35, 55, 75), **options):
     return np.array([point(images, model, quality=quality, **options) for quality in qualities])
 
 
+@pytest.mark.parametrize("steps", [30, 100])
 @pytest.mark.parametrize("name", ["lite", "mlicv2-small"])
-def test_annealing(measure, row, kodak, tiny, name):
-    """Refine the centres of eight images for 100 steps. The time covers all 32 files."""
-    paths, model = sorted(DATA.glob("kodak/*.png"))[::3], load(name)
-    images = kodak if tiny else [plain_picture(path, 256).rgb for path in paths]
-    row["Model"] = f"`{name}`"
-    refined = measure(partial(curve, images, model, refine=1 if tiny else 100), rounds=1)
+def test_annealing(measure, row, kodak, tiny, name, steps):
+    """Refine the centres of four images, with the model's own quantizer. This times 16 files."""
+    centres = [image[len(image) // 2 - 96 :, image.shape[1] // 2 - 96 :] for image in kodak[1::6]]
+    images = kodak if tiny else [centre[:192, :192] for centre in centres]
+    model = lic_zoo.load_model(name)
+    row.update(Model=f"`{name}`", Steps=steps)
+    refined = measure(partial(curve, images, model, refine=1 if tiny else steps), rounds=1)
     row["BD-rate"] = f"{lic_zoo.bd_rate(curve(images, model), refined).percent:+.1f}%"
 
 

@@ -9,6 +9,7 @@ from helpers import run_python
 _REPEATS = (
     "(coding[ or backward or bfloat16 or compile or test_annealing or large) and not lite"
     " or scaling or swap or cheng or 1920 or annealing[15]"
+    " or interfaces and (small-plain or refine)"
 )
 
 
