@@ -10,7 +10,6 @@ import subprocess
 import sys
 import tempfile
 import warnings
-from collections.abc import Iterator
 from importlib import metadata
 from pathlib import Path
 from string import Template
@@ -27,55 +26,40 @@ from lic_zoo._model.model import Model
 from lic_zoo.errors import ComponentError, LicWarning, UsageError
 
 _ROOT = Path(lic_zoo.__file__).parent
-_ENTRY = "lic_zoo._export.runtime.api"
-_SUBSTITUTES = {"lic_zoo.interfaces": "lic_zoo._export.runtime.interfaces"}
-"""Maps each module that needs PyTorch to the module that the copied code imports instead."""
-
-_IMPORT = re.compile(r"^( *from )(lic_zoo[\w.]*)(?= import )", re.MULTILINE)
+_RUNTIME = "lic_zoo._export.runtime"
+_IMPORT = re.compile(r"^( *from )lic_zoo(?=[\w.]* import )", re.MULTILINE)
 _TEMPLATES = Path(__file__).with_name("templates")
 _DEPENDENCIES = {"constriction", "numpy", "onnxruntime", "pillow"}
 _INDIRECT_DEPENDENCIES = {"flatbuffers", "google", "packaging", "protobuf"}
 _RESERVED_NAMES = {*_DEPENDENCIES, *_INDIRECT_DEPENDENCIES, "lic_zoo", "pil", "pip"}
 _DECODE_ALL = """import pickle, sys, {name} as decoder
-try:
-    images = [decoder.decode(data, as_array=True) for data in pickle.load(sys.stdin.buffer)]
-except decoder.LicError as error:
-    sys.exit(str(error))
+images = []
+for size, data in pickle.load(sys.stdin.buffer).items():
+    try:
+        images.append(decoder.decode(data, as_array=True))
+    except decoder.LicError as error:
+        sys.exit("For an image of %dx%d pixels: %s" % (size[1], size[0], error))
 pickle.dump(images, sys.stdout.buffer)"""
-
-
-def _path_of(module: str) -> Path:
-    return Path(*module.split(".")[1:]).with_suffix(".py")
-
-
-def _imported(source: str) -> Iterator[str]:
-    """Yield the lic_zoo modules that `source` imports, not counting packages."""
-    for node in ast.walk(ast.parse(source)):
-        if isinstance(node, ast.ImportFrom) and node.module and node.module.startswith("lic_zoo"):
-            module = _SUBSTITUTES.get(node.module, node.module)
-            for name in (module, *(f"{module}.{alias.name}" for alias in node.names)):
-                if "." in name and (_ROOT / _path_of(name)).is_file():
-                    yield name
 
 
 def copy_code(package: Path) -> None:
     """Copy the decoder's command, and every module that it imports, into the package's folder."""
-
-    def renamed(match: re.Match[str]) -> str:
-        module = _SUBSTITUTES.get(match[2], match[2])
-        return match[1] + package.name + module.removeprefix("lic_zoo")
-
-    wanted = [_ENTRY]
+    wanted = [f"{_RUNTIME}.api"]
     while wanted:
-        path = _path_of(wanted.pop())
-        if (package / path).exists():
+        path = Path(*wanted.pop().split(".")[1:]).with_suffix(".py")
+        if (package / path).exists() or not (_ROOT / path).is_file():
             continue
         source = (_ROOT / path).read_text(encoding="utf-8")
+        # `lic_zoo.interfaces` needs PyTorch.
+        source = source.replace("from lic_zoo.interfaces ", f"from {_RUNTIME}.interfaces ")
         (package / path).parent.mkdir(parents=True, exist_ok=True)
-        (package / path).write_text(_IMPORT.sub(renamed, source), encoding="utf-8")
+        (package / path).write_text(_IMPORT.sub(rf"\g<1>{package.name}", source), encoding="utf-8")
         for folder in path.parents:
             (package / folder / "__init__.py").touch()
-        wanted += _imported(source)
+        for node in ast.walk(ast.parse(source)):
+            if isinstance(node, ast.ImportFrom) and f"{node.module}.".startswith("lic_zoo."):
+                wanted += [f"{node.module}.{alias.name}" for alias in node.names]
+                wanted += [str(node.module)] if node.module != "lic_zoo" else []
 
 
 def _test_image(height: int, width: int) -> np.ndarray:
@@ -93,12 +77,12 @@ def find_difference(model: Model, package: Path) -> str | None:
     cases = {(1, 1): 50, (75, 41): 100, (139, 267): 15, (17, two_tiles): 60}
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", LicWarning)
-        files = []
+        files = {}
         for size, quality in cases.items():
             chosen = quality if model.rates.variable else None
             image = _test_image(*size)
-            files.append(encode(image, model=model, quality=chosen, refine=0, enhance=False))
-        expected = [decode(data, model=model, as_array=True) for data in files]
+            files[size] = encode(image, model=model, quality=chosen, refine=0, enhance=False)
+        expected = [decode(data, model=model, as_array=True) for data in files.values()]
     # The data goes through pipes, so a full disk cannot be mistaken for a faulty decoder.
     run = subprocess.run(
         [sys.executable, "-B", "-c", _DECODE_ALL.format(name=package.name)],

@@ -8,7 +8,7 @@ import pytest
 import torch
 from conformance.make_checkpoint import checkpoint
 from examples import PLUGIN_GUIDE, examples
-from helpers import largest_difference, lively, narrow, photograph
+from helpers import largest_difference, lively, narrow, photograph, psnr
 from PIL import Image
 from pinned.make import HERE
 
@@ -176,7 +176,7 @@ def test_a_serial_order_is_refused_by_name(tmp_path):
 @pytest.mark.slow
 def test_a_model_whose_smallest_latent_has_an_empty_pass_is_refused(tmp_path):
     model = lively(small("lite", hyperprior=None, parameters="pointwise"))
-    with pytest.raises(ComponentError, match=r"(?s)nothing was written.*1x1.lic.*Conv"):
+    with pytest.raises(ComponentError, match=r"(?s)nothing was written.*1x1 pixels.*Conv"):
         export(model, tmp_path / "decoder")
 
 
@@ -218,3 +218,10 @@ def test_force_replaces_an_earlier_export_and_nothing_beside_it(tmp_path):
     assert model.identity().hex() in (files / "model.json").read_text()
     assert not (files / "stage_2.onnx").exists() and (folder / "notes.txt").exists()
     assert np.load(files / "tables.npz")["side"] == 0
+
+
+def test_weights_of_another_metric_export_with_their_enhancement_layer(exported):
+    metric = {"type": "weighted", "terms": {"ms-ssim": 0.3, "ssimulacra2": 0.002, "mse": 1e-4}}
+    model = lively(narrow("factorized"), metric=metric, lmbda=[1, 256])
+    data = lic_zoo.encode(photograph(), model=model, quality=100, refine=1)
+    assert psnr(exported(model).decode(data), photograph()) > 40
