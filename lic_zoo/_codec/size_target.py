@@ -43,7 +43,8 @@ def search(
     """
     aim = math.log(limit * (1 - _TOLERANCE / 2))
     errors: dict[float, float] = {}
-    under = over = None  # The latest quality on each side of the aim.
+    under: float | None = None  # The latest quality on each side of the aim.
+    over: float | None = None
     while quality not in errors and len(errors) < tries:
         size = size_at(quality)
         errors[quality] = error = math.log(size) - aim
