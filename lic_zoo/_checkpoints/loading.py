@@ -170,10 +170,6 @@ _NUMPY_GLOBALS: list[Any] = [
 ]
 
 
-def _is_state_dict(content: Any) -> bool:
-    return isinstance(content, dict) and all(isinstance(t, Tensor) for t in content.values())
-
-
 def _read_pickle(path: PathLike) -> dict[Any, Tensor]:
     try:
         with open(path, "rb") as file, torch.serialization.safe_globals(_NUMPY_GLOBALS):
@@ -183,11 +179,9 @@ def _read_pickle(path: PathLike) -> dict[Any, Tensor]:
             f"{path} is not a checkpoint that can be loaded safely: it is damaged, of another "
             "format, or holds objects other than tensors and plain data."
         ) from cause
-    inner: list[Any] = (
-        [content.get(key) for key in _STATE_KEYS] if isinstance(content, dict) else []
-    )
+    inner = [content.get(key) for key in _STATE_KEYS] if isinstance(content, dict) else []
     for candidate in (*inner, content):
-        if _is_state_dict(candidate):
+        if isinstance(candidate, dict) and all(isinstance(t, Tensor) for t in candidate.values()):
             return candidate
     raise CheckpointError(f"{path} contains no 'state_dict' of tensors.")
 

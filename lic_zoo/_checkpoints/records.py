@@ -240,19 +240,14 @@ def is_checkpoint(reference: str) -> bool:
 
 def locate_record(record: Weights, recipe: str) -> LocatedFile:
     """Return the local file of a record, and download it if necessary."""
-    if not is_url(record.source):
-        return LocatedFile(Path(record.source), False, record, recipe)
-    path = fetch(record.source, record.sha256)
-    assert path is not None
-    return LocatedFile(path, True, record, recipe)
+    download = fetch(record.source, record.sha256) if is_url(record.source) else None
+    return LocatedFile(download or Path(record.source), download is not None, record, recipe)
 
 
 def locate(reference: PathLike) -> LocatedFile:
     """Return the local file for a path, a run's folder, a URL or a name such as `lite@v1`."""
-    if is_url(reference):
-        path = fetch(reference)
-        assert path is not None
-        return LocatedFile(path, downloaded=True)
+    if is_url(reference) and (download := fetch(reference)):
+        return LocatedFile(download, downloaded=True)
     name, _, version = os.fspath(reference).partition("@")
     run_checkpoint = _run_checkpoint(reference)
     if is_named(reference) and not (run_checkpoint and isinstance(reference, os.PathLike)):

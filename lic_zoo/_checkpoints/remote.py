@@ -20,7 +20,7 @@ from lic_zoo.errors import CheckpointError
 TIMEOUT = 30
 """The number of seconds to wait for data from a web server."""
 
-_URL = re.compile(r"(https?|hf):[/\\]+(.*)", re.IGNORECASE | re.DOTALL)
+_URL = re.compile(r"(https?|hf):[/\\]", re.IGNORECASE)  # A `Path` collapses `//` to `/`.
 _HUB_FILE = re.compile(
     r"hf://(?:(model|dataset|space)s/|(?!(?:model|dataset|space)s/))"  # The kind of repository.
     r"([^/@]+/[^/@]+)(?:@(refs/(?:pr|convert)/[^/]+|[^/]+))?/(.+)"  # Its name, revision and file.
@@ -29,14 +29,7 @@ _COMPRESSAI = "https://compressai.s3.amazonaws.com/"
 
 
 def is_url(source: object) -> bool:
-    return isinstance(source, str | os.PathLike) and bool(_URL.fullmatch(str(os.fspath(source))))
-
-
-def _split_url(source: str | os.PathLike[str]) -> tuple[str, str]:
-    """Return the scheme and the rest. This also accepts a `Path`, which collapses `//` to `/`."""
-    match = _URL.fullmatch(os.fspath(source))
-    assert match is not None
-    return match[1].lower(), match[2].replace("\\", "/")
+    return isinstance(source, str | os.PathLike) and bool(_URL.match(str(os.fspath(source))))
 
 
 def _from_hub(url: str, download: bool) -> Path | None:
@@ -115,9 +108,9 @@ def fetch(
 
     A missing file is downloaded. With `download=False`, the result is None instead.
     """
-    scheme, rest = _split_url(source)
-    url, sha256 = f"{scheme}://{rest}", sha256 and sha256.lower()
-    path = _from_hub(url, download) if scheme == "hf" else _from_web(url, sha256, download)
+    scheme, _, rest = os.fspath(source).replace("\\", "/").partition(":")
+    url, sha256 = f"{scheme.lower()}://{rest.lstrip('/')}", sha256 and sha256.lower()
+    path = _from_hub(url, download) if url.startswith("hf:") else _from_web(url, sha256, download)
     if path and sha256 and not (found := _hash(path)).startswith(sha256):
         raise CheckpointError(
             f"{source} has the wrong hash: {found[: len(sha256)]} instead of {sha256}. The file "

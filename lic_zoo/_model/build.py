@@ -16,7 +16,7 @@ from lic_zoo._checkpoints import records
 from lic_zoo._checkpoints.identity import identity, same_network
 from lic_zoo._checkpoints.loading import Checkpoint, Overrides, read_checkpoint, read_located
 from lic_zoo._model import saving
-from lic_zoo._model.graft import Graft, graft, wake_contexts
+from lic_zoo._model.graft import graft, wake_contexts
 from lic_zoo._model.model import Model
 from lic_zoo._network.network import Rates, construct, has_shapes, tensor_shapes
 from lic_zoo._network.provenance import Provenance
@@ -115,24 +115,23 @@ def with_rate_offset(recipe: Recipe, source: Model) -> Recipe:
     return recipe.model_copy(update={"rate_offset": offset if needed else None})
 
 
-def build_warm_started(recipe: Recipe, start: Start) -> tuple[Model, Graft]:
+def build_warm_started(recipe: Recipe, start: Start) -> tuple[Model, str]:
     """Return a new model with the matching weights of `start`, and a report of what was loaded."""
     model, source = build_untrained(recipe), start.model
-    report = graft(model, start.tensors, source, start.name)
-    if not report.loaded:
+    found, report = graft(model, start.tensors, source, start.name)
+    if not (loaded := found.trained_tensors):
         raise CheckpointError(f"No tensor of {start.name} fits the recipe.")
-    loaded = report.loaded
     if source is not None:
         origin = source.current_provenance()
-        if origin.new_columns.keys() & report.new_columns.keys():
+        if origin.new_columns.keys() & found.new_columns.keys():
             loaded &= origin.trained_tensors  # The source is itself an untrained graft.
         if model.entropy_model.contexts and not source.entropy_model.contexts:
             # Only contexts read an embedding, so the source's embedding has never been trained.
             loaded = frozenset(n for n in loaded if not n.startswith("entropy_model.embedding."))
     model.provenance = Provenance(
         trained_tensors=loaded,
-        new_columns=report.new_columns,
-        keeps_function=report.kept and not (source is not None and source.is_untrained()),
+        new_columns=found.new_columns,
+        keeps_function=found.keeps_function and not (source is not None and source.is_untrained()),
         source=(source.identity() if source else identity(recipe, start.tensors, {})).hex(),
     )
     model.mark_built()
@@ -181,8 +180,7 @@ def build_for_training(recipe: Recipe, start: PathLike | Model | None) -> tuple[
     else:
         weights = read_start(start)
         recipe = with_rate_offset(recipe, weights.model) if weights.model else recipe
-        model, result = build_warm_started(recipe, weights)
-        report = result.text
+        model, report = build_warm_started(recipe, weights)
     if not model.provenance.trained_tensors >= model.state_dict().keys():
         _refuse_if_unlearnable(model)
         wake_contexts(model)

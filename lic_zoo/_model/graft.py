@@ -12,7 +12,6 @@ import copy
 import re
 import textwrap
 from collections.abc import Callable, Collection, Iterable, Iterator, Mapping
-from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 import torch
@@ -22,6 +21,7 @@ from lic_zoo._checkpoints.identity import same_network
 from lic_zoo._compression.mode import coding_mode
 from lic_zoo._network.estimate import Estimate, bits
 from lic_zoo._network.network import Network
+from lic_zoo._network.provenance import Provenance
 from lic_zoo._utils.synthetic import synthetic_images
 from lic_zoo.errors import ComponentError
 from lic_zoo.interfaces import Component, Residual, Wrapper
@@ -32,27 +32,9 @@ _Column = tuple[str, int] | None
 
 _TEST_SIDE = 64
 _REPORT_WIDTH = 88
-_SAME_MODEL = "The output is unchanged: it is the same model."
 _SAME_BITS = 1e-3
 _SAME_SYMBOLS = 1e-3  # A different order of summation can change how a borderline value rounds.
 _SAME_PIXELS = 1e-3  # The mean difference, where 1 is white.
-
-
-@dataclass(frozen=True)
-class Graft:
-    """The result of a warm start.
-
-    Attributes:
-        loaded: The names of the trained tensors that were loaded, wholly or in part.
-        new_columns: For each tensor, the all-zero input channels that read new features.
-        kept: Whether the model computes the same output as its source.
-        text: A report for the user.
-    """
-
-    loaded: frozenset[str]
-    new_columns: dict[str, tuple[int, ...]]
-    kept: bool
-    text: str
 
 
 def _layer(name: str) -> str:
@@ -305,32 +287,21 @@ def matching(tensors: Mapping[str, Tensor], target: nn.Module) -> dict[str, Tens
     return {name: tensors[name] for name in shared if _layer(name) not in unfit}
 
 
-def load_matching(target: nn.Module, tensors: Mapping[str, Tensor]) -> set[str]:
+def load_matching(target: nn.Module, tensors: Mapping[str, Tensor]) -> frozenset[str]:
     """Load the tensors that match, and return their names."""
     usable = matching(tensors, target)
     target.load_state_dict(usable, strict=False)
-    return set(usable)
-
-
-def _verdict(target: Network, source: Network, same_readers: bool) -> tuple[bool, list[str]]:
-    """Return whether the output is unchanged, and the report's sentences about that."""
-    kept, sentence = _compare_outputs(target, source)
-    undeclared = {} if kept or same_readers else _readers(target)[1]
-    return kept, [
-        sentence,
-        *(
-            f"{cls} ({path}) has no method `readers`. If it reads the contexts' features, add that "
-            "method, so that its trained weights can follow the contexts."
-            for path, cls in undeclared.items()
-        ),
-    ]
+    return frozenset(usable)
 
 
 @torch.no_grad()
 def graft(
     target: Network, tensors: Mapping[str, Tensor], source: Network | None, name: str
-) -> Graft:
-    """Load the matching tensors into `target`. `source` is their model, if it is known."""
+) -> tuple[Provenance, str]:
+    """Load the matching tensors into `target`. Return what was loaded, and a report for the user.
+
+    `source` is the tensors' model, if it is known.
+    """
     wanted = target.state_dict()
     source = source and _in_float32(source)
     same_readers = source is None or (
@@ -348,14 +319,22 @@ def graft(
                 slot.context.initialize_for_graft()
         if source is None:
             kept = loaded == wanted.keys() == tensors.keys()
-            verdict = ["The output was not compared: the source model cannot be built."]
+            verdict = "The output was not compared: the source model cannot be built."
         elif loaded == wanted.keys() and same_network(target.resolved, source.resolved):
-            kept, verdict = True, [_SAME_MODEL]
+            kept, verdict = True, "The output is unchanged: it is the same model."
         else:
-            kept, verdict = _verdict(target, source, same_readers)
+            kept, verdict = _compare_outputs(target, source)
+    sentences = [*_report(wanted, tensors, loaded), verdict]
+    if not kept and not same_readers:
+        sentences += [
+            f"{cls} ({path}) has no method `readers`. If it reads the contexts' features, add that "
+            "method, so that its trained weights can follow the contexts."
+            for path, cls in _readers(target)[1].items()
+        ]
     lines = [f"Warm start from {name}: loaded {len(loaded)} of {len(wanted)} tensors."]
-    for text in (*_report(wanted, tensors, loaded), *verdict):
+    for text in sentences:
         lines += textwrap.wrap(
             f"  {text}", _REPORT_WIDTH, subsequent_indent="    ", break_long_words=False
         )
-    return Graft(frozenset(loaded), new_columns, kept, "\n".join(lines))
+    found = Provenance(trained_tensors=loaded, new_columns=new_columns, keeps_function=kept)
+    return found, "\n".join(lines)

@@ -1,10 +1,11 @@
 """`Model`, the class of every model that a recipe describes."""
 
 from collections.abc import Sequence
-from typing import Any, TypedDict
+from typing import Any
 
 import torch
 from torch import Tensor, nn
+from typing_extensions import NotRequired, TypedDict
 
 from lic_zoo._checkpoints import native, records
 from lic_zoo._checkpoints.identity import identity
@@ -27,14 +28,11 @@ from lic_zoo.interfaces._component import AddedLosses
 _NARROW_TYPES = (torch.float16, torch.bfloat16)
 
 
-class _Always(TypedDict):
+class Output(TypedDict):
     x_hat: Tensor
     y_hat: Tensor
     likelihoods: dict[str, Tensor]
-
-
-class Output(_Always, total=False):
-    extra_loss: Tensor
+    extra_loss: NotRequired[Tensor]
 
 
 class Packed(TypedDict):

@@ -8,13 +8,12 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor, nn
 
-from lic_zoo._network.provenance import Provenance
 from lic_zoo._training.grafted_layers import GraftedLayer
 from lic_zoo._training.muon import Muon
 from lic_zoo._training.objective import Objective
 from lic_zoo._training.plan import Plan
 from lic_zoo._training.processes import Group
-from lic_zoo._training.schedule import Origin, Stage, is_within
+from lic_zoo._training.schedule import Stage, is_within
 from lic_zoo._training.soap import Soap
 from lic_zoo._utils.devices import has_fused_adam
 
@@ -29,13 +28,6 @@ class PartRate(NamedTuple):
     part: str
     learning_rate: float
     fields: str
-
-
-def _origin(name: str, provenance: Provenance) -> Origin:
-    if name in provenance.trained_tensors:
-        return "warm"
-    is_graft = provenance.new_columns and is_within(name, "entropy_model.contexts")
-    return "graft" if is_graft else "new"
 
 
 def _part(name: str) -> str:
@@ -84,7 +76,7 @@ class Optimizers(contextlib.ExitStack):
                 quantiles.append(parameter)
                 self._note_constant(f"{_part(name)}.quantiles", "quantile_learning_rate")
             else:
-                factors = schedule.factors(name, _origin(name, model.provenance))
+                factors = schedule.factors(name, model.provenance)
                 is_matrix = parameter.ndim in (2, 4) and min(parameter.shape[:2]) > 2
                 uses_adam = schedule.optimizer == "adam" or "adam" in factors or not is_matrix
                 factor = math.prod(factors.values())
@@ -113,14 +105,11 @@ class Optimizers(contextlib.ExitStack):
             self._note_constant(part, "opponent_learning_rate")
 
         self._grafted: dict[str, GraftedLayer] = {}
+        factors = {"new_factor": schedule.new_factor, "column_factor": schedule.column_factor}
         for name, columns in model.provenance.new_columns.items():
             if name in named:
-                factors = {
-                    field: getattr(schedule, field) for field in ("new_factor", "column_factor")
-                }
-                speed = math.prod(factors.values()) / math.prod(
-                    schedule.factors(name, "warm").values()
-                )
+                whole = schedule.factors(name, model.provenance)
+                speed = math.prod(factors.values()) / math.prod(whole.values())
                 layer = model.get_submodule(name.rpartition(".")[0])
                 self._grafted[name] = GraftedLayer(layer, columns, speed, processes)
                 self.enter_context(layer.register_forward_pre_hook(self._grafted[name].observe))

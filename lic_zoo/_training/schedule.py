@@ -12,15 +12,13 @@ from typing import Annotated, Any, Literal
 from pydantic import Field
 from torch import nn
 
+from lic_zoo._network.provenance import Provenance
 from lic_zoo._recipe.catalog import locate, read_yaml
 from lic_zoo._recipe.fields import Fields, validate
 from lic_zoo._training.config import BatchSize, Config, Count, Side
 from lic_zoo._utils.text import suggest
 from lic_zoo.errors import UsageError
 from lic_zoo.options import Positive, Share
-
-Origin = Literal["warm", "new", "graft"]
-"""Whether a tensor was loaded by a warm start, is new, or is new and in a grafted context."""
 
 _ALIASES = {
     "entropy_model.parameters": ("entropy_model.head",),
@@ -220,13 +218,14 @@ class Schedule(Fields):
         """Return the first entry of `adam` that contains the parameter `name`, if any does."""
         return next((part for part in self.adam if is_within(name, part)), None)
 
-    def factors(self, name: str, origin: Origin) -> dict[str, float]:
+    def factors(self, name: str, provenance: Provenance) -> dict[str, float]:
         """Return the fields whose product multiplies the learning rate of the parameter `name`."""
-        factors = {
-            "warm": {"warm_factor": self.warm_factor},
-            "new": {"new_factor": self.new_factor},
-            "graft": {"new_factor": self.new_factor, "graft_factor": self.graft_factor},
-        }[origin]
+        if name in provenance.trained_tensors:
+            factors = {"warm_factor": self.warm_factor}
+        elif provenance.new_columns and is_within(name, "entropy_model.contexts"):
+            factors = {"new_factor": self.new_factor, "graft_factor": self.graft_factor}
+        else:
+            factors = {"new_factor": self.new_factor}
         part = self.adam_part(name)
         return factors if part is None else factors | {"adam": self.adam[part]}
 

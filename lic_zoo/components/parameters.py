@@ -30,19 +30,6 @@ _MEAN_GAIN = (0.5, 0.15)
 _LOG_SCALE_LIMITS = (-20, 6)
 
 
-class _Relative(nn.Module):
-    """Converts a network's outputs to a mean and a scale in units of each channel's spread.
-
-    A channel's spread is its typical magnitude, from `view.spreads`.
-    """
-
-    def forward(self, view: View, mean: Tensor, scale: Tensor) -> tuple[Tensor, Tensor]:
-        spread = view.spreads[view.index]
-        mean = full_precision(mean) * (spread * _MEAN_GAIN[min(view.index, 1)])
-        ratio = (2 * full_precision(scale)).clamp(*_LOG_SCALE_LIMITS).exp()
-        return mean, ratio * spread + MIN_SCALE
-
-
 class _Head(Parameters):
     """The base of the built-in networks, with direct outputs or outputs relative to the spread."""
 
@@ -55,7 +42,7 @@ class _Head(Parameters):
                 "to null for a factorized prior."
             )
         self._layout = layout
-        self._relative = _Relative() if relative else None
+        self._relative = relative
 
     def _stack(self, widths: list[int], kernel: int, activation: Activation = "gelu") -> nn.Module:
         network = stack(widths, kernel, activation)
@@ -64,7 +51,13 @@ class _Head(Parameters):
         return network
 
     def _to_mean_and_scale(self, view: View, mean: Tensor, scale: Tensor) -> tuple[Tensor, Tensor]:
-        return self._relative(view, mean, scale) if self._relative else (mean, scale)
+        """Convert the outputs. Relative ones are in units of each channel's typical magnitude."""
+        if not self._relative:
+            return mean, scale
+        spread = view.spreads[view.index]
+        mean = full_precision(mean) * (spread * _MEAN_GAIN[min(view.index, 1)])
+        ratio = (2 * full_precision(scale)).clamp(*_LOG_SCALE_LIMITS).exp()
+        return mean, ratio * spread + MIN_SCALE
 
 
 class _Interpolation(nn.Module):

@@ -2,7 +2,7 @@
 
 import contextlib
 import itertools
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
 from typing import Any
 
 import numpy as np
@@ -21,8 +21,8 @@ from lic_zoo._network.passes import checked_masks
 from lic_zoo._recipe.components import Node, create
 from lic_zoo._registry import registry
 from lic_zoo._utils.synthetic import synthetic_images
-from lic_zoo.errors import ComponentError, FormatError, LicError
-from lic_zoo.interfaces import Batch, ImageRefiner, Imported, Loss, Metric, View
+from lic_zoo.errors import FormatError, LicError
+from lic_zoo.interfaces import Batch, Distribution, ImageRefiner, Imported, Loss, Metric, Prior
 
 _SIDES = (1, 2, 3, 4, 7, 16)
 _TABLES_TRIED = 96
@@ -47,20 +47,29 @@ def _describe(kind: str, node: Node) -> str:
     return f"the {registry.find(kind, node['type'])}"
 
 
+@contextlib.contextmanager
+def _blaming(kind: str, node: Node) -> Iterator[None]:
+    """Put a component's name before the message of any fault."""
+    try:
+        yield
+    except (RuleViolation, LicError) as fault:
+        raise RuleViolation(f"{_describe(kind, node)}: {fault}") from None
+
+
+def images_for(model: Model, count: int, height: int, width: int) -> Tensor:
+    return synthetic_images(count, height, width, channels=model.transform.picture_channels)
+
+
 def masks(model: Model) -> None:
     """Check that the order's masks are valid and deterministic at many sizes."""
     order, groups = model.entropy_model.order, model.entropy_model.layout.groups
-    name = _describe("order", model.resolved.entropy_model.order_node)
     sides = [side * order.multiple for side in _SIDES]
-    for size in itertools.product(sides, sides):
-        try:
-            same = torch.equal(*(checked_masks(order, groups, size) for _ in range(2)))
-        except ComponentError as cause:
-            raise RuleViolation(f"{name}: {cause}") from None
-        if not same:
-            raise RuleViolation(
-                f"{name} returns different masks on each call, so files would not decode."
-            )
+    with _blaming("order", model.resolved.entropy_model.order_node):
+        for size in itertools.product(sides, sides):
+            if not torch.equal(*(checked_masks(order, groups, size) for _ in range(2))):
+                raise RuleViolation(
+                    "it returns different masks on each call, so files would not decode."
+                )
 
 
 class _PortableArray(np.ndarray):
@@ -81,66 +90,54 @@ class _PortableArray(np.ndarray):
         return result.view(_PortableArray)
 
 
+@torch.no_grad()
 def tables(model: Model) -> None:
     """Check that each `cdf` is bit-identical on all machines and agrees with its `likelihood`."""
-    _distribution_tables(model)
-    for latent in model.entropy_model.priors:
-        _prior_tables(model, latent)
+    entropy, recipe = model.entropy_model, model.resolved.entropy_model
+    with _blaming("distribution", recipe.distribution_node):
+        _distribution_tables(entropy.distribution)
+    with _blaming("prior", recipe.prior_node):
+        for latent in entropy.priors:
+            _prior_tables(entropy.prior(latent))
 
 
-@torch.no_grad()
-def _prior_tables(model: Model, latent: str) -> None:
-    prior = model.entropy_model.prior(latent)
-    name = _describe("prior", model.resolved.entropy_model.prior_node)
-    try:
-        prior.cdf(np.array([-0.5, 0.5]).view(_PortableArray), np.arange(1))
-        found = prior_tables(prior)
-    except (RuleViolation, ComponentError) as cause:
-        raise RuleViolation(f"{name}: {cause}") from None
+def _check_counts(counts: np.ndarray, mass: np.ndarray, where: str) -> None:
+    """Compare a table's counts, of which the last is the escape's, with the symbols' likelihood."""
+    if not (gap := np.abs(mass - counts[:-1] / TOTAL).sum() / 2) <= _MAX_MISMATCH:
+        raise RuleViolation(
+            f"its tables disagree with its likelihood on {gap:.1%} of the probability, {where}. "
+            "likelihood(k) must be cdf(k + ½) − cdf(k − ½)."
+        )
+
+
+def _prior_tables(prior: Prior) -> None:
+    prior.cdf(np.array([-0.5, 0.5]).view(_PortableArray), np.arange(1))
+    found = prior_tables(prior)
     low = min(table.low for table in found)
     symbols = torch.arange(low, max(table.symbols[-1] for table in found) + 1).float()
     masses = prior.likelihood(symbols.expand(1, len(found), 1, -1).contiguous())[0, :, 0].numpy()
     for channel, (table, mass) in enumerate(zip(found, masses, strict=True)):
-        gap = np.abs(mass[table.symbols - low] - table.counts[:-1] / TOTAL).sum() / 2
-        if not gap <= _MAX_MISMATCH:
-            raise RuleViolation(
-                f"{name}: its tables disagree with its likelihood on {gap:.1%} of the probability, "
-                f"in channel {channel}. likelihood(k) must be cdf(k + ½) − cdf(k − ½)."
-            )
+        _check_counts(table.counts, mass[table.symbols - low], f"in channel {channel}")
 
 
-def _distribution_tables(model: Model) -> None:
-    distribution = model.entropy_model.distribution
-    name = _describe("distribution", model.resolved.entropy_model.distribution_node)
+def _distribution_tables(distribution: Distribution) -> None:
     family = TableFamily(distribution)
     numbers = sorted(np.random.default_rng(0).permutation(len(family))[:_TABLES_TRIED].tolist())
     scales, extra = family.parameters(numbers)
-    try:
-        portable_extra = [values.view(_PortableArray) for values in extra]
-        distribution.cdf(
-            np.ones(len(numbers)).view(_PortableArray), scales.view(_PortableArray), portable_extra
-        )
-        distribution.reach(scales.view(_PortableArray), portable_extra)
-        found = family.tables(numbers)
-    except (RuleViolation, ComponentError) as cause:
-        raise RuleViolation(f"{name}: {cause}") from None
-    for place, table in enumerate(found):
+    portable_scales, *portable_extra = (values.view(_PortableArray) for values in (scales, *extra))
+    distribution.cdf(np.ones(len(numbers)).view(_PortableArray), portable_scales, portable_extra)
+    distribution.reach(portable_scales, portable_extra)
+    for place, table in enumerate(family.tables(numbers)):
         symbols = torch.from_numpy(table.symbols).float().view(1, 1, 1, -1)
         values = [float(each[place]) for each in (scales, *extra)]
         scale, *others = (torch.full_like(symbols, value) for value in values)
-        with torch.no_grad():
-            mass = distribution.likelihood(symbols, scale, others).flatten().double().numpy()
-        counted = table.counts / TOTAL
+        mass = distribution.likelihood(symbols, scale, others).flatten().double().numpy()
         where = f"at the scale {values[0]:.3g}" + (f" and {values[1:]}" if extra else "")
-        if not (gap := np.abs(mass - counted[:-1]).sum() / 2) <= _MAX_MISMATCH:
+        _check_counts(table.counts, mass, where)
+        if (beyond := table.counts[-1] / TOTAL) > _MAX_MISMATCH:
             raise RuleViolation(
-                f"{name}: its tables disagree with its likelihood on {gap:.1%} of the probability, "
-                f"{where}. likelihood(k) must be cdf(k + ½) − cdf(k − ½)."
-            )
-        if counted[-1] > _MAX_MISMATCH:
-            raise RuleViolation(
-                f"{name}: {counted[-1]:.1%} of the probability is beyond reach(), {where}. "
-                "Return a larger value from reach()."
+                f"{beyond:.1%} of the probability is beyond reach(), {where}. Return a larger "
+                "value from reach()."
             )
 
 
@@ -157,11 +154,11 @@ def quantizer(model: Model) -> None:
     """Check that the quantizer's relaxations have gradients, and agree with `quantize`."""
     subject = model.entropy_model.quantizer
     name = _describe("quantizer", model.resolved.entropy_model.quantizer_node)
-    x = synthetic_images(2, 128, 128, channels=model.transform.picture_channels)
+    x = images_for(model, 2, 128, 128)
     with torch.no_grad():
         estimate = model.infer(x, model.rate_settings(None, 2), Estimate).estimate
     errors = torch.zeros(3)
-    views: list[View] = [p.view for p, _ in estimate.passes if p.view is not None]
+    views = [p.view for p, _ in estimate.passes if p.view is not None]
     for view in views:
         offsets = (3 * torch.randn_like(view.anchors)).requires_grad_()
         relaxed = subject.relax(offsets)
@@ -223,7 +220,7 @@ def metric(model: Model) -> None:
         measure.prepare(download=True)
         measure.eval().requires_grad_(False)
         name, side = _describe("metric", node), max(measure.min_side, 64)
-        x = synthetic_images(2, side, side + 1, channels=model.transform.picture_channels)
+        x = images_for(model, 2, side, side + 1)
         x_hat = (x + 0.1 * torch.randn_like(x)).clamp(0, 1).requires_grad_()
         if measure.per_image:
             _check_term(name, distortion := measure(x_hat, x), [x_hat], "x_hat")
@@ -244,7 +241,7 @@ def metric(model: Model) -> None:
 
 
 def _training_batch(model: Model) -> Batch:
-    x = synthetic_images(2, 128, 128, channels=model.transform.picture_channels)
+    x = images_for(model, 2, 128, 128)
     rate = model.train().rate_settings(None, 2)
     x_hat, y_hat, estimate = model.run(x, rate, TrainingEstimate, skip=False)
     scales = estimate.scales() if model.entropy_model.head else None
@@ -289,13 +286,10 @@ def importer(name: str) -> None:
         return
     if not isinstance(imported := reader.convert(example), Imported):
         raise RuleViolation(f"{name} does not return an Imported for its own example.")
-    try:
-        checkpoint = Checkpoint(
-            "Its example", dict(imported.recipe), imported.tensors, spelling=imported.spelling
-        )
+    recipe, tensors = dict(imported.recipe), imported.tensors
+    checkpoint = Checkpoint("Its example", recipe, tensors, spelling=imported.spelling)
+    with _blaming("importer", node):
         build_from_checkpoint(checkpoint, None, [])
-    except LicError as cause:
-        raise RuleViolation(f"{name}: {cause}") from None
 
 
 def image_sections(model: Model) -> None:

@@ -1,12 +1,12 @@
 """The rules that check a whole model. Each receives its own copy, in evaluation mode."""
 
-import contextlib
 import copy
 import tempfile
 from collections.abc import Callable, Iterator
 from dataclasses import replace
 from pathlib import Path
 from typing import Any, NamedTuple
+from unittest.mock import patch
 
 import torch
 from torch import Tensor, nn
@@ -17,7 +17,6 @@ from lic_zoo._model.build import load_model
 from lic_zoo._model.model import Model
 from lic_zoo._network.entropy_model import Slot
 from lic_zoo._network.estimate import Estimate, TrainingEstimate, bits, mse
-from lic_zoo._utils.synthetic import synthetic_images
 from lic_zoo._utils.text import some
 from lic_zoo.errors import FormatError
 from lic_zoo.interfaces import (
@@ -32,11 +31,7 @@ from lic_zoo.interfaces import (
 )
 from lic_zoo.interfaces._component import AddedLosses
 from lic_zoo.layers import take
-from lic_zoo.testing._kind_rules import RuleViolation
-
-
-def _images(model: Model, count: int, height: int, width: int) -> Tensor:
-    return synthetic_images(count, height, width, channels=model.transform.picture_channels)
+from lic_zoo.testing._kind_rules import RuleViolation, images_for
 
 
 @torch.no_grad()
@@ -87,7 +82,7 @@ def shapes(model: Model) -> None:
     rate = torch.zeros(2)
     for size in ((1, 1), (17, 31), (65, 63), (33, 130)):
         rows, columns = model.geometry.latent_size(size)
-        x = _images(model, 2, rows * transform.stride, columns * transform.stride)
+        x = images_for(model, 2, rows * transform.stride, columns * transform.stride)
         y = transform.analyze(x, rate)
         advice = "Correct latent_channels, stride or multiple."
         _expect("The analysis", y, (2, transform.latent_channels, rows, columns), advice)
@@ -99,13 +94,13 @@ def shapes(model: Model) -> None:
             _expect("The hyperprior's analysis", z, side, advice)
             features = 2, hyperprior.feature_channels, rows, columns
             _expect("The hyperprior's synthesis", hyperprior.synthesize(z, rate), features, advice)
-        x = _images(model, 2, *size)
+        x = images_for(model, 2, *size)
         _expect("The model", model(x)["x_hat"], tuple(x.shape), "")
 
 
 def batch(model: Model) -> None:
     """Check that an image's result does not depend on the other images in its batch."""
-    x = _images(model, 3, 64, 96)
+    x = images_for(model, 3, 64, 96)
     x[2] = x[2].square()
     first, second = _outputs(copy.deepcopy(model), x[[0, 1]]), _outputs(model, x[[0, 2]])
     if not _same([t[0] for t in first], [t[0] for t in second]):
@@ -117,7 +112,7 @@ def batch(model: Model) -> None:
 
 def state(model: Model) -> None:
     """Check that an image's result does not depend on earlier calls."""
-    x = _images(model, 2, 64, 96)
+    x = images_for(model, 2, 64, 96)
     untouched = copy.deepcopy(model)
     _outputs(model, x[1:].square())
     if not _same(_outputs(model, x[:1]), _outputs(untouched, x[:1])):
@@ -133,7 +128,7 @@ def _reads_embedding(model: Model) -> bool:
 
 def gradients(model: Model) -> None:
     """Check that every trainable parameter receives a finite gradient."""
-    x = _images(model, 2, 128, 128)
+    x = images_for(model, 2, 128, 128)
     rate = model.train().rate_settings([20.0, 80.0] if model.rates.variable else None, 2)
     with AddedLosses(model) as terms:
         x_hat, _, estimate = model.run(x, rate, TrainingEstimate, skip=False)
@@ -161,7 +156,7 @@ def gradients(model: Model) -> None:
 
 def saving(model: Model) -> None:
     """Check that the model gives the same results after saving and loading."""
-    x = _images(model, 1, 64, 96)
+    x = images_for(model, 1, 64, 96)
     with tempfile.TemporaryDirectory() as folder:
         model.save(Path(folder, "model.safetensors"))
         reloaded = load_model(Path(folder, "model.safetensors"))
@@ -176,13 +171,13 @@ def _encode(model: Model, x: Tensor, refine: int | None) -> bytes:
     """Encode `x`, or a larger image if `x` is too small for the metric that a refiner uses."""
     if latent_refiners(model, refine):
         side = model.new_metric().min_side
-        x = x if side <= min(x.shape[2:]) else _images(model, 1, side, side)
+        x = x if side <= min(x.shape[2:]) else images_for(model, 1, side, side)
     return encode(x, model=model, refine=refine)
 
 
 def round_trip(model: Model) -> None:
     """Check that encoding is deterministic, and that the bitstream decodes to `forward`'s image."""
-    x = _images(model, 1, 65, 63)
+    x = images_for(model, 1, 65, 63)
     decoder = copy.deepcopy(model)
     has_steps = any("steps" in node for node in latent_refiners(model, None))
     advice = "Read only what the decoder has, and give the same result every time."
@@ -263,15 +258,6 @@ def _parts(model: Model) -> Iterator[_Part]:
             yield _Part(place, module, method, cause)
 
 
-@contextlib.contextmanager
-def _patched(part: _Part, function: Callable[..., Any]) -> Iterator[None]:
-    setattr(part.module, part.method, function)
-    try:
-        yield
-    finally:
-        delattr(part.module, part.method)
-
-
 def _results(model: Model, x: Tensor) -> list[Tensor]:
     """Return every tensor that the decoder computes for an image."""
     x_hat, y_hat, estimate = model.run(x, model.rate_settings(None), Estimate)
@@ -293,16 +279,16 @@ def _results_with_outputs_of(model: Model, part: _Part, x: Tensor, other: Tensor
         original(*inputs)  # Still call it, because it may write to view.scratch.
         return outputs.pop(0)
 
-    with _patched(part, record):
+    with patch.object(part.module, part.method, record):
         _results(model, other)
-    with _patched(part, replay):
+    with patch.object(part.module, part.method, replay):
         return _results(model, x)
 
 
 @torch.no_grad()
 def effect(model: Model) -> None:
     """Check that each component's output depends on the image and changes the model's results."""
-    first, second = _images(model, 2, 96, 96).split(1)
+    first, second = images_for(model, 2, 96, 96).split(1)
     second = 1 - second.square()
     expected = _results(model, first)
     for part in _parts(model):
@@ -339,8 +325,8 @@ def causality(model: Model) -> None:
     """Check that a serial context reads only the earlier wavefronts."""
     for part in _parts(model):
         if isinstance(part.module, SerialContext):
-            with _patched(part, _compared_with_training(part.module)):
-                _results(model, _images(model, 1, 96, 160))
+            with patch.object(part.module, part.method, _compared_with_training(part.module)):
+                _results(model, images_for(model, 1, 96, 160))
 
 
 def _receptive_radius(
@@ -370,7 +356,7 @@ def halo(model: Model) -> None:
     units = 2 * (allowed + 2) + 1
     across = unit * -(-64 // unit)
     for axis, size in ((2, (units * unit, across)), (3, (across, units * unit))):
-        x = _images(model, 1, *size)
+        x = images_for(model, 1, *size)
         y = transform.analyze(x, rate).detach()
         reaches = {
             "analysis": _receptive_radius(lambda t: transform.analyze(t, rate), x, units, axis),

@@ -17,13 +17,12 @@ from lic_zoo._recipe.catalog import is_path, list_recipes
 from lic_zoo._recipe.compose import RecipeSource
 from lic_zoo._recipe.schema import resolve
 from lic_zoo._registry import registry
-from lic_zoo._utils.synthetic import synthetic_images
 from lic_zoo._utils.text import suggest
 from lic_zoo.errors import ComponentError, UsageError
 from lic_zoo.interfaces import SerialContext
 from lic_zoo.testing import _kind_rules as kind_rules
 from lic_zoo.testing import _model_rules as model_rules
-from lic_zoo.testing._kind_rules import RuleViolation
+from lic_zoo.testing._kind_rules import RuleViolation, images_for
 
 _MODEL_RULES: dict[str, Callable[[Model], None]] = {
     rule.__name__: rule
@@ -110,7 +109,7 @@ def enliven(model: Model) -> Model:
     for parameter in model.parameters():
         fan_in = parameter[0].numel() if parameter.ndim > 1 else 1
         parameter.add_(torch.randn_like(parameter), alpha=0.05 / max(fan_in, 4) ** 0.5)
-    x = model.geometry.pad(synthetic_images(1, 128, 128, channels=model.transform.picture_channels))
+    x = model.geometry.pad(images_for(model, 1, 128, 128))
     rate = torch.zeros(1)
     entropy = model.eval().entropy_model
     _amplify(model.g_a, lambda: model.analyze(x, rate))
