@@ -107,7 +107,7 @@ def _in_float32(source: Network) -> Network:
     return source if plain else copy.deepcopy(source).float()
 
 
-def _has_columns(layer: object) -> bool:
+def has_columns(layer: object) -> bool:
     """Return True if the layer's weight has one column for each input channel."""
     return isinstance(layer, nn.Linear) or (isinstance(layer, nn.Conv2d) and layer.groups == 1)
 
@@ -127,7 +127,7 @@ def _readers(network: Network) -> tuple[dict[str, list[_Column]], dict[str, str]
             if (layers := part.readers(index, pass_index)) is None:
                 undeclared[paths[part]] = type(part).__name__
             for layer, start in (layers or {}).items():
-                inputs = layer.get_parameter("weight").shape[1] if _has_columns(layer) else None
+                inputs = layer.get_parameter("weight").shape[1] if has_columns(layer) else None
                 if layer not in paths or inputs is None or start + len(features) > inputs:
                     raise ComponentError(
                         f"{type(part).__name__}.readers must name its own nn.Linear or ungrouped "
@@ -233,7 +233,7 @@ def _zero_last_layers(network: Network, part: Wrapper | Residual) -> None:
         neutral = inputs[1] if isinstance(part, Wrapper) else torch.zeros_like(output)
         effects.append(not torch.allclose(output, neutral))
 
-    _sample(network, watched=[part, *filter(_has_columns, part.modules())], hook=zero)
+    _sample(network, watched=[part, *filter(has_columns, part.modules())], hook=zero)
     _sample(network, watched=[part], hook=compare)
     if any(effects):
         part.load_state_dict(before)

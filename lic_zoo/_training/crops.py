@@ -48,7 +48,7 @@ _SWAP_CHANNELS = 0.25  # The share of the recoloured crops whose hues change too
 
 
 def as_tensor(rgb: np.ndarray) -> Tensor:
-    return torch.from_numpy(np.require(rgb, requirements="CW")).permute(2, 0, 1)
+    return torch.from_numpy(np.require(rgb, requirements=["C", "W"])).permute(2, 0, 1)
 
 
 def _random_window(image: Tensor, side: int, random: np.random.Generator) -> Tensor:

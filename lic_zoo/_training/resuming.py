@@ -12,6 +12,7 @@ from lic_zoo._checkpoints import native
 from lic_zoo._checkpoints.identity import same_network
 from lic_zoo._checkpoints.records import LAST
 from lic_zoo._model.build import build_untrained, build_warm_started, load_model, read_start
+from lic_zoo._model.graft import has_columns
 from lic_zoo._model.model import Model
 from lic_zoo._recipe.compose import compose
 from lic_zoo._recipe.fields import validate
@@ -21,7 +22,7 @@ from lic_zoo._training.config import Config
 from lic_zoo._training.folder import kept_source
 from lic_zoo._training.plan import Plan, make_plan, recipe_source, start_name, without_path
 from lic_zoo._training.progress import RUN_VERSION, Progress
-from lic_zoo._training.schedule import fixed_parameters
+from lic_zoo._training.schedule import fixed_parameters, is_within
 from lic_zoo._utils.text import some
 from lic_zoo.errors import CheckpointError, LicWarning, UsageError
 
@@ -85,6 +86,8 @@ def resumed_plan(config: Config, stored: StoredRun, notes: list[str]) -> tuple[M
             f"The run in {config.out} was started with another {some(changed, 3)}. Resume it with "
             "the same arguments, or start a new run from it with --warm-start."
         )
+    if "graft_factor" not in stored.plan.schedule.model_fields_set and model.provenance.new_columns:
+        stored.plan.schedule.graft_factor = _graft_factor_of_version_2(model)
     return model, stored.plan.model_copy(update={"amp": asked.amp})  # A machine may lack it.
 
 
@@ -112,6 +115,17 @@ def _older_model(config: Config, stored: StoredRun) -> Model | None:
     if stored.progress.started_with == 1:  # Its grafted columns were trained like any others.
         model.provenance = replace(model.provenance, new_columns={})
     return model
+
+
+def _graft_factor_of_version_2(model: Model) -> float:
+    """Return what lic_zoo 0.3 chose: it slowed a new context with several layers for each slice."""
+    for label, slot in model.entropy_model.contexts.labelled():
+        part = f"entropy_model.contexts.{label}"
+        is_new = not any(is_within(name, part) for name in model.provenance.trained_tensors)
+        layers = sum(map(has_columns, slot.modules()))
+        if is_new and layers > sum(width > 0 for width in slot.widths):
+            return 0.3
+    return 1.0
 
 
 def _differences(stored: Plan, asked: Plan) -> list[str]:

@@ -233,7 +233,7 @@ class Trainer:
 
         These are the losses' tensors, and those of the full model that this stage sets aside.
         """
-        tensors = {}
+        tensors: dict[str, Tensor] = {}
         for label, loss in self._losses.items():
             fixed = fixed_parameters(loss)
             own = loss.state_dict().items()

@@ -131,6 +131,20 @@ def test_a_stopped_graft_of_version_0_3_resumes_with_its_optimisers(folder, tmp_
     assert {after[name].item() for name in after if name.endswith("/step")} == {6}
 
 
+@pytest.mark.parametrize(("context", "factor"), [("checkerboard", 1), ("channel", 0.3)])
+def test_a_graft_of_version_0_3_keeps_its_learning_rate(context, factor, folder, tmp_path):
+    graft = {"entropy_model.contexts.new": context}
+    options = {"data": folder, "out": tmp_path, "steps": 1, "crop": 32, "batch_size": 1}
+    options |= {"warm_start": "lite-hyperprior", "freeze": "transform", "resume": True}
+    lic_zoo.train("lite-hyperprior", graft, **options)
+    header = native.read_header(last := tmp_path / "last.safetensors")
+    del header.training["plan"]["schedule"]["graft_factor"]
+    header.training["position"] |= {"started_with": 2, "done": 0}
+    native.write(last, header, weights(tmp_path))
+    lic_zoo.train("lite-hyperprior", graft, **options)
+    assert native.read_header(last).training["plan"]["schedule"]["graft_factor"] == factor
+
+
 def test_a_model_of_a_run_of_version_0_3_keeps_its_fixed_parameters(folder, tmp_path, monkeypatch):
     shutil.copytree(Path(__file__).parents[1] / "pinned/run-0.3", tmp_path, dirs_exist_ok=True)
     monkeypatch.chdir(tmp_path)
