@@ -5,16 +5,19 @@ from pathlib import Path
 import numpy as np
 import pytest
 import torch
+import yaml
 from examples import ROOT
 from PIL import Image
 
 import lic_zoo
+from lic_zoo._training.schedule import read_schedule
 from lic_zoo.interfaces import Context
 
 STUDY = """
 base: lite-hyperprior
 warm_start: lite-hyperprior
 freeze: [transform]
+schedule: shallow.yaml
 steps: 60
 crop: 128
 batch_size: 2
@@ -64,6 +67,9 @@ def test_a_useful_context_gains_noise_does_not_and_twins_agree(cli):
         for number in range(count):
             patches(random).save(f"{name}/{number}.png")
     Path("study.yaml").write_text(STUDY)
+    # These contexts have at most one layer, so they can learn at the full rate in so short a run.
+    shallow = read_schedule("entropy").model_dump(mode="json") | {"graft_factor": 1}
+    Path("shallow.yaml").write_text(yaml.safe_dump(shallow))
     results = lic_zoo.study("study.yaml", data="data", test="test", out="out")
     rows = {result["curve"]: result for result in results.bd_rates}
     assert rows["twin"]["percent"] == pytest.approx(0, abs=0.005)
