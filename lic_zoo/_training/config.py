@@ -88,7 +88,7 @@ class Config(Fields):
     workers: Annotated[int, Field(ge=0)] | None = Field(
         None,
         description="The number of threads that decode images. Default: 0 on a CPU, and up to 8 "
-        "on a GPU.",
+        "on a GPU, or 1 for a PyTorch dataset, which may not be safe to use from several.",
     )
     save_every: Count = Field(
         500,

@@ -64,7 +64,8 @@ class DatasetLoader(Loader):
     ) -> None:
         self._dataset = dataset = config.data
         self._is_stream = isinstance(dataset, IterableDataset)
-        super().__init__(config, plan, group, in_order=self._is_stream)
+        # A dataset may hold one open file, as with h5py, so only `workers` gives it more threads.
+        super().__init__(config, plan, group, in_order=self._is_stream or config.workers is None)
         head = list(itertools.islice(dataset, _STREAM_HEAD)) if self._is_stream else dataset
         if len(head) < (1 if config.validation else 2):
             raise UsageError("Training needs an image, and another to validate on.")

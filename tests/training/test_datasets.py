@@ -1,6 +1,8 @@
 """Training on a PyTorch dataset."""
 
 import json
+import threading
+import time
 from pathlib import Path
 
 import numpy as np
@@ -88,6 +90,20 @@ def test_a_damaged_first_or_held_out_item_is_passed_over(kind, seen, tmp_path):
     lic_zoo.train(narrow("lite"), data=kind(items), out=tmp_path, **QUICK)
     assert len(set(seen)) == 2
     assert log("data", tmp_path)[0]["held_out"] == 1
+
+
+def test_by_default_only_one_thread_reads_a_dataset(tmp_path, monkeypatch):
+    monkeypatch.setattr("lic_zoo._training.crops.default_workers", lambda device: 8)
+    threads = set()
+
+    class OneFile(Items):
+        def __getitem__(self, index):
+            threads.add(threading.current_thread())
+            time.sleep(0.002)
+            return super().__getitem__(index)
+
+    lic_zoo.train(narrow("lite"), data=OneFile([grey(1), grey(2)]), out=tmp_path, **QUICK)
+    assert len(threads - {threading.main_thread()}) == 1
 
 
 def test_a_run_on_a_dataset_resumes_exactly(tmp_path, monkeypatch):
