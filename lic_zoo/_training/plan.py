@@ -1,5 +1,6 @@
 """From a configuration to the model at step 0 and the plan of its run. No file is written."""
 
+import math
 import os
 from dataclasses import replace
 from pathlib import Path
@@ -252,7 +253,7 @@ def refuse_lmbda_of_another_metric(config: Config, recipe: Recipe) -> None:
     changed = False
     if names_metric(config.overrides):
         before = resolve(recipe_source(config))
-        same_scale = scale is not None and scale == lmbda_scale(before)
+        same_scale = scale is not None and math.isclose(scale, lmbda_scale(before) or 0)
         changed = before.metric_node["type"] != metric and not same_scale
     centre = Rates(recipe.lmbda).central_lmbda()
     if changed or (scale and scale > 1 and centre < _LEAST_USUAL_LMBDA * scale):
