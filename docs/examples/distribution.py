@@ -60,6 +60,7 @@ model = train(model, steps=100, freeze=["transform"], **run)
 
 # %%
 # `evaluate` measures real files, which are entropy coded with the new distribution. A positive
-# BD-rate means more bits than `lite`.
+# BD-rate means more bits than `lite`. The run below was too short to improve on its start, so the
+# estimated rates are equal, and only the overhead of the files differs.
 models = {"lite": lite, "lopsided": model}
 print(evaluate("kodak", models, qualities=[35, 75], crop=256))

@@ -24,7 +24,8 @@ evaluate("pictures", models, json="pictures.json", **options)
 # anchor. The figures and the table are written to the folder `out`. The times below were measured
 # with one thread on a busy x86-64 machine.
 files = ["kodak.json", "pictures.json"]
-made = report(files, anchor=["VTM", "WebP"], out="out", force=True)
+options = {"anchor": ["VTM", "WebP"], "metric": "psnr"}
+made = report(files, out="out", force=True, **options)
 print(made)
 
 # %%

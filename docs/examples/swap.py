@@ -17,7 +17,8 @@ model = build_model("lite", entropy_model="dcae-small", warm_start=lite)
 # %%
 # The transform is frozen, so each training step runs only the analysis transform and the entropy
 # model. `force=True` replaces the earlier output if you run a cell again.
-tuned = train(model, data="pictures", out="runs/swap", steps=400, freeze=["transform"], force=True)
+run = {"data": "pictures", "out": "runs/swap", "force": True}
+tuned = train(model, steps=400, freeze=["transform"], **run)
 
 # %%
 # A positive BD-rate means more bits than `lite`. That is to be expected after such a short run,
