@@ -2,12 +2,13 @@ site_name: lic_zoo
 theme:
   name: material
   font: false # The site needs no network.
-  features: [content.code.copy, navigation.sections]
+  features: [content.code.copy, navigation.sections, toc.integrate]
 extra_css: [style.css]
 extra_javascript: [search.js]
 hooks: [docs/tools/hooks.py]
 exclude_docs: |
   examples/output/*.json
+  models/results/
   tools/
   __pycache__/
 plugins:
@@ -28,7 +29,7 @@ plugins:
 markdown_extensions:
   - tables
   - pymdownx.details
-  - pymdownx.highlight
+  - pymdownx.highlight: { pygments_lang_class: true }
   - pymdownx.superfences
   - toc: { permalink: true, toc_depth: 3 }
 validation:
@@ -37,7 +38,21 @@ validation:
 nav:
   - Home: index.md
   - Installation: installation.md
+  - Choose a model: models/index.md
   - Concepts: concepts.md
+  - Guides:
+      - Try an idea: guides/swap.md
+      - Write a recipe: guides/recipes.md
+      - Write a plugin: guides/plugins.md
+      - Train: guides/training.md
+      - Fine-tune: guides/finetuning.md
+      - Evaluate: guides/evaluation.md
+      - Figures and tables: guides/report.md
+      - Load published checkpoints: guides/published.md
+      - Migrate from CompressAI: guides/compressai.md
+      - Use it as a codec: guides/pictures.md
+      - Refiners, the trellis and size targets: guides/refiners.md
+      - Decode without PyTorch (ONNX): guides/export.md
   - Examples:
       - Swap an entropy model: examples/swap.md
       - Graft a new context: examples/graft.md
@@ -47,23 +62,10 @@ nav:
       - Compare with CompressAI: examples/baselines.md
       - From results to a paper: examples/paper.md
       - Look inside a model: examples/inside.md
-  - Guides:
-      - Swaps, grafts and studies: guides/swap.md
-      - Write a recipe: guides/recipes.md
-      - Write a plugin: guides/plugins.md
-      - Train: guides/training.md
-      - Fine-tune: guides/finetuning.md
-      - Evaluate: guides/evaluation.md
-      - Figures and tables: guides/report.md
-      - Load published checkpoints: guides/published.md
-      - Migrate from CompressAI: guides/compressai.md
-      - Images and files: guides/pictures.md
-      - Refiners, the trellis and size targets: guides/refiners.md
-      - Decode without PyTorch (ONNX): guides/export.md
   - Models:
+      - mlicv2-small: models/mlicv2-small.md
       - lite: models/lite.md
       - lite-hyperprior: models/lite-hyperprior.md
-      - mlicv2-small: models/mlicv2-small.md
       - MLICv2 and MLICv2+: models/mlicv2.md
       - MLIC++: models/mlicpp.md
       - MLIC and MLIC+: models/mlic.md

@@ -1,4 +1,6 @@
-// The search treats a leading "-" as "exclude this word", so remove the dashes from a flag such as --steps.
+// The search splits words at "-", and treats a leading "-" as "exclude this word". A flag such as
+// --warm-start stays one word with non-breaking hyphens, which hooks.py also puts in the index.
 document.querySelector(".md-search__input").addEventListener("input", ({ target }) => {
-  target.value = target.value.replace(/(^|\s)--(?=\w)/g, "$1");
+  const flags = /(?<!\S)[-\u2011]{2}[-\u2011\w]*/g;
+  target.value = target.value.replace(flags, (flag) => flag.replaceAll("-", "\u2011"));
 });

@@ -1,23 +1,30 @@
 """MkDocs hooks. They add the generated pages and images, and convert equations to MathML.
 
-A page requests generated text with `<!-- generate: NAME [ARGUMENTS] -->`.
+A page requests generated text with `<!-- generate: NAME [ARGUMENTS] -->`. The text replaces the
+request's whole line, so the rest of that line can tell a reader of the repository where to look.
 """
 
+import json
 import re
+import textwrap
 from pathlib import Path
 from typing import Any
 
 import example_pages
 import kind_pages
-import model_pages
 from latex2mathml.converter import convert
+from mkdocs.plugins import event_priority
 from mkdocs.structure.files import File, Files
 from tables import TABLES
 
+from lic_zoo._inspection.diagram import diagram
+from lic_zoo._recipe.catalog import as_yaml
+from lic_zoo._recipe.schema import resolve
 from lic_zoo._registry.registry import KINDS
 
 ROOT = Path(__file__).parents[2]
-_REQUEST = re.compile(r"<!-- generate: (.+?) -->")
+_REQUEST = re.compile(r"(?m)^.*<!-- generate: (.+?) -->$")
+_FLAG = re.compile(r"(?<![\w-])--[a-z][a-z-]*")
 
 _RANKED_LOWER = ("examples/", "reference/python", "changelog")
 """These pages mention many options in passing, so the search lists the guides before them."""
@@ -32,14 +39,28 @@ def _readme() -> str:
     return re.sub(r"\[(\w+)\]\(lic_zoo/interfaces.*?\)", r"[\1](kinds/\1.md)", text)
 
 
+def _recipes(names: list[str], images: dict[str, bytes]) -> str:
+    """Return the diagram and the full text of each recipe."""
+    parts = ["## Recipe"]
+    for name in names:
+        recipe = resolve(name)
+        images[f"images/{name}.svg"] = diagram(recipe).encode()
+        if len(names) > 1:
+            parts.append(f"### {name}")
+        parts.append(f"![The components of {name}](../images/{name}.svg)")
+        text = f"```yaml\n{as_yaml(recipe.model_dump(mode='json'))}\n```"
+        parts.append(f'??? note "The full recipe of `{name}`"\n\n{textwrap.indent(text, "    ")}')
+    return "\n\n".join(parts)
+
+
 def _generated(request: str, images: dict[str, bytes]) -> str:
     name, *arguments = request.split()
     if name == "readme":
         return _readme()
     if name == "changelog":
         return (ROOT / "CHANGELOG.md").read_text(encoding="utf-8").replace("](docs/", "](")
-    if name in ("model", "curves"):
-        return getattr(model_pages, name)(arguments, images)
+    if name == "model":
+        return _recipes(arguments, images)
     return TABLES[request]()
 
 
@@ -85,5 +106,22 @@ def _with_row_names(table: str) -> str:
 
 def on_page_content(html: str, **_: Any) -> str:
     html = re.sub(r"(?s)<table>.*?</table>", lambda m: _with_row_names(_labelled(m)), html)
+    html = re.sub(r'<a (href="[^":]+\.(py|ipynb)")', r"<a download \1", html)
     # Each image links to itself, so that it can be opened at full size.
     return re.sub(r'<img [^>]*src="([^"]+)"[^>]*>', r'<a href="\1">\g<0></a>', html)
+
+
+@event_priority(-100)  # After the search plugin has written its index.
+def on_post_build(config: Any) -> None:
+    """Make each flag one word of the search index, as `search.js` does with a query.
+
+    A command's flags are also its tags, so that the search lists their reference first.
+    """
+    path = Path(config.site_dir, "search/search_index.json")
+    index = json.loads(path.read_text(encoding="utf-8"))
+    for section in index["docs"]:
+        text = _FLAG.sub(lambda flag: flag[0].replace("-", "\u2011"), section["text"])
+        section["text"] = text
+        if section["location"].startswith("reference/commands/#"):
+            section["tags"] = re.findall("<code>(\u2011[\u2011a-z]+)</code>", text)
+    path.write_text(json.dumps(index), encoding="utf-8")

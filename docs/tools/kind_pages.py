@@ -23,8 +23,15 @@ _RELATED = {
     "context": ["SerialContext"],
     "distribution": ["Grid"],
     "importer": ["Imported"],
+    "loss": ["Batch"],
     "quantizer": ["Trellis"],
     "refiner": ["Latents", "Search", "Table"],
+}
+_REMARKS = {
+    "loss": "Every [metric](metric.md) can be a [loss](../guides/training.md#the-loss) too.",
+    "metric": "The [plugin](../installation.md#plugins) `perceptual` adds LPIPS, DISTS, FID and "
+    "KID. The guides show how to [evaluate](../guides/evaluation.md#metrics) and "
+    "[fine-tune](../guides/finetuning.md#for-perception) with a metric.",
 }
 
 
@@ -34,11 +41,13 @@ def _see_also(kind: str) -> str:
     def link(name: str) -> str:
         return f"[`{name}`]({_REFERENCE}.{name})"
 
-    sentences = [
-        "The [concepts page](../concepts.md#how-the-latent-is-coded) explains slices, passes and "
-        f"symbols. {link('Layout')} describes how the latent is divided into slices and passes, "
-        f"and {link('View')} holds what the decoder knows at each pass."
-    ]
+    sentences = []
+    if kind not in ("importer", "metric", "transform"):
+        sentences.append(
+            "The [concepts page](../concepts.md#how-the-latent-is-coded) explains slices, passes "
+            f"and symbols. {link('Layout')} describes how the latent is divided into slices and "
+            f"passes, and {link('View')} holds what the decoder knows at each pass."
+        )
     if issubclass(getattr(interfaces, kind.title()), interfaces.Component):
         sentences.append(f"The base class inherits further methods from {link('Component')}.")
     if kind in _RELATED:
@@ -62,6 +71,7 @@ def _in_a_recipe(entry: registry.Entry) -> str:
     places: dict[str, Any] = {
         "transform": {"transform": node},
         "metric": {"metric": node},
+        "loss": {"losses": {"label": node}},
         "refiner": {"refiners": [node]},
         "context": {"entropy_model": {"contexts": {"label": node}}},
     }
@@ -116,6 +126,7 @@ def page(kind: str) -> str:
     parts = [
         f"# {kind.title()}",
         f"The built-in components of this kind are: {', '.join(links)}.",
+        _REMARKS.get(kind, ""),
         f"To write your own, run `lic-zoo new-plugin NAME --kind {kind}`, which creates a "
         "[plugin](../guides/plugins.md) with a working example. The plugin registers its class in "
         f"the entry-point group `lic_zoo.{kind}`.",

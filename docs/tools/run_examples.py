@@ -12,6 +12,7 @@ import os
 import tempfile
 import time
 from pathlib import Path
+from unittest import mock
 
 from example_pages import cells, output_file
 from PIL import Image
@@ -26,17 +27,24 @@ def copy_for_the_site(path: Path, folder: Path) -> None:
         image.save(folder / path.name, quality=90)
 
 
+def run_cell(code: str, names: dict[str, object]) -> str:
+    """Run a cell in the namespace `names`, and return what it prints and what lic_zoo logs."""
+    text, logger = io.StringIO(), logging.getLogger("lic_zoo")
+    handlers = [logging.StreamHandler(text)]
+    with mock.patch.object(logger, "handlers", handlers), contextlib.redirect_stdout(text):
+        exec(code, names)
+    return text.getvalue().rstrip()
+
+
 def record(script: Path) -> None:
     outputs, names = [], {"__name__": "__main__"}
     for cell in cells(script):
-        before, text = set(Path().glob("*.*")), io.StringIO()
-        logging.getLogger("lic_zoo").handlers = [logging.StreamHandler(text)]
-        with contextlib.redirect_stdout(text):
-            exec(cell.code, names)
+        before = set(Path().glob("*.*"))
+        text = run_cell(cell.code, names)
         new = set(Path().glob(f"{script.stem}*.*")) - before
         for picture in new:
             copy_for_the_site(picture, output_file(script).parent)
-        outputs.append({"text": text.getvalue().rstrip(), "pictures": sorted(map(str, new))})
+        outputs.append({"text": text, "pictures": sorted(map(str, new))})
     output_file(script).write_text(json.dumps(outputs, indent=1) + "\n", encoding="utf-8")
 
 

@@ -18,6 +18,7 @@ from lic_zoo._recipe.fields import Fields
 from lic_zoo._recipe.schema import EntropyRecipe, Recipe
 from lic_zoo._registry import registry
 from lic_zoo._study.study import Study
+from lic_zoo._training.config import Config
 from lic_zoo._training.schedule import Augment, Count, Schedule, Stage
 
 _BOUNDS = {
@@ -89,11 +90,16 @@ def _split_default(description: str) -> tuple[str, str]:
 
 def _component_values(field_name: str) -> str | None:
     """Describe a recipe field that holds components. Return None for any other field."""
-    kind = {"contexts": "context", "refiners": "refiner"}.get(field_name, field_name)
+    kinds = {"contexts": "context", "losses": "loss", "refiners": "refiner"}
+    kind = kinds.get(field_name, field_name)
     if kind not in registry.KINDS:
         return None
     component = f"[{kind}](../kinds/{kind}.md) component, as a name or a mapping with `type`"
-    containers = {"contexts": "mapping (each value: {})", "refiners": "list (each: {})"}
+    containers = {
+        "contexts": "mapping (each value: {})",
+        "losses": "mapping (each value: [metric](../kinds/metric.md) or {})",
+        "refiners": "list (each: {})",
+    }
     return containers.get(field_name, "{}").format(component)
 
 
@@ -109,6 +115,16 @@ def fields(schema: type[Fields]) -> str:
             values = values.replace("mapping", "mapping from step numbers", 1)
         rows.append([f"`{name}`", values, default_of(field), field.description or ""])
     return table("Field|Values|Default|Meaning", rows)
+
+
+def train_options() -> str:
+    rows = []
+    for name, field in Config.model_fields.items():
+        if name not in ("model", "overrides"):
+            meaning, default = _split_default(field.description or "")
+            fixed = "required" if field.is_required() else f"`{field.default}`"
+            rows.append([f"`{name}`", default or fixed, meaning])
+    return table("Option|Default|Meaning", rows)
 
 
 def _argument_values(option: Any, annotation: Any) -> str:
@@ -187,5 +203,6 @@ TABLES = {
     "stage fields": lambda: fields(Stage),
     "augment fields": lambda: fields(Augment),
     "study fields": lambda: fields(Study),
+    "train options": train_options,
     "published": published,
 }

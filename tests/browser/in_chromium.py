@@ -3,7 +3,9 @@
 import functools
 import http.server
 import os
+import re
 import shutil
+import subprocess
 import threading
 from itertools import chain
 from pathlib import Path
@@ -36,11 +38,28 @@ for (const image of article.querySelectorAll("img")) {
   else if (shown && shown / image.naturalWidth < (drawn ? 0.7 : 0.4))
     faults.push("too small: " + image.src);
 }
+for (const details of article.querySelectorAll("details")) details.open = true;
+for (const code of article.querySelectorAll("pre > code")) {
+  if (innerWidth > 1000 && code.scrollWidth > code.clientWidth + 1)
+    faults.push("a code block is cut off: " + code.innerText.slice(0, 60));
+}
+for (const link of article.querySelectorAll("a[href$='.py'], a[href$='.ipynb']")) {
+  if (link.origin == location.origin && !link.hasAttribute("download"))
+    faults.push("not a download: " + link.href);
+}
 for (const formula of article.querySelectorAll("math")) {
   if (formula.scrollWidth > formula.clientWidth + 1) faults.push("a formula is cut off");
 }
 if (article.innerHTML.includes("generate:")) faults.push("a part was not generated");
 return faults;
+"""
+
+_COPY_SHELL_BLOCKS = """
+const copied = [];
+document.execCommand = () => copied.push(document.querySelector("textarea").value);
+const blocks = ":is(.language-console, .language-sh, .language-bash)";
+for (const button of document.querySelectorAll(blocks + " [data-clipboard-target]")) button.click();
+return [document.querySelectorAll(blocks).length, copied];
 """
 
 _RESULTS = """
@@ -84,7 +103,7 @@ def visit(browser, url, page, width):
 
 
 @pytest.mark.parametrize("screen", WIDTHS)
-def test_no_table_is_cut_off_and_every_image_is_large_enough(browser, url, screen):
+def test_nothing_is_cut_off_and_every_image_is_large_enough(browser, url, screen):
     assert {".", "models/mlicv2", "kinds/context", "examples/graft"} <= set(PAGES)
     faults = {}
     for page in PAGES:
@@ -94,14 +113,32 @@ def test_no_table_is_cut_off_and_every_image_is_large_enough(browser, url, scree
     assert not faults
 
 
-def test_copying_a_command_leaves_out_the_prompt(browser, url):
-    visit(browser, url, "reference/speed", WIDTHS["desktop"])
-    browser.execute_script(
-        "document.execCommand = () => window.copied = document.querySelector('textarea').value"
-    )
-    block = browser.find_element(By.XPATH, "//pre[.//span[@class='gp']]")
-    browser.execute_script("arguments[0].querySelector('[data-clipboard-target]').click()", block)
-    assert browser.execute_script("return window.copied").startswith("make bench")
+def test_the_copy_button_gives_shell_blocks_that_a_shell_accepts(browser, url):
+    blocks = []
+    for page in PAGES:
+        if re.search("language-(console|sh|bash)", (SITE / page / "index.html").read_text("utf-8")):
+            visit(browser, url, page, WIDTHS["desktop"])
+            count, copied = browser.execute_script(_COPY_SHELL_BLOCKS)
+            assert len(copied) == count, page
+            blocks += copied
+    assert any(block.startswith("make demo") for block in blocks)
+    assert any("for lambda in" in block for block in blocks)
+    for block in blocks:
+        assert not re.search(r"(?m)^\s*[$>] ", block), block
+        subprocess.run(["bash", "-n"], input=block, text=True, check=True)
+
+
+@pytest.mark.parametrize(
+    ("page", "target"),
+    [
+        ("guides/training", "reference/commands/"),
+        ("guides/evaluation", "reference/commands/"),
+        ("guides/plugins", "kinds/context/"),
+    ],
+)
+def test_a_guide_links_to_its_reference(browser, url, page, target):
+    visit(browser, url, page, WIDTHS["desktop"])
+    assert browser.find_elements(By.CSS_SELECTOR, f"article a[href*='{target}']")
 
 
 def search(browser, url, query):
@@ -132,6 +169,11 @@ def test_the_search_finds_components_and_flags(browser, url, query, section):
         ("Cheng", ["models/baselines"]),
         ("fine-tune", ["guides/finetuning"]),
         ("--freeze", ["guides/training", "guides/finetuning", "reference/commands"]),
+        ("--warm-start", ["guides/finetuning", "guides/swap", "reference/commands"]),
+        ("LPIPS", ["guides/finetuning", "guides/evaluation", "kinds/metric"]),
+        ("BibTeX", ["models/"]),
+        ("IterableDataset", ["guides/training", "reference/python"]),
+        ("callback", ["guides/training", "reference/python"]),
     ],
 )
 def test_the_first_search_result_is_a_page_that_answers_the_query(browser, url, query, pages):
