@@ -105,7 +105,7 @@ def _apply(
 
     own: Tree = _expand_names(change)
     if not is_override:
-        upgrade_fields(own.get("entropy_model") if section == "recipe" else own, own)
+        upgrade_fields(own.get("entropy_model") if section == "recipe" else own)
     if "extends" in own:
         base = _load_composed(section, own.pop("extends"), where("extends"), chain)
         base.pop("description", None)

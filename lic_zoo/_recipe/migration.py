@@ -105,19 +105,12 @@ def _refuse_unedited(components: Any) -> None:
         )
 
 
-def upgrade_fields(entropy_model: Any, recipe: Tree) -> None:
-    """Replace what only earlier releases wrote in a recipe and in its entropy model, in place."""
+def upgrade_fields(entropy_model: Any) -> None:
+    """Replace the fields that only earlier releases had in an entropy model, in place."""
     entropy = _mapping(entropy_model)
     _refuse_unedited(entropy.pop("legacy", []))
     if "rate_weight" in entropy and isinstance(entropy.setdefault("quantizer", {}), dict):
         entropy["quantizer"].setdefault("rate_weight", entropy.pop("rate_weight"))
-    if isinstance(recipe.get("refiners"), list):  # An option of `sga` was null for its default.
-        recipe["refiners"] = [
-            {name: value for name, value in node.items() if value is not None}
-            if _mapping(node).get("type") == "sga"
-            else node
-            for node in recipe["refiners"]
-        ]
 
 
 def upgraded(stored: Tree, version: int, plugins: Iterable[str]) -> Tree:
@@ -139,7 +132,7 @@ def upgraded(stored: Tree, version: int, plugins: Iterable[str]) -> Tree:
             inherited = [name for name, v in _VERSION_1_PAPER_SGA.items() if node.get(name) == v]
             if node.get("type") == "sga" and len(inherited) > len(_VERSION_1_PAPER_SGA) / 2:
                 node.update(dict.fromkeys(inherited), schedule="paper")
-    upgrade_fields(entropy, tree)
+    upgrade_fields(entropy)
     return tree
 
 

@@ -171,9 +171,6 @@ class EntropyRecipe(Fields):
     def order_node(self) -> Node:
         return self.order or {"type": "checkerboard" if self.checkerboard else "single"}
 
-    distribution_node = property(lambda self: self.distribution)  # FORWARD
-    prior_node = property(lambda self: self.prior)  # FORWARD
-    quantizer_node = property(lambda self: self.quantizer)  # FORWARD
 
 
 class Recipe(Fields):
@@ -240,7 +237,6 @@ class Recipe(Fields):
             )
         return lmbda
 
-    metric_node = property(lambda self: self.metric)  # FORWARD
 
     def nodes(self) -> Iterator[tuple[str, str, Node]]:
         """Yield the dotted path, the kind and the node of every component, except the losses."""

@@ -133,7 +133,7 @@ def test_each_cause_is_named():
     for data, message in [
         (b"", "empty"),
         (b"\x89PNG\r\n\x1a\n", "not a .lic file"),
-        (good[:4] + b"\x04" + good[5:], "format version 4.*Upgrade lic_zoo"),
+        (good[:4] + b"\x05" + good[5:], "format version 5.*Upgrade lic_zoo"),
         (sealed(good[:4] + b"\x01\x40" + good[6:-4]), "does not know. Upgrade lic_zoo"),
         (sealed(good[:4] + b"\x02\x80\x08" + good[6:-4]), "does not know. Upgrade lic_zoo"),
         (good[:4] + b"\x01\x40" + good[6:], "damaged"),

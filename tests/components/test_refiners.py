@@ -1,3 +1,4 @@
+import re
 from unittest import mock
 
 import numpy as np
@@ -51,9 +52,12 @@ def test_the_gains_of_refinement_and_of_the_trellis_add_up():
     assert refined < 0.995 * min(plain, rounded)
 
 
-def test_every_option_of_sga_has_a_real_default():
-    (node,) = lic_zoo.build_model(narrow("lite"), refiners=["sga"]).recipe["refiners"]
-    assert None not in node.values()
+def test_sga_documents_its_real_defaults_and_keeps_any_value_that_is_given():
+    sga = lic_zoo.get_component("refiner", "sga")
+    documented = [float(value) for value in re.findall(r"Default: `(.+?)`", sga.__doc__)]
+    assert documented == pytest.approx(sga().values[:8])
+    paper = sga(schedule="paper", steps=3000, hold=0).values
+    assert (paper.hold, paper.softness) == (0, 1)
 
 
 @pytest.mark.parametrize("quantizer", ["rounding", "trellis"])

@@ -310,7 +310,7 @@ def test_python_has_every_option_of_the_command(function):
 
     command = {"train": train.train, "evaluate": evaluate.evaluate}[function]
     spelt_otherwise = {"recipe", "folder", "assignments", "compiled", "no_refiners", "no_tiles"}
-    spelt_otherwise |= {"published_names", "json_file"}
+    spelt_otherwise |= {"context"}  # Typer passes it, and it is no option.
     as_fields = {"lmbda", "metric", "schedule"} if function == "train" else set()
     ours = set(inspect.signature(getattr(lic_zoo, function)).parameters)
     assert set(inspect.signature(command).parameters) - ours <= spelt_otherwise | as_fields

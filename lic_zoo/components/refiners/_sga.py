@@ -65,8 +65,7 @@ class GumbelAnnealing(LatentRefiner):
     From "Improving Inference for Neural Image Compression", by Yibo Yang, Robert Bamler and Stephan
     Mandt: <https://arxiv.org/abs/2006.04240>.
 
-    The defaults suit 100 steps. An option that you leave at its default follows `schedule`, and any
-    other value is used as it is.
+    An option that you leave out follows `schedule`. The defaults below are those for 100 steps.
 
     Shapes:
         The refined y and z have the same shapes as the original y and z.
@@ -77,17 +76,18 @@ class GumbelAnnealing(LatentRefiner):
             10 / √max(steps, 30). `paper` does the same up to 1,000 steps, and then moves to the
             paper's values, which it reaches at 3,000 steps. In the order below, they are 0.001, 0,
             1, 0.5, 0.231, 0.05, 1 and 0.
-        learning_rate: The initial learning rate.
+        learning_rate: The initial learning rate. Default: `0.06`.
         slowdown: The fraction by which the learning rate decreases, linearly, over the run.
-        side_factor: The learning rate for z divided by the learning rate for y.
-        start_temperature: The initial value of τ.
-        hold: The fraction of the steps for which τ stays at its initial value.
-        end_temperature: The final value of τ, which it approaches geometrically.
+            Default: `0.9`.
+        side_factor: The learning rate for z divided by the learning rate for y. Default: `0.25`.
+        start_temperature: The initial value of τ. Default: `0.2`.
+        hold: The fraction of the steps for which τ stays at its initial value. Default: `0`.
+        end_temperature: The final value of τ, which it approaches geometrically. Default: `0.1`.
         softness: The temperature of the Gumbel-softmax divided by τ. Values above 1 make the
-            gradients less noisy, which short runs need.
+            gradients less noisy, which short runs need. Default: `6`.
         indecision: The penalty on symbols that are not whole numbers, which the soft choice would
             otherwise favour. The penalty grows linearly from 25% of this value to 100%. See
-            `Search.loss`.
+            `Search.loss`. Default: `11`.
     """
 
     def __init__(
@@ -95,16 +95,16 @@ class GumbelAnnealing(LatentRefiner):
         *,
         steps: Annotated[int, Field(ge=0, le=1_000_000)] = 100,
         schedule: Literal["short", "paper"] = "short",
-        learning_rate: Positive = _SHORT.learning_rate,
-        slowdown: Annotated[float, Field(ge=0, le=1)] = _SHORT.slowdown,
-        side_factor: Annotated[float, Field(ge=0, le=100)] = _SHORT.side_factor,
-        start_temperature: Positive = _SHORT.start_temperature,
-        hold: Annotated[float, Field(ge=0, lt=1)] = _SHORT.hold,
-        end_temperature: Positive = _SHORT.end_temperature,
-        softness: Positive = _SHORT.softness,
-        indecision: Annotated[float, Field(ge=0, le=1000)] = _SHORT.indecision,
+        learning_rate: Positive | None = None,
+        slowdown: Annotated[float, Field(ge=0, le=1)] | None = None,
+        side_factor: Annotated[float, Field(ge=0, le=100)] | None = None,
+        start_temperature: Positive | None = None,
+        hold: Annotated[float, Field(ge=0, lt=1)] | None = None,
+        end_temperature: Positive | None = None,
+        softness: Positive | None = None,
+        indecision: Annotated[float, Field(ge=0, le=1000)] | None = None,
     ) -> None:
-        given = {n: v for n, v in locals().items() if v != _SHORT._asdict().get(n, v)}
+        given = {n: v for n, v in locals().items() if n in _Schedule._fields and v is not None}
         self._steps = steps
         self.values = _schedule(schedule, steps)._replace(**given)
 
