@@ -61,7 +61,7 @@ def _describe_lic_file(name: str, data: bytes) -> None:
 def _describe_checkpoint(reference: str) -> None:
     from lic_zoo._checkpoints import native
     from lic_zoo._checkpoints.records import locate
-    from lic_zoo._recipe.yaml_text import as_yaml
+    from lic_zoo._recipe.catalog import as_yaml
 
     located = locate(reference)
     facts: dict[str, object] = {}

@@ -222,7 +222,7 @@ class Compressor:
         """Write each image's stream. The payloads have no image sections yet."""
         model = self.network.entropy_model
         own_reconstruction = type(model.quantizer).reconstruct is not Quantizer.reconstruct
-        named = model.recipe.quantizer_node if own_reconstruction else None
+        named = model.recipe.quantizer if own_reconstruction else None
         nodes = table_refiners(self.network) if self.options.refit else []
         refiners = [(node["type"], create("refiner", node)) for node in nodes]
         payloads = []

@@ -136,7 +136,7 @@ def fit_to_image(
     The refiners themselves minimise bpp plus a multiple of MSE, which is at least `fidelity`.
     """
     rate = network.rate_settings(quality)
-    lmbda, node = float(network.rates.lmbda(rate)), network.resolved.metric_node
+    lmbda, node = float(network.rates.lmbda(rate)), network.resolved.metric
     fidelity, for_mse = 0.0, lmbda
     if node["type"] != "mse":
         if quality is not None:

@@ -137,9 +137,9 @@ class ModelSetting(Setting):
         # A latent refiner can make the encoder round, although the recipe has a trellis.
         rounds = self.codec.entropy_model.quantizer.trellis and not estimates[0].trellis
         return {
-            "quantizer": "rounding" if rounds else recipe.entropy_model.quantizer_node["type"],
+            "quantizer": "rounding" if rounds else recipe.entropy_model.quantizer["type"],
             "refiners": [node["type"] for node in self._refiners()],
-            "trained_for": recipe.metric_node["type"],
+            "trained_for": recipe.metric["type"],
             "estimated_bpp": total / picture.rgb[..., 0].size,
         }
 

@@ -85,7 +85,7 @@ def write_model(model: Model, folder: Path) -> dict[str, bool]:
         "latent_channels": transform.latent_channels,
         "tiling": asdict(model.geometry),
         "transform_tile": transform_tile(transform),
-        "quantizer": entropy_model.recipe.quantizer_node if reconstructs else None,
+        "quantizer": entropy_model.recipe.quantizer if reconstructs else None,
         "lossless_skipping": entropy_model.recipe.skipping == "lossless",
         "passes": [each._asdict() for each in passes],
     }

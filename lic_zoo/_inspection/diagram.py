@@ -94,12 +94,12 @@ def _draw_pass(column: _Column, recipe: Recipe) -> None:
         column.arrow("the elements to code")
     if entropy.parameters:
         column.box(
-            "distribution", *_name_and_options("distribution", entropy.distribution_node), "coding"
+            "distribution", *_name_and_options("distribution", entropy.distribution), "coding"
         )
     else:
-        column.box("prior", *_name_and_options("prior", entropy.prior_node), "coding")
+        column.box("prior", *_name_and_options("prior", entropy.prior), "coding")
     column.top += 4
-    column.box("quantizer", *_name_and_options("quantizer", entropy.quantizer_node), "coding")
+    column.box("quantizer", *_name_and_options("quantizer", entropy.quantizer), "coding")
     if refits := [node["type"] for node in _refiners(recipe, TableRefiner)]:
         column.top += 4
         column.box("refiners of the coding tables", "", ", ".join(refits), "coding")

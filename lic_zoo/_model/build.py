@@ -90,7 +90,7 @@ def read_start(start: PathLike | Model) -> Start:
 
 def lmbda_scale(recipe: Recipe) -> float | None:
     """Return the ratio of λ for the recipe's metric to λ for MSE, at a similar bit rate."""
-    return create("metric", recipe.metric_node).lmbda_scale
+    return create("metric", recipe.metric).lmbda_scale
 
 
 def with_rate_offset(recipe: Recipe, source: Model) -> Recipe:
@@ -104,11 +104,11 @@ def with_rate_offset(recipe: Recipe, source: Model) -> Recipe:
     if recipe.transform["type"] != before.transform["type"]:
         return recipe
     ratio = Rates(recipe.lmbda).central_lmbda() / source.rates.central_lmbda()
-    if recipe.metric_node != before.metric_node:
+    if recipe.metric != before.metric:
         old, new = lmbda_scale(before), lmbda_scale(recipe)
         if old and new:
             ratio *= old / new
-        elif recipe.metric_node["type"] != before.metric_node["type"]:
+        elif recipe.metric["type"] != before.metric["type"]:
             ratio = 1.0
     offset = round(source.rates.offset + math.log(ratio), 6)
     needed = offset != 0 or not Rates(recipe.lmbda).variable

@@ -172,7 +172,6 @@ class EntropyRecipe(Fields):
         return self.order or {"type": "checkerboard" if self.checkerboard else "single"}
 
 
-
 class Recipe(Fields):
     """The top level of a recipe."""
 
@@ -236,7 +235,6 @@ class Recipe(Fields):
                 "A range of λ must rise: [low, high], with high at most a million times low"
             )
         return lmbda
-
 
     def nodes(self) -> Iterator[tuple[str, str, Node]]:
         """Yield the dotted path, the kind and the node of every component, except the losses."""

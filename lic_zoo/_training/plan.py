@@ -220,14 +220,14 @@ def _useful_stages(stages: list[Stage], model: Model) -> list[Stage]:
 def _check_plan(plan: Plan, model: Model) -> None:
     recipe, stages = model.resolved, plan.schedule.stages
     if recipe.lmbda is None:
-        metric = recipe.metric_node["type"]
+        metric = recipe.metric["type"]
         usual = ", ".join(f"{value:g}" for value in plan.schedule.lmbdas.get(metric, []))
         hint = f" For {metric} the authors use {usual}." if usual else ""
         raise UsageError(
             f"Training needs --lambda: one value, or LOW:HIGH for variable rate.{hint}"
         )
     as_losses = (loss.node for loss in recipe.losses.values() if loss.kind == "metric")
-    for node in (recipe.metric_node, *as_losses):
+    for node in (recipe.metric, *as_losses):
         if min(plan.crops()) < (least := create("metric", node).min_side):
             raise UsageError(
                 f"{node['type'].upper()} needs crops of at least {least} pixels, but the schedule "
@@ -249,12 +249,12 @@ def refuse_lmbda_of_another_metric(config: Config, recipe: Recipe) -> None:
     """Raise if λ was inherited from a recipe with another metric, whose scale differs."""
     if _overrides_field(config, "lmbda") or recipe.lmbda is None:
         return
-    metric, scale = recipe.metric_node["type"], lmbda_scale(recipe)
+    metric, scale = recipe.metric["type"], lmbda_scale(recipe)
     changed = False
     if names_metric(config.overrides):
         before = resolve(recipe_source(config))
         same_scale = scale is not None and math.isclose(scale, lmbda_scale(before) or 0)
-        changed = before.metric_node["type"] != metric and not same_scale
+        changed = before.metric["type"] != metric and not same_scale
     centre = Rates(recipe.lmbda).central_lmbda()
     if changed or (scale and scale > 1 and centre < _LEAST_USUAL_LMBDA * scale):
         hint = f" Usual values are {0.0018 * scale:.2g} to {0.05 * scale:.2g}." if scale else ""

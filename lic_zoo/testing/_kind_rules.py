@@ -94,9 +94,9 @@ class _PortableArray(np.ndarray):
 def tables(model: Model) -> None:
     """Check that each `cdf` is bit-identical on all machines and agrees with its `likelihood`."""
     entropy, recipe = model.entropy_model, model.resolved.entropy_model
-    with _blaming("distribution", recipe.distribution_node):
+    with _blaming("distribution", recipe.distribution):
         _distribution_tables(entropy.distribution)
-    with _blaming("prior", recipe.prior_node):
+    with _blaming("prior", recipe.prior):
         for latent in entropy.priors:
             _prior_tables(entropy.prior(latent))
 
@@ -153,7 +153,7 @@ def _has_gradient(values: object, inputs: Iterable[Tensor]) -> bool:
 def quantizer(model: Model) -> None:
     """Check that the quantizer's relaxations have gradients, and agree with `quantize`."""
     subject = model.entropy_model.quantizer
-    name = _describe("quantizer", model.resolved.entropy_model.quantizer_node)
+    name = _describe("quantizer", model.resolved.entropy_model.quantizer)
     x = images_for(model, 2, 128, 128)
     with torch.no_grad():
         estimate = model.infer(x, model.rate_settings(None, 2), Estimate).estimate
@@ -215,7 +215,7 @@ def _check_term(name: str, values: object, inputs: Iterable[Tensor], target: str
 def metric(model: Model) -> None:
     """Check that each metric of the recipe has a gradient, and prefers the original image."""
     terms = [term.node for term in model.resolved.losses.values() if term.kind == "metric"]
-    for node in (model.resolved.metric_node, *terms):
+    for node in (model.resolved.metric, *terms):
         measure: Metric = create("metric", node)
         measure.prepare(download=True)
         measure.eval().requires_grad_(False)

@@ -25,7 +25,7 @@ import lic_zoo
 from lic_zoo._bitstream.container import Container
 from lic_zoo._bitstream.payload import Payload
 from lic_zoo._compression import compressor
-from lic_zoo._network.metrics import bits
+from lic_zoo._network.estimate import bits
 from lic_zoo.errors import CheckpointError, FormatError, ImageError, LicWarning, UsageError
 
 

@@ -1,3 +1,0 @@
-# FORWARD
-# ruff: noqa: F401
-from lic_zoo._network.estimate import bits, mse, psnr
