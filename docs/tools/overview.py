@@ -171,7 +171,7 @@ def page() -> str:
     found = tables()
     text = PAGE.read_text(encoding="utf-8")
     return re.sub(
-        r"(<!-- table: (\w+) -->\n)\n(\|.*\n)*", lambda m: f"{m[1]}\n{found[m[2]]}\n", text
+        r"(<!-- table: (\w+) -->\n)(\|.*\n|\n)*", lambda m: f"{m[1]}\n{found[m[2]]}\n\n", text
     )
 
 

@@ -32,6 +32,10 @@ for (const cell of article.querySelectorAll("td:first-child")) {
   if (innerWidth < 500 && cell.parentElement.checkVisibility() && !cell.innerText.trim())
     faults.push("a row has no name: " + cell.parentElement.innerText.slice(0, 60));
 }
+for (const row of article.querySelectorAll("tbody tr")) {
+  if ([...row.cells].slice(1).every(cell => !cell.textContent.trim()))
+    faults.push("text has run into a table: " + row.textContent.slice(0, 60));
+}
 for (const image of article.querySelectorAll("img")) {
   const shown = image.getBoundingClientRect().width, drawn = image.src.endsWith(".svg");
   if (!image.naturalWidth) faults.push("missing: " + image.src);
