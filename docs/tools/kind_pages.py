@@ -8,7 +8,7 @@ from typing import Any
 
 import griffe
 import yaml
-from tables import default_of, table, values_of
+from tables import default_of, split_default, table, values_of
 
 from lic_zoo import interfaces
 from lic_zoo._recipe.catalog import documents
@@ -58,10 +58,11 @@ def _see_also(kind: str) -> str:
 def _options(entry: registry.Entry, meanings: dict[str, str]) -> str:
     schema = options_schema(entry)
     properties = schema.model_json_schema()["properties"]
-    rows = [
-        [f"`{name}`", values_of(properties[name]), default_of(field), meanings[name]]
-        for name, field in schema.model_fields.items()
-    ]
+    rows = []
+    for name, field in schema.model_fields.items():
+        meaning, default = split_default(" ".join(meanings[name].split()))
+        values = values_of(properties[name])
+        rows.append([f"`{name}`", values, default or default_of(field), meaning])
     return table("Option|Values|Default|Meaning", rows) if rows else ""
 
 

@@ -82,7 +82,7 @@ def default_of(field: Any) -> str:
     return "`{}`" if isinstance(field.default, Fields) else f"`{json.dumps(field.default)}`"
 
 
-def _split_default(description: str) -> tuple[str, str]:
+def split_default(description: str) -> tuple[str, str]:
     """Split a description into its meaning and the text that follows "Default:", if any."""
     meaning, _, default = description.partition("Default: ")
     return meaning.strip(), default.removesuffix(".")
@@ -121,7 +121,7 @@ def train_options() -> str:
     rows = []
     for name, field in Config.model_fields.items():
         if name not in ("model", "overrides"):
-            meaning, default = _split_default(field.description or "")
+            meaning, default = split_default(field.description or "")
             fixed = "required" if field.is_required() else f"`{field.default}`"
             rows.append([f"`{name}`", default or fixed, meaning])
     return table("Option|Default|Meaning", rows)
@@ -152,7 +152,7 @@ def argument_rows() -> Iterator[tuple[str, str, list[list[str]]]]:
         for option in command.params:
             is_option = option.param_type_name == "option"
             spellings = option.opts if is_option else [(option.metavar or option.name).upper()]
-            meaning, default = _split_default(option.help)
+            meaning, default = split_default(option.help)
             if option.required:
                 default = "required"
             elif option.default is False:
