@@ -140,7 +140,8 @@ def read_images(
     given = as_list(pictures)
     if not given or not all(isinstance(place, str | os.PathLike) for place in given):
         raise UsageError(
-            f"The images must be a folder, a file or a list of those, not {pictures!r:.80}."
+            "The images come first, as a folder, a file or a list of those, but the argument is "
+            + (f"a {type(pictures).__name__}." if given else "empty.")
         )
     named = None if test_set is None else str(test_set).lower()
     if named is not None and named not in STANDARD_SETS:

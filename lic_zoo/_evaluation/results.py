@@ -57,6 +57,7 @@ class Curve(TypedDict, total=False):
     macs_per_pixel: _Value
     seeds: list[list[Point]]
     reused_runs: int
+    unimproved_runs: int
 
 
 class Comparison(TypedDict, total=False):
@@ -254,6 +255,7 @@ class Results:
     def __repr__(self) -> str:
         omitted = [f"Left out of the means: {name}: {why}" for name, why in self.left_out.items()]
         remarks = [*failed_measurements(self), *failed_comparisons(self), *omitted, *self.notes]
+        remarks += unimproved_runs(self)
         return "\n".join([self.tables(), *map(printable, remarks)])
 
     def tables(self) -> str:
@@ -318,6 +320,16 @@ def failed_measurements(results: Results) -> list[str]:
         for f in results.failures
     )
     return list(dict.fromkeys(lines))
+
+
+def unimproved_runs(results: Results) -> list[str]:
+    """Name the variants of a study that may only seem to have no effect."""
+    return [
+        f"Training did not improve {count} of the runs of {curve['name']}, so their starting "
+        "weights were measured."
+        for curve in results.curves
+        if (count := curve.get("unimproved_runs"))
+    ]
 
 
 def renamed(results: Results, names: Mapping[str, str]) -> Results:

@@ -25,6 +25,7 @@ from lic_zoo._evaluation.results import (
     Results,
     failed_measurements,
     renamed,
+    unimproved_runs,
     unused_name,
 )
 from lic_zoo._reports.figures import COLUMN, PRINT_DPI, line_styles, rd_figure, save_figure
@@ -122,7 +123,9 @@ def report(
         for each in sets
         if each.left_out
     ]
-    notes += [line for each in sets for line in failed_measurements(each)]
+    notes += [
+        line for each in sets for line in (*failed_measurements(each), *unimproved_runs(each))
+    ]
     panels = [_panel(*each, labels, limits, notes) for each in chosen if each[2]]
     if not panels:
         raise UsageError(f"No curve has {' or '.join(axis.label for axis in axes)}.")

@@ -270,6 +270,7 @@ class _Runs:
             say("Nothing has changed, so the stored run is reused." if reused else ending.summary)
             results = self._measure(config.out, key)
             results.curves[0]["reused_runs"] = int(reused)
+            results.curves[0]["unimproved_runs"] = int(ending.best_step == 0)
             return results
         except Exception as error:  # A user's component may raise anything. Other runs continue.
             say(f"error: {job}: {error_text(error)}")
@@ -382,9 +383,11 @@ def joined(outcomes: Mapping[Job, _Outcome], bpp_range: Range | None = None) -> 
     results = replace(first, rows=[], curves=[], bd_rates=[], failures=failures)
     for label, seeds in variants.items():
         rows, curve = variant(label, seeds)
-        reused = sum(run.curves[0].get("reused_runs", 0) for own in seeds.values() for run in own)
+        runs = [run.curves[0] for own in seeds.values() for run in own]
+        curve["reused_runs"] = sum(run.get("reused_runs", 0) for run in runs)
+        curve["unimproved_runs"] = sum(run.get("unimproved_runs", 0) for run in runs)
         results.rows.extend(rows)
-        results.curves.append(curve | {"reused_runs": reused})
+        results.curves.append(curve)
     add_bd_rates(results, anchor, bpp_range)
     return results
 

@@ -39,7 +39,8 @@ def train(
     with its own length and learning rate. If a warm-started model gives the same output as its
     source, a fine-tuning schedule is used instead. Every warm start is also validated at step 0, so
     the starting weights are returned if training did not improve on them, unless a later stage
-    overrides the recipe. After Ctrl-C, the run is saved and then `KeyboardInterrupt` is raised.
+    overrides the recipe or a loss has weights. After Ctrl-C, the run is saved and then
+    `KeyboardInterrupt` is raised.
 
     The returned model is on the same device as `model`, or on the CPU if `model` is a recipe.
 
@@ -82,6 +83,7 @@ class Ending(NamedTuple):
         out: The run's folder.
         first_step: The step at which the call began, which is above 0 for a resumed run.
         step: The step at which it ended.
+        best_step: The step of the best checkpoint, in the first process.
         signal: The number of the signal that stopped the run, or None if the run finished.
         summary: A sentence on the validation loss, or an empty string.
     """
@@ -89,6 +91,7 @@ class Ending(NamedTuple):
     out: Path
     first_step: int
     step: int
+    best_step: int | None
     signal: int | None
     summary: str
 
@@ -112,7 +115,7 @@ def run_training(config: Config, group: Group) -> Ending:
     if trainer.broken and group.rank == 0:
         say(f"Skipped {len(trainer.broken)} more that failed to decode. The log lists the images.")
     summary = "" if stopped else progress.summary()
-    return Ending(config.out, first_step, progress.step, stopped, summary)
+    return Ending(config.out, first_step, progress.step, progress.best_step, stopped, summary)
 
 
 def _prepare(config: Config, group: Group, stack: contextlib.ExitStack) -> Trainer:

@@ -48,7 +48,10 @@ class Pool(NamedTuple):
 def _parse_source(text: PathLike) -> Source:
     """Parse `FOLDER` or `FOLDER=SHARE`. The folder's name may contain an equals sign."""
     if not isinstance(text, str | os.PathLike):
-        raise UsageError(f"data takes folders or a PyTorch Dataset, but got {text!r:.80}.")
+        raise UsageError(
+            f"data takes folders or a PyTorch Dataset, but got a {type(text).__name__}. For a "
+            "DataLoader, pass its attribute dataset."
+        )
     folder, equals, share = os.fspath(text).rpartition("=")
     if not equals or os.path.exists(text):
         return Source(Path(text), None)

@@ -83,6 +83,11 @@ class Objective(nn.Module):
         """The losses that this stage trains with."""
         return {} if self._stage.objective == "skip" else self._losses
 
+    @property
+    def has_unvalidated_loss(self) -> bool:
+        """Whether this stage trains with a loss that `validate` leaves out."""
+        return _learns(*self.learning_losses.values())
+
     def train(self, mode: bool = True) -> "Objective":
         """Set the mode. Frozen layers never train, so that their running statistics stay fixed."""
         super().train(mode)

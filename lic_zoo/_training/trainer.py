@@ -217,9 +217,11 @@ class Trainer:
         progress.latest = scores["loss"]
         if progress.step == 0:
             progress.start = scores["loss"]
-        # Training against an opponent gives up validation loss on purpose, so its latest is best.
-        has_opponent = any(loss.opponent is not None for loss in objective.learning_losses.values())
-        if scores["loss"] < (math.inf if progress.best is None or has_opponent else progress.best):
+        # Training gives up validation loss on purpose for a loss that validation leaves out.
+        latest_is_best = objective.has_unvalidated_loss
+        if scores["loss"] < (
+            math.inf if progress.best is None or latest_is_best else progress.best
+        ):
             progress.best, progress.best_step = scores["loss"], progress.step
             self._folder.save(BEST, objective.model, progress)
 

@@ -72,6 +72,14 @@ def test_a_study_resumes_goes_past_a_failure_and_reports_real_files(cli, argumen
     assert (len(steps), again) == (5, first)
 
 
+def test_a_variant_that_fell_back_to_its_starting_weights_is_named(arguments, folder):
+    variants = "learning_rate: 10\nvariants:\n  control:\n  twin:\n"
+    Path("study.yaml").write_text(STUDY.partition("more_seeds")[0] + variants)
+    results = lic_zoo.study("study.yaml", data=folder, test="photo.png", out="out")
+    for text in (str(results), str(lic_zoo.report("out")), Path("out/results.txt").read_text()):
+        assert "did not improve 1 of the runs of twin" in text
+
+
 SCRIPT = """
 import lic_zoo
 from lic_zoo.components import CheckerboardContext

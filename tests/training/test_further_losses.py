@@ -160,6 +160,15 @@ def test_a_second_entropy_model_fits_in_one_class(folder, tmp_path):
     assert max(bits[-4:]) < min(bits[:2])
 
 
+def test_a_loss_with_weights_may_cost_validation_loss(lite, folder, tmp_path):
+    lic_zoo.register("loss", "thumbnail")(Thumbnail)
+    losses = {"losses.small": {"type": "thumbnail", "weight": 1000}}
+    model = lic_zoo.train(lite, losses, data=folder, out=tmp_path, learning_rate=0.01, **QUICK)
+    first, *_, last = log("validation", tmp_path)
+    assert last["loss"] > first["loss"]
+    assert model.identity() == lic_zoo.load_model(tmp_path / "last.safetensors").identity()
+
+
 def test_the_discriminator_beats_chance_and_the_latest_checkpoint_is_returned(folder, tmp_path):
     stages = schedule(tmp_path / "s.yaml", {"learning_rate": 1e-5}, opponent_learning_rate=2e-3)
     losses = {"losses.real": {"type": "adversarial", "channels": 8, "weight": 10}}
