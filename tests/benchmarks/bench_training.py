@@ -45,6 +45,7 @@ def test_training(measure, row, tiny, tmp_path, run):
     recipe, overrides, options = _RUNS[run]
     if run == "full":
         options = {"schedule": write_main_stage(recipe, tmp_path), "batch_size": 2}
+        options["freeze"] = "entropy_model.skip"  # The main stage does not train it.
     data = linked_copies(photograph(512, 512), 4, tmp_path / "data")
 
     def train(**more):

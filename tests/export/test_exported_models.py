@@ -74,7 +74,7 @@ def test_these_tests_export_every_built_in_that_the_limits_page_does_not_name():
     models = [*map(lively, RECIPES.values()), lic_zoo.load_model("mlicv2-small")]
     parts = [module for model in models for module in model.modules()]
     classes = {type(value) for part in parts for value in (part, *vars(part).values())}
-    kinds = BUILTINS.keys() - {"importer", "metric", "refiner"}  # These are not in a graph.
+    kinds = BUILTINS.keys() - {"importer", "loss", "metric", "refiner"}  # They are not in a graph.
     built_in = {(kind, name) for kind in kinds for name in BUILTINS[kind]}
     tested = {pair for pair in built_in if lic_zoo.get_component(*pair) in classes}
     assert built_in - tested == {("order", "wavefront"), ("context", "masked")}
