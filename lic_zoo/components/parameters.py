@@ -76,7 +76,17 @@ class _Interpolation(nn.Module):
             around = F.avg_pool2d(view.anchors, 3, 1, 1)
             known_around = F.avg_pool2d(view.known, 3, 1, 1).clamp_min(0.01)
             filled = view.anchors + (1 - view.known) * around / known_around
-            return self.filter(F.pad(filled, (2, 2, 2, 2), mode="replicate"))
+            return self.filter(_with_border(filled))
+
+
+def _with_border(x: Tensor) -> Tensor:
+    """Repeat the outermost rows and columns twice."""
+    if not torch.compiler.is_compiling():
+        return F.pad(x, (2, 2, 2, 2), mode="replicate")
+    for axis in (2, 3):  # Inductor fails on the gradient of that padding if the channels are last.
+        first, last = x.narrow(axis, 0, 1), x.narrow(axis, -1, 1)
+        x = torch.cat([first, first, x, last, last], axis)
+    return x
 
 
 class PointwiseParameters(_Head):

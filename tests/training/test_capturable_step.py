@@ -49,6 +49,7 @@ def test_a_compiled_graft_takes_one_graph_for_each_stage(folder, tmp_path, monke
 
     def backend(graph, inputs):
         graphs.append(inputs)
+        assert "replicate" not in graph.code  # Inductor fails on the gradient of this padding.
         return graph.forward
 
     monkeypatch.setattr(torch, "compile", functools.partial(torch.compile, backend=backend))
