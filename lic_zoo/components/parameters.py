@@ -81,7 +81,7 @@ class _Interpolation(nn.Module):
 
 def _with_border(x: Tensor) -> Tensor:
     """Repeat the outermost rows and columns twice."""
-    if not torch.compiler.is_compiling():
+    if not x.requires_grad:
         return F.pad(x, (2, 2, 2, 2), mode="replicate")
     for axis in (2, 3):  # Inductor fails on the gradient of that padding if the channels are last.
         first, last = x.narrow(axis, 0, 1), x.narrow(axis, -1, 1)
