@@ -21,6 +21,7 @@ from lic_zoo._training.plan import make_plan, refuse_lmbda_of_another_metric
 from lic_zoo._training.processes import Group, init_process_group, without_denormals
 from lic_zoo._training.progress import Progress
 from lic_zoo._training.resuming import check_images, read_run, resumed_plan
+from lic_zoo._training.step import require_one_gpu
 from lic_zoo._training.trainer import Trainer
 from lic_zoo._utils.devices import choose_device, has_bfloat16
 from lic_zoo._utils.progress import say
@@ -108,6 +109,8 @@ def run_training(config: Config, group: Group) -> Ending:
     """Train as one process of `group`, and then restore the random state of its device and CPU."""
     devices = [group.device] if group.device.type == "cuda" else []
     with torch.random.fork_rng(devices), torch.enable_grad(), contextlib.ExitStack() as stack:
+        for device in devices:  # Streams and graphs belong to the current device.
+            stack.enter_context(torch.cuda.device(device))
         trainer = _prepare(config, group, stack)
         progress, first_step = trainer.progress, trainer.progress.step
         with without_denormals():
@@ -120,6 +123,8 @@ def run_training(config: Config, group: Group) -> Ending:
 
 def _prepare(config: Config, group: Group, stack: contextlib.ExitStack) -> Trainer:
     """Check everything that can be checked before the first step. Only then change the folder."""
+    if config.capture:
+        require_one_gpu(group)
     notes: list[str] = []
     folder = stack.enter_context(RunFolder(config, writes=group.rank == 0))
     if config.out.is_dir():

@@ -85,6 +85,12 @@ class Config(Fields):
     compile: bool = Field(
         False, description="Compile the model and the losses with torch.compile, as one graph."
     )
+    capture: bool = Field(
+        False,
+        description="Record the step as CUDA graphs and replay them, which needs one process on "
+        "one GPU. A component's Python code then runs only in the first steps of each stage, so it "
+        "must launch the same kernels every time, and draw its random numbers with PyTorch.",
+    )
     workers: Annotated[int, Field(ge=0)] | None = Field(
         None,
         description="The number of threads that decode images. Default: 0 on a CPU, and up to 8 "

@@ -51,7 +51,7 @@ class Muon(torch.optim.Optimizer):
             for parameter, direction in zip(learning, directions, strict=True):
                 size = _ADAM_SIZE * max(direction.shape) ** 0.5
                 parameter.mul_(1 - group["lr"] * self._decay)
-                parameter.sub_(updates[parameter], alpha=group["lr"] * size)
+                parameter.sub_(updates[parameter].float() * (group["lr"] * size))
 
     def _direction(self, parameter: Any) -> Tensor:
         if not (state := self.state[parameter]):

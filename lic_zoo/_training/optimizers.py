@@ -45,7 +45,8 @@ class Optimizers(contextlib.ExitStack):
 
     Muon or SOAP trains the weight matrices if the schedule selects one of them, and Adam trains the
     rest. Each opponent has its own optimiser. No method that a step calls waits for the device.
-    Leaving the `with` block removes the hooks from the grafted layers.
+    `update` launches the same kernels in every step, and the work that varies is in `before_update`
+    and `after_update`. Leaving the `with` block removes the hooks from the grafted layers.
 
     Attributes:
         rates: The learning rate of each part.
@@ -54,7 +55,7 @@ class Optimizers(contextlib.ExitStack):
     def __init__(self, objective: Objective, plan: Plan, stage: Stage, processes: Group) -> None:
         super().__init__()
         model, schedule = objective.model, plan.schedule
-        self._stage, self._schedule = stage, schedule
+        self._stage, self._schedule, self._device = stage, schedule, processes.device
         self.rates: dict[PartRate, None] = {}
         named = dict(model.named_parameters())
         opponents = {}
@@ -86,7 +87,7 @@ class Optimizers(contextlib.ExitStack):
         betas = _BETAS if schedule.optimizer == "adam" else _SHORT_BETAS
         groups = [*_groups(others), {"params": quantiles}]
         fused = has_fused_adam(processes.device)
-        self._all: list[torch.optim.Optimizer] = [
+        self._own: list[torch.optim.Optimizer] = [
             torch.optim.Adam(groups, schedule.quantile_learning_rate, betas, fused=fused)
         ]
         if matrices:
@@ -94,11 +95,12 @@ class Optimizers(contextlib.ExitStack):
             arguments = _groups(matrices), schedule.muon_decay, dtype, processes
             one_sided = schedule.optimizer == "one_sided_soap"
             is_muon = schedule.optimizer == "muon"
-            self._all.append(Muon(*arguments) if is_muon else Soap(*arguments, one_sided))
+            self._own.append(Muon(*arguments) if is_muon else Soap(*arguments, one_sided))
         # The model's gradient and each opponent's are clipped apart.
         self._clipped = [[p for group in (*others.values(), *matrices.values()) for p in group]]
+        self._opponents = list(opponents.values())
+        self._all = self._own + self._opponents
         for part, optimizer in opponents.items():
-            self._all.append(optimizer)
             self._clipped.append([p for group in optimizer.param_groups for p in group["params"]])
             for group in optimizer.param_groups:
                 group["lr"] = schedule.opponent_learning_rate
@@ -140,14 +142,36 @@ class Optimizers(contextlib.ExitStack):
             torch._foreach_mul_(bits, norm.isfinite().to(bits[0].device, torch.int32))
         return norm
 
+    def _scheduled_groups(self) -> list[dict[str, Any]]:
+        return [group for own in self._own for group in own.param_groups if "factor" in group]
+
+    def make_capturable(self) -> None:
+        """Keep the learning rates in tensors. A graph would record a number as a constant."""
+        for group in self._scheduled_groups():
+            group["lr"] = torch.zeros((), device=self._device)
+        for group in self._own[0].param_groups:
+            group["capturable"] = True
+
     @torch.no_grad()
-    def step(self, learning_rate: float) -> None:
+    def before_update(self, learning_rate: float) -> None:
+        for group in self._scheduled_groups():
+            if isinstance(group["lr"], Tensor):
+                group["lr"].fill_(learning_rate * group["factor"])
+            else:
+                group["lr"] = learning_rate * group["factor"]
         for grafted in self._grafted.values():
             grafted.before_step(learning_rate / self._stage.learning_rate)
-        for optimizer in self._all:
-            for group in optimizer.param_groups:
-                if "factor" in group:
-                    group["lr"] = learning_rate * group["factor"]
+        for optimizer in self._own:
+            if isinstance(optimizer, Soap):
+                optimizer.update_bases()
+
+    def update(self) -> None:
+        for optimizer in self._own:
+            optimizer.step()
+
+    @torch.no_grad()
+    def after_update(self) -> None:
+        for optimizer in self._opponents:
             optimizer.step()
         for grafted in self._grafted.values():
             grafted.after_step()

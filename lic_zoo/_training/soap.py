@@ -14,6 +14,7 @@ from collections.abc import Iterable
 from typing import Any
 
 import torch
+import torch.nn.functional as F
 from torch import Tensor
 from torch.optim.adam import adam
 
@@ -26,6 +27,7 @@ _COVARIANCE_INTERVAL = 3
 _REFRESH_INTERVAL = 48
 _EARLY_REFRESHES = (3, 6, 12, 24)  # The covariances change quickly at the start.
 _LONGEST_SIDE = 1024  # A longer side of a matrix gets no basis, which would cost too much.
+_CHOLESKY_ROUNDS, _CHOLESKY_SHIFT = 3, 1e-11
 _SIDES = ("rows", "columns")
 
 State = dict[str, Tensor]
@@ -40,7 +42,8 @@ def _as_weights(matrices: Tensor, shape: torch.Size, one_sided: bool) -> Tensor:
     """Undo `_as_matrices` for weights of the given shape."""
     if one_sided:
         return matrices.unflatten(1, (shape[0], *shape[2:])).movedim(-1, 2)
-    return matrices.unflatten(2, shape[1:])
+    weights = matrices.unflatten(2, shape[1:])
+    return weights.movedim(2, -1).contiguous().movedim(-1, 2)  # Channels-last, like the parameters.
 
 
 def _initial_state(weight: Tensor, one_sided: bool) -> State:
@@ -58,8 +61,24 @@ def _initial_state(weight: Tensor, one_sided: bool) -> State:
 
 
 def _orthonormalize(matrices: Tensor) -> Tensor:
-    device = matrices.device if matrices.is_cuda else "cpu"  # MPS has no QR decomposition.
-    return torch.linalg.qr(matrices.to(device)).Q.to(matrices.device)
+    if matrices.is_cuda:
+        return _cholesky_qr(matrices)
+    return torch.linalg.qr(matrices.cpu()).Q.to(matrices.device)  # MPS has no QR decomposition.
+
+
+def _cholesky_qr(matrices: Tensor) -> Tensor:
+    """Return Q of the QR decomposition, up to its signs. CUDA's own QR loops over a batch.
+
+    The shift keeps a singular Gram matrix positive definite. Each round then enlarges the small
+    singular values by up to 1 / √shift.
+    """
+    q = F.normalize(matrices.double(), dim=1, eps=1e-30)
+    for _ in range(_CHOLESKY_ROUNDS):
+        gram = q.mT @ q
+        gram.diagonal(0, 1, 2).add_(_CHOLESKY_SHIFT)
+        lower = torch.linalg.cholesky_ex(gram).L
+        q = torch.linalg.solve_triangular(lower, q.mT, upper=False).mT
+    return q.float()
 
 
 class _Stack:
@@ -90,16 +109,16 @@ class _Stack:
             matrices = torch.bmm(matrices, (basis.mT if inverse else basis).to(dtype))
         return matrices.float()
 
-    def rotated_gradients(self, dtype: torch.dtype, one_sided: bool) -> Tensor:
-        """Update the eigenbases if that is due, and return the gradients in those bases."""
+    def gradients(self, one_sided: bool) -> Tensor:
         stacked = torch.stack([p.grad for p in self.parameters if p.grad is not None])
-        gradients = _as_matrices(stacked, one_sided).contiguous()
+        return _as_matrices(stacked, one_sided).contiguous()
+
+    def update_bases(self, dtype: torch.dtype, one_sided: bool) -> None:
         if self._steps % _COVARIANCE_INTERVAL == 0:
-            self._update_covariances(gradients.to(dtype))
+            self._update_covariances(self.gradients(one_sided).to(dtype))
         if self._steps % _REFRESH_INTERVAL == 0 or self._steps in _EARLY_REFRESHES:
             self._refresh_bases()
         self._steps += 1
-        return self.rotate(gradients, dtype)
 
     def _update_covariances(self, gradients: Tensor) -> None:
         for side, matrices in zip(_SIDES, (gradients, gradients.mT), strict=True):
@@ -149,7 +168,10 @@ def _adam_updates(stacks: list[_Stack], gradients: list[Tensor]) -> list[Tensor]
 
 
 class Soap(torch.optim.Optimizer):
-    """SOAP with decoupled weight decay. Each process keeps the state of its own matrices."""
+    """SOAP with decoupled weight decay. Each process keeps the state of its own matrices.
+
+    Call `update_bases` before each `step`.
+    """
 
     def __init__(
         self,
@@ -170,24 +192,30 @@ class Soap(torch.optim.Optimizer):
         self._stacks: list[_Stack] = []
 
     @torch.no_grad()
+    def update_bases(self) -> None:
+        """Update the covariances and the eigenbases from the gradients, where that is due."""
+        with_gradient = [index for index in self._own if self._parameters[index].grad is not None]
+        if with_gradient != self._stacked:
+            self._stacked = with_gradient
+            self._stacks = self._build_stacks([self._parameters[i] for i in with_gradient])
+        for stack in self._stacks:
+            stack.update_bases(self._dtype, self._one_sided)
+
+    @torch.no_grad()
     def step(self) -> None:  # type: ignore[override]
         updates = self._processes.exchange(self._own_updates(), self._parameters)
         for group in self.param_groups:
             if self._decay:
                 torch._foreach_mul_(group["params"], 1 - group["lr"] * self._decay)
             if changed := [parameter for parameter in group["params"] if parameter in updates]:
-                torch._foreach_add_(changed, [updates[p] for p in changed], alpha=group["lr"])
+                changes = [updates[parameter] for parameter in changed]
+                torch._foreach_mul_(changes, group["lr"])
+                torch._foreach_add_(changed, changes)
 
     def _own_updates(self) -> dict[Tensor, Tensor]:
-        with_gradient = [index for index in self._own if self._parameters[index].grad is not None]
-        if with_gradient != self._stacked:
-            self._stacked = with_gradient
-            self._stacks = self._build_stacks([self._parameters[i] for i in with_gradient])
         if not self._stacks:
             return {}
-        gradients = [
-            stack.rotated_gradients(self._dtype, self._one_sided) for stack in self._stacks
-        ]
+        gradients = [s.rotate(s.gradients(self._one_sided), self._dtype) for s in self._stacks]
         updates: dict[Tensor, Tensor] = {}
         for stack, rotated in zip(
             self._stacks, _adam_updates(self._stacks, gradients), strict=True

@@ -1,4 +1,4 @@
-"""The training loop. `Trainer._train_stage` shows a whole step.
+"""The training loop. `step.py` has the step itself.
 
 Every random choice is derived from the seed, the step number and the process's rank. A run can
 therefore be resumed exactly from its weights, its optimiser state and its progress.
@@ -7,7 +7,6 @@ therefore be resumed exactly from its weights, its optimiser state and its progr
 import math
 import statistics
 import time
-from collections.abc import Callable
 from dataclasses import replace
 from typing import Any
 
@@ -30,6 +29,7 @@ from lic_zoo._training.plan import Plan
 from lic_zoo._training.processes import Group, caught_signals
 from lic_zoo._training.progress import Display, Progress
 from lic_zoo._training.schedule import Stage, fixed_parameters
+from lic_zoo._training.step import CapturedStep, Step
 from lic_zoo._utils.progress import progress_bars, say
 from lic_zoo.errors import UsageError
 
@@ -105,17 +105,12 @@ class Trainer:
         config, progress = self._config, self.progress
         if self._fraction < 1:
             self._report_learning_rates(optimizers)
-        compute_loss = self._compiled_and_distributed(objective)
-        self._reported_at, self._is_compiling = time.monotonic(), config.compile
+        take_step = self._build_step(objective, optimizers)
+        self._reported_at, self._is_compiling = time.monotonic(), config.compile or config.capture
         while self._fraction < 1:
             x, rate, waited = self._next_batch(objective.model)
             learning_rate = self._stage.learning_rate_at(self._fraction)
-
-            loss, scores = compute_loss(x, rate)
-            optimizers.zero_grad()
-            loss.backward()
-            scores["gradient_norm"] = optimizers.clip_gradients()
-            optimizers.step(learning_rate)
+            scores = take_step(x, rate, learning_rate)
 
             progress.step += 1
             progress.done += self._plan.minutes is None
@@ -166,14 +161,14 @@ class Trainer:
             parameter.requires_grad_(name not in fixed and self._stage.trains(name))
         return Objective(model, self._losses, self._plan, self._stage).train()
 
-    def _compiled_and_distributed(self, objective: Objective) -> Callable[..., Any]:
+    def _build_step(self, objective: Objective, optimizers: Optimizers) -> Step:
         module: nn.Module = objective
         if self._config.compile:
             torch.compiler.reset()  # Earlier stages and runs would use up the limit on graphs.
             module = torch.compile(objective, dynamic=False)  # type: ignore[assignment]
         if self._group.size > 1:
             module = DistributedDataParallel(module, find_unused_parameters=True)
-        return module
+        return (CapturedStep if self._config.capture else Step)(module, optimizers)
 
     def _start_stage(self, objective: Objective) -> None:
         plan, progress, stage = self._plan, self.progress, self._stage

@@ -264,7 +264,8 @@ def _ycbcr_errors(x_hat: Tensor, x: Tensor) -> Tensor:
 
 def _planes(x: Tensor) -> Tensor:
     """Make every plane of a batch a channel of one image, which a CPU blurs many times faster."""
-    return x.reshape(1, -1, *x.shape[2:]).contiguous(memory_format=torch.channels_last)
+    layout = torch.channels_last if x.is_cpu else torch.contiguous_format
+    return x.reshape(1, -1, *x.shape[2:]).contiguous(memory_format=layout)
 
 
 def _local_structure(x_hat: Tensor, x: Tensor, padding: int) -> tuple[Tensor, Tensor, Tensor]:

@@ -35,11 +35,12 @@ NEEDED = {
 """The modules that the parts import, with their packages."""
 
 _COMPILED = "lite", "compressai", "mlic+", "mlicv2", "dcae"
-_LEFT_OUT_ON_A_CPU = {f"compiled-{family}" for family in _COMPILED[1:]}
+_LEFT_OUT_ON_A_CPU = {"captured", *(f"compiled-{family}" for family in _COMPILED[1:])}
+_OTHERS = "captured", "distributed", "files", "coding", "training", "amp", "metrics"
 CHECKS = {
     "rehearsal": ["job:rehearsal"],
     **{f"compiled-{family}": ["checks:compiled", family] for family in _COMPILED},
-    **{name: [f"checks:{name}"] for name in ("distributed", "files", "coding", "training", "amp")},
+    **{name: [f"checks:{name}"] for name in _OTHERS},
 }
 PARTS = CHECKS | {
     "times": ["measurements:times"],

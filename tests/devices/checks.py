@@ -111,6 +111,46 @@ def compiled(family, options):
     return _short_runs(options.device, [family], compile=True)
 
 
+def captured(options):
+    """Train with and without CUDA graphs. The losses must agree in every step."""
+
+    def losses(family, capture):
+        records = []
+        with training_folder(64) as (scratch, images):
+            lic_zoo.train(
+                lively(FAMILIES[family]),
+                schedule=write_main_stage(FAMILIES[family], scratch),
+                **{"data": images, "out": scratch / "run", "device": options.device},
+                **{"steps": 8, "crop": 64, "batch_size": 2, "learning_rate": 1e-4},
+                **{"save_every": 4, "callback": records.append, "capture": capture},
+            )
+        return torch.tensor([record["loss"] for record in records if record["event"] == "step"])
+
+    def compare(family):
+        error = (losses(family, True) / losses(family, False) - 1).abs().max().item()
+        return {"largest_error": error} | ({} if error < 0.01 else {"error": "The losses differ."})
+
+    return each(FAMILIES, compare)
+
+
+def metrics(options):
+    """Compare the metrics and their gradients with a CPU's. TF32 would spoil their variances."""
+
+    def compare(name):
+        metric, errors = lic_zoo.get_component("metric", name)(), []
+        for batch in (1, 8):
+            x = as_batch(*(picture(192, 192, seed) for seed in range(batch)))
+            x_hat = x + 0.01 * torch.randn(x.shape, generator=torch.Generator().manual_seed(0))
+            found = []
+            for device in ("cpu", options.device):
+                value = metric(moved := x_hat.to(device).requires_grad_(), x.to(device))
+                found.append((value.cpu(), torch.autograd.grad(value.sum(), moved)[0].cpu()))
+            errors += [((b - a).norm() / a.norm()).item() for a, b in zip(*found, strict=True)]
+        return {"errors": errors} | ({} if max(errors) < 0.01 else {"error": "The values differ."})
+
+    return each(["ms-ssim", "ssimulacra2"], compare)
+
+
 def _torchrun(*arguments):
     process = subprocess.Popen([sys.executable, *TORCHRUN, *map(str, arguments)])
     try:

@@ -30,7 +30,7 @@ def _arguments(options):
     same = "data", "validation", "minutes", "batch_size", "crop", "device"
     arguments = {name: getattr(options, name) for name in same}
     fast = options.device.type != "cpu" and not options.eager
-    arguments |= {"amp": fast, "compile": fast}
+    arguments |= {"amp": fast, "compile": fast, "capture": fast and options.device.type == "cuda"}
     return arguments | {"warm_start": options.start, "out": options.run}
 
 

@@ -21,23 +21,26 @@ _FAST = " --amp --compile"
 
 
 def _training_figures(subject, options):
-    """Train three groups of steps: to warm up, to be timed, and to be profiled.
+    """Train some steps to warm up, some to be timed, and some to be profiled.
 
-    The trainer waits for a GPU, and calls back, only at the end of each group.
+    The trainer waits for a GPU, and calls back, only at the end of each group of steps.
     """
-    name, fast, device = subject.removesuffix(_FAST), subject.endswith(_FAST), options.device
+    (name, *flags), device = subject.split(" --"), options.device
     short, is_cuda = device.type == "cpu", device.type == "cuda"
-    crop, batch = (64, 2) if short else (_CROP, read_schedule(resolve(name).schedule).batch_size)
+    schedule = read_schedule(resolve(name).schedule)
+    crop, batch = (64, 2) if short else (_CROP, schedule.batch_size)
     group, steps = 2 if short else _STEPS_BETWEEN_REPORTS, []
+    # SOAP refreshes its bases often at first, and then once in about 50 steps.
+    first, last = (30, 80) if "soap" in schedule.optimizer and not short else (group, 2 * group)
     kind = "CUDA" if is_cuda else "CPU"
     profile = profiler.profile(activities=[getattr(profiler.ProfilerActivity, kind)])
 
     def on_record(record):
         if record["event"] in ("step", "skipped"):
             steps.append(record)
-            if record["step"] == 2 * group:
+            if record["step"] == last:
                 profile.start()
-            elif record["step"] == 3 * group:
+            elif record["step"] == last + group:
                 profile.stop()
 
     if is_cuda:
@@ -46,13 +49,15 @@ def _training_figures(subject, options):
         lic_zoo.train(
             narrow(name) if short else name,
             **{"data": images, "out": scratch / "run", "device": device, "callback": on_record},
-            **{"steps": 3 * group, "crop": crop, "batch_size": batch, "learning_rate": 1e-5},
+            **{"steps": last + group, "crop": crop, "batch_size": batch, "learning_rate": 1e-5},
             **{"lmbda": resolve(name).lmbda or 0.013, "schedule": write_main_stage(name, scratch)},
-            **{"amp": fast, "compile": fast},
+            **dict.fromkeys(flags, True),
         )
-    costs = profile.key_averages().table(f"self_{kind.lower()}_time_total", row_limit=40)
+    costs = profile.key_averages().table(
+        f"self_{kind.lower()}_time_total", row_limit=60, max_name_column_width=120
+    )
     (options.folder / f"profile-{subject.replace(' --', '-')}.txt").write_text(costs)
-    timed = steps[group : 2 * group]
+    timed = steps[first:last]
     seconds = statistics.mean(batch / record["images_per_second"] for record in timed)
     busy_microseconds = sum(
         event.self_device_time_total if is_cuda else event.self_cpu_time_total
@@ -63,7 +68,7 @@ def _training_figures(subject, options):
     return {
         "batch_size": batch,
         "crop": crop,
-        "images_per_second": round(batch / seconds, 1),
+        "step_milliseconds": round(1000 * seconds, 1),
         "share_idle": round(max(1 - busy_microseconds / 1e6 / group / seconds, 0), 3),
         "share_waiting_for_data": round(waited / seconds, 3),
         "peak_gigabytes": round(torch.cuda.max_memory_allocated(device) / 1e9, 1)

@@ -4,14 +4,16 @@ import pytest
 import torch
 
 from lic_zoo._training.processes import Group
-from lic_zoo._training.soap import Soap
+from lic_zoo._training.soap import Soap, _cholesky_qr
 
 SHAPES = [(6, 4), (6, 4), (6, 4), (5, 3, 3, 3), (4, 1030)]
 
 
 def soap(parameters, learning_rate, one_sided):
     groups = [{"params": parameters, "lr": learning_rate}]
-    return Soap(groups, 0.0, torch.float32, Group(torch.device("cpu")), one_sided)
+    optimizer = Soap(groups, 0.0, torch.float32, Group(torch.device("cpu")), one_sided)
+    optimizer.register_step_pre_hook(lambda *_: optimizer.update_bases())
+    return optimizer
 
 
 @pytest.mark.parametrize("one_sided", [False, True])
@@ -48,3 +50,12 @@ def test_it_beats_adam_on_correlated_inputs(one_sided):
 
     with_adam = error_after_training(lambda weights: torch.optim.Adam(weights, 0.05))
     assert error_after_training(lambda weights: soap(weights, 0.05, one_sided)) < 0.2 * with_adam
+
+
+@pytest.mark.parametrize("rank", [0, 1, 20, 200])
+def test_the_qr_decomposition_for_cuda_equals_pytorchs_even_for_a_singular_covariance(rank):
+    torch.manual_seed(0)
+    gradients = torch.randn(3, 96, rank) * torch.logspace(0, -3, 96)[:, None]
+    matrices = gradients @ gradients.mT / max(rank, 1) + 1e-8 * torch.eye(96)
+    found, expected = _cholesky_qr(matrices), torch.linalg.qr(matrices.double()).Q.float()
+    assert ((expected.mT @ found).abs() - torch.eye(96)).abs().max() < 1e-4

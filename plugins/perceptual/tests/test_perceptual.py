@@ -69,6 +69,14 @@ def test_it_is_a_loss_for_one_grey_image_and_leaves_the_seed_alone(name):
     assert testing.check(f"metric:{name}") is None
 
 
+def test_a_window_limits_the_loss_but_not_the_reported_value():
+    whole, windowed = prepared("lpips"), lic_zoo_perceptual.LPIPS(window=72).eval()
+    windowed.prepare(True)
+    x_hat = blurred(X)
+    torch.testing.assert_close(windowed(x_hat, X), whole(x_hat[..., 4:76], X[..., 4:76]))
+    torch.testing.assert_close(windowed.measure(x_hat, X), whole(x_hat, X))
+
+
 @pytest.mark.parametrize("name", ["lpips", "lpips-alex", "dists", "fid", "kid"])
 def test_a_checkpoint_starts_no_download(name, torch_cache, tmp_path, monkeypatch):
     monkeypatch.setattr(constants, "HF_HUB_CACHE", str(tmp_path / "empty"))

@@ -5,11 +5,13 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
 from types import SimpleNamespace
+from typing import Annotated
 from unittest import mock
 
 import torch
 import torchvision
 from huggingface_hub import hf_hub_download
+from pydantic import Field
 from safetensors import safe_open
 from torch import Tensor, nn
 from torch_fidelity.feature_extractor_inceptionv3 import URL_INCEPTION_V3
@@ -33,17 +35,31 @@ class LPIPS(Metric):
 
     Shapes:
         x and x̂ are (B, 3 or 1, H, W), where H and W are at least 32. The distortion is (B,).
+
+    Args:
+        window: To train faster, compare only the central square with this side. Evaluation always
+            measures the whole image.
     """
 
     min_side = 32
     lmbda_scale: float | None = 260.0
     label = "LPIPS-VGG"
 
+    def __init__(self, *, window: Annotated[int, Field(ge=32)] | None = None) -> None:
+        super().__init__()
+        self._window = window
+
     def prepare(self, download: bool) -> None:
         with _loading("VGG16", download), _vgg16_from_hub(download):
             self.network = lpip.LearnedPerceptualImagePatchSimilarity("vgg").net
 
     def forward(self, x_hat: Tensor, x: Tensor) -> Tensor:
+        if side := self._window:
+            top, left = (max(length - side, 0) // 2 for length in x.shape[2:])
+            x_hat, x = (t[..., top : top + side, left : left + side] for t in (x_hat, x))
+        return self.measure(x_hat, x)
+
+    def measure(self, x_hat: Tensor, x: Tensor) -> Tensor:
         return self.network(_rgb(x_hat), _rgb(x), normalize=True).flatten()
 
 
