@@ -28,6 +28,7 @@ from lic_zoo._network.passes import Pass, Prediction, Step, Watch
 from lic_zoo.interfaces import Probe, Quantizer, View
 from lic_zoo.layers import full_precision, join
 
+_PASS_FIELDS = tuple(Pass.__dataclass_fields__)  # PyTorch 2.11 cannot compile `**vars(current)`.
 _EMBEDDED = "lic_zoo.embedded"
 """The key in `View.scratch` of the embedding's features for each slice that has been started."""
 
@@ -168,7 +169,8 @@ def predict(
     if model.skip is not None and skip:
         keep = full_precision(model.skip(view, scale))
     predicted: dict[str, Any] = {"mean": mean, "scale": scale, "extra": extra, "keep": keep}
-    return Prediction(**vars(current), **predicted, view=view, features=features)
+    planned = {name: getattr(current, name) for name in _PASS_FIELDS}
+    return Prediction(**planned, **predicted, view=view, features=features)
 
 
 def absorb(

@@ -49,7 +49,8 @@ def autocast(device: torch.device, enabled: bool) -> contextlib.AbstractContextM
     """Return a context manager that turns bfloat16 autocast on or off, on any device."""
     if enabled:
         return torch.autocast(device.type, torch.bfloat16)
-    if torch.amp.is_autocast_available(device.type) and torch.is_autocast_enabled(device.type):
+    # PyTorch 2.11 cannot compile `is_autocast_available`, which is False for the meta device.
+    if device.type != "meta" and torch.is_autocast_enabled(device.type):
         return torch.autocast(device.type, enabled=False)
     return contextlib.nullcontext()
 

@@ -3,12 +3,11 @@ minutes: 25
 optimizer: soap
 muon_decay: 0.03
 adam:
-  transform.*.basis: 0.03
   entropy_model.head.interpolate: 0.5
   entropy_model.priors: 2
 batch_size: 32
 warm_factor: 0.7
-augment: {rescale: 0.5, recolour: 0.5, upright: 0.3}
+augment: {rescale: 0.6, recolour: 0.6, upright: 0.3}
 noise_draws: 4
 if_frozen: entropy
 stages:
@@ -17,6 +16,7 @@ stages:
     learning_rate: 1.3e-3
     warmup: 0.02
     decay: 0.7
+    freeze: [transform.*.basis]
   - name: symbols
     steps: 3
     learning_rate: 1.2e-4
@@ -24,7 +24,7 @@ stages:
     decay: 0.9
     batch_size: 16
     crop: 384
-    freeze: [transform.analysis, gain]
+    freeze: [transform.analysis, transform.*.basis, gain]
     objective: symbols
   - name: skip
     steps: 1

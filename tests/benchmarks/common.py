@@ -82,6 +82,8 @@ def write_main_stage(recipe, folder):
     """Write a schedule that has only the longest stage of a recipe's own, and return its path."""
     schedule = read_schedule(resolve(recipe).schedule)
     schedule.stages = [max(schedule.stages, key=lambda stage: stage.steps)]
+    if resolve(recipe).entropy_model.skip:  # Only a stage of its own trains it.
+        schedule.stages[0].freeze += ["entropy_model.skip"]
     schedule.if_trained = schedule.if_frozen = None
     (path := Path(folder, "schedule.yaml")).write_text(json.dumps(schedule.model_dump(mode="json")))
     return str(path)

@@ -45,11 +45,13 @@ CHECKS = {
 PARTS = CHECKS | {
     "times": ["measurements:times"],
     "throughput": ["measurements:throughput"],
+    "compiled-throughput": ["measurements:compiled_throughput"],
     "job": ["job:job"],
 }
 """The function of each part, and any arguments that it takes before the options."""
 
-PHASES = [(list(CHECKS), 270), (["times"], 60), (["throughput"], 210), (["job"], None)]
+PHASES = [(list(CHECKS), 270), (["times"], 60), (["throughput"], 400)]
+PHASES += [(["compiled-throughput"], None), (["job"], None)]
 """The parts that run in parallel, and the seconds that they get. A measurement runs alone."""
 
 _CPU_TIME_FACTOR = 3
@@ -95,7 +97,8 @@ def run_all(options):
     device, short = options.device, options.device.type == "cpu"
     name = torch.cuda.get_device_name(device) if device.type == "cuda" else str(device)
     results = {"device": name, "torch": torch.__version__, "parts": {}}
-    left_out = (_LEFT_OUT_ON_A_CPU if short else set()) | (set() if options.data else {"job"})
+    left_out = _LEFT_OUT_ON_A_CPU if short else set()
+    left_out = left_out | {"compiled-throughput"} | (set() if options.data else {"job"})
     chosen, cores = set(options.only or set(PARTS) - left_out), torch.get_num_threads()
     archive = options.out / "gpu.tar"
     for parts, seconds in PHASES:

@@ -44,7 +44,7 @@ lic_zoo.train(recipe, data=data, out=out, device=device, steps=3, crop=64, batch
 
 
 def _families(device):
-    return ["lite"] if device.type == "cpu" else FAMILIES
+    return ["mlicv2"] if device.type == "cpu" else FAMILIES
 
 
 def code(family, device, present=contextlib.nullcontext):

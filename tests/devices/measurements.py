@@ -17,7 +17,8 @@ from lic_zoo._training.trainer import _STEPS_BETWEEN_REPORTS
 
 _CROP = 256
 _ELIC = "CompressAI's ELIC"
-_FAST = " --amp --compile"
+_SOAP_STEPS = 30, 80  # SOAP refreshes its bases often at first, and then once in about 50 steps.
+_RECIPES = "mlicv2-base", "mlic++", "mlicv2", "dcae", "mlic+", "mbt2018-mean"
 
 
 def _training_figures(subject, options):
@@ -30,8 +31,7 @@ def _training_figures(subject, options):
     schedule = read_schedule(resolve(name).schedule)
     crop, batch = (64, 2) if short else (_CROP, schedule.batch_size)
     group, steps = 2 if short else _STEPS_BETWEEN_REPORTS, []
-    # SOAP refreshes its bases often at first, and then once in about 50 steps.
-    first, last = (30, 80) if "soap" in schedule.optimizer and not short else (group, 2 * group)
+    first, last = _SOAP_STEPS if "soap" in schedule.optimizer and not short else (group, 2 * group)
     kind = "CUDA" if is_cuda else "CPU"
     profile = profiler.profile(activities=[getattr(profiler.ProfilerActivity, kind)])
 
@@ -79,8 +79,14 @@ def _training_figures(subject, options):
 
 def throughput(options):
     """Train each recipe for a few steps, with the optimiser and the batch size of its schedule."""
-    names = ["mlicv2-base", "mlic++", "mlicv2", "dcae", "mbt2018-mean", "mlicv2-small", "lite"]
-    subjects = ["lite"] if options.device.type == "cpu" else names + [n + _FAST for n in names[:2]]
+    subjects = [name + flags for name in _RECIPES for flags in ("", " --amp --capture")]
+    if options.device.type != "cuda":
+        subjects = _RECIPES[:1] if options.device.type == "cpu" else _RECIPES
+    return each(subjects, lambda subject: _training_figures(subject, options))
+
+
+def compiled_throughput(options):
+    subjects = "mlicv2-base --amp --compile --capture", "mlic++ --amp --compile"
     return each(subjects, lambda subject: _training_figures(subject, options))
 
 
