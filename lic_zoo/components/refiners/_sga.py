@@ -13,15 +13,18 @@ from lic_zoo.options import Positive
 
 
 def _relaxed_round(
-    offsets: Tensor, temperature: float, softness: float, random: torch.Generator, sign: int
+    offsets: Tensor, temperature: float, softness: float, random: torch.Generator, gain: float
 ) -> Tensor:
-    """Sample a soft choice between the floor and the ceiling from a two-way Gumbel-softmax."""
+    """Sample a soft choice between the floor and the ceiling from a two-way Gumbel-softmax.
+
+    `gain` multiplies the noise, and may be negative.
+    """
     floor = offsets.detach().floor()
     part = (offsets - floor).clamp(1e-5, 1 - 1e-5)
     odds = ((1 + part) * part / ((1 - part) * (2 - part))).log() / 2  # atanh(f) − atanh(1 − f)
     noise = torch.empty_like(floor, device="cpu").uniform_(generator=random).logit(1e-7)
     noise = noise.to(floor.device, non_blocking=floor.is_cuda)
-    return floor + torch.sigmoid((odds / temperature + sign * noise) / (softness * temperature))
+    return floor + torch.sigmoid((odds / temperature + gain * noise) / (softness * temperature))
 
 
 class _Schedule(NamedTuple):
@@ -35,16 +38,21 @@ class _Schedule(NamedTuple):
     indecision: float
     momentum: float
     square_momentum: float
+    noise: float
 
 
-_SHORT = _Schedule(0.06, 0.9, 0.25, 0.2, 0.0, 0.1, 6.0, 11.0, 0.6, 0.9)
-_PAPER = _Schedule(1e-3, 0, 1, 0.5, 0.231, 0.05, 1, 0, 0.9, 0.999)
+_SHORT = _Schedule(0.06, 0.9, 0.25, 0.2, 0.0, 0.1, 6.0, 11.0, 0.6, 0.9, 1.0)
+_PAPER = _Schedule(1e-3, 0, 1, 0.5, 0.231, 0.05, 1, 0, 0.9, 0.999, 1)
 _SHORT_STEPS, _PAPER_STEPS = 1000, 3000
+_FULL_NOISE_STEPS = 250  # A shorter run cannot average the noise out, so it gets less of it.
 
 
 def _schedule(name: str, steps: int) -> _Schedule:
     """Return a named schedule's values for a number of steps. Longer runs need smaller updates."""
-    short = _SHORT._replace(learning_rate=_SHORT.learning_rate * 10 / max(steps, 30) ** 0.5)
+    short = _SHORT._replace(
+        learning_rate=_SHORT.learning_rate * 10 / max(steps, 30) ** 0.5,
+        noise=min(steps / _FULL_NOISE_STEPS, 1) ** 0.5,
+    )
     if name == "short" or steps <= _SHORT_STEPS:
         return short
     if steps >= _PAPER_STEPS:
@@ -73,9 +81,10 @@ class GumbelAnnealing(LatentRefiner):
     Args:
         steps: The number of Adam steps.
         schedule: `short` suits runs of up to about 1,000 steps, and multiplies the learning rate by
-            10 / √max(steps, 30). `paper` does the same up to 1,000 steps, and then moves to the
-            paper's values, which it reaches at 3,000 steps. In the order below, they are 0.001, 0,
-            1, 0.5, 0.231, 0.05, 1 and 0.
+            10 / √max(steps, 30). Below 250 steps, it also multiplies the Gumbel noise by
+            √(steps / 250). `paper` does the same up to 1,000 steps, and then moves to the paper's
+            values, which it reaches at 3,000 steps. In the order below, they are 0.001, 0, 1, 0.5,
+            0.231, 0.05, 1 and 0.
         learning_rate: The initial learning rate. Default: `0.06`.
         slowdown: The fraction by which the learning rate decreases, linearly, over the run.
             Default: `0.9`.
@@ -128,7 +137,7 @@ class GumbelAnnealing(LatentRefiner):
                 temperature=self._temperature(step),
                 softness=values.softness,
                 random=torch.Generator("cpu").manual_seed(step // 2),
-                sign=(-1) ** step,
+                gain=(-1) ** step * values.noise,
             )
             optimizer.zero_grad()
             loss = search.loss(current, rounding, values.indecision * (1 + 3 * done) / 4)
