@@ -171,9 +171,15 @@ def test_refine_keeps_the_options_that_the_user_set():
     assert short.learning_rate > 0.1, "the paper's rate would do nothing in a short run"
 
 
+def test_only_short_runs_have_less_noise_than_the_paper():
+    sga = lic_zoo.get_component("refiner", "sga")
+    noise = [sga(steps=steps).values.noise for steps in (40, 250, 1000)]
+    assert noise == pytest.approx([0.4, 1, 1])
+
+
 def test_the_papers_schedule_changes_smoothly_with_the_steps():
     model = lic_zoo.build_model(narrow("mlicv2+"))
-    assert annealing(model, None) == (1e-3, 0, 1, 0.5, 0.231, 0.05, 1, 0, 0.9, 0.999)
+    assert annealing(model, None) == (1e-3, 0, 1, 0.5, 0.231, 0.05, 1, 0, 0.9, 0.999, 1)
     for steps in (1000, 2999):
         assert annealing(model, steps) == pytest.approx(annealing(model, steps + 1), 0.02, 0.01)
 
