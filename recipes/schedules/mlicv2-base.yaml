@@ -1,4 +1,4 @@
-description: Training mlicv2-base on one GPU, from the weights of mlicv2-small. It has only been rehearsed on a CPU.
+description: Training mlicv2-base on one GPU, from the weights of mlicv2-small.
 minutes: 25
 optimizer: soap
 muon_decay: 0.03
