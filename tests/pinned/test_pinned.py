@@ -10,7 +10,8 @@ from pathlib import Path
 import imagecodecs
 import pytest
 import torch
-from helpers import largest_difference, narrow
+from devices.subjects import picture
+from helpers import largest_difference, narrow, psnr
 from PIL import Image
 from pinned import old_plugins, undeclared_plugins
 from pinned.make import HERE, frozen, layout, layouts
@@ -43,6 +44,15 @@ def test_a_pinned_file_decodes_to_its_picture(path):
         expected.info["cicp"] = tuple(tag[1])
     assert decoded.info == expected.info
     assert largest_difference(decoded, expected) <= 1
+
+
+@pytest.mark.parametrize("path", sorted(HERE.glob("cuda/*.lic")), ids=lambda path: path.stem)
+def test_a_file_from_a_gpu_decodes_as_well_as_one_from_this_cpu(path):
+    record = records.with_identity(Container.unpack(path.read_bytes(), 10**9).identity)
+    assert path.stem == f"cuda-{record.recipe}-{record.version}"
+    original = picture(256, 384)
+    own = lic_zoo.decode(lic_zoo.encode(original, model=lic_zoo.load_model(record.name)))
+    assert psnr(lic_zoo.decode(path), original) == pytest.approx(psnr(own, original), abs=0.05)
 
 
 def test_every_version_of_the_shipped_weights_has_a_pinned_file():
