@@ -22,8 +22,8 @@ from PIL import Image, features
 from torch import Tensor, nn
 
 from lic_zoo._bitstream.container import Container
+from lic_zoo._checkpoints import records
 from lic_zoo._checkpoints.loading import Checkpoint, Overrides
-from lic_zoo._checkpoints.records import DEFAULT_MODEL
 from lic_zoo._codec.codec import Encoder, as_tensor, decode_picture
 from lic_zoo._compression.compressor import CodingOptions
 from lic_zoo._compression.mode import exact_arithmetic
@@ -46,6 +46,8 @@ from lic_zoo.interfaces import TableRefiner
 
 QUALITIES = (15.0, 35.0, 55.0, 75.0)
 _ZOO = "compressai:"
+
+_macs_by_recipe: dict[object, float | None] = {}
 
 
 @dataclass
@@ -144,7 +146,12 @@ class ModelSetting(Setting):
         }
 
     def macs(self) -> float | None:
-        return recipe_macs(self.codec.resolved)
+        # Counting takes up to a second, and the checkpoints of one curve differ only in λ.
+        recipe = self.codec.recipe | {"lmbda": self.codec.rates.variable}
+        key = repr(recipe), frozenset(self.classes())
+        if key not in _macs_by_recipe:
+            _macs_by_recipe[key] = recipe_macs(self.codec.resolved)
+        return _macs_by_recipe[key]
 
     def at_rate(self, picture: Picture, bpp: float) -> Setting | None:
         variable = self.codec.rates.variable
@@ -385,7 +392,7 @@ class Models:
 
     def __init__(self, models: Any, weights: PathLike | None, classic: Sequence[Setting]) -> None:
         if models is None:
-            models = {weights or DEFAULT_MODEL: None}
+            models = {weights or records.DEFAULT_MODEL: None}
         elif isinstance(models, list | tuple):
             models = {
                 m if _is_name_or_path(m) else f"model {n}": [m] for n, m in enumerate(models, 1)
