@@ -14,6 +14,7 @@ from helpers import built_in, narrow, photograph
 from PIL import Image
 
 import lic_zoo
+from lic_zoo._checkpoints import records
 from lic_zoo._evaluation import image_sets
 from lic_zoo._recipe.compose import parse_assignments
 from lic_zoo._registry.registry import KINDS
@@ -147,10 +148,8 @@ def test_the_repository_links_each_table_of_fields_to_its_source(tool):
 def test_the_overview_shows_the_saved_results_of_all_included_weights(tool):
     overview = tool("overview")
     assert overview.page() == overview.PAGE.read_text(encoding="utf-8")
-    included = {
-        path.stem.rpartition("-v")[0] for path in ROOT.glob("lic_zoo/weights/*.safetensors")
-    }
-    assert included == {name.partition("@")[0] for name in overview.MODELS}
+    shown = {records.locate(name).path.name for name in overview.MODELS}
+    assert shown == {path.name for path in ROOT.glob("lic_zoo/weights/*.safetensors")}
 
 
 def test_the_manual_has_at_most_19000_words():

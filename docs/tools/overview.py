@@ -28,7 +28,16 @@ from lic_zoo._inspection.diagram import diagram
 DOCS = Path(__file__).resolve().parents[1]
 PAGE, RESULTS, IMAGES = DOCS / "models/index.md", DOCS / "models/results", DOCS / "images"
 
-MODELS = ["mlicv2-small", "lite", "lite-hyperprior"]
+MODELS = [
+    "mlicv2-small@ms-ssim",
+    "mlicv2-small",
+    "lite",
+    "lite-hyperprior",
+]
+STEPS = {"mlicv2-small+": 40}
+"""The steps of latent refinement, for a model that is measured with fewer than its recipe has."""
+
+CROPPED = ["mlicv2-small", "lite"]
 CODECS = ["avif", "jxl"]
 METRICS = {"psnr": "PSNR", "ms-ssim": "MS-SSIM", "ssimulacra2": "SSIMULACRA2"}
 ANCHOR, BPP_RANGE = "AVIF 4:4:4", (0.15, 1.0)
@@ -76,7 +85,8 @@ def measure_curve(kodak: Path, name: str) -> None:
     if name in CODECS:  # An evaluation needs a model, so the cheapest is measured at one point.
         results = evaluate(kodak, "lite-hyperprior", qualities=1, codecs=name, metric=[*METRICS])
     else:
-        results = evaluate(kodak, name, metric=[*METRICS])
+        models = {name + _steps(name): name}
+        results = evaluate(kodak, models, refine=STEPS.get(name), metric=[*METRICS])
     assert results.test_set["standard"] == "kodak", f"{kodak} is not the Kodak set."
     means = replace(results, rows=[], curves=results.curves[-1:], bd_rates=[])
     save_results(means, RESULTS / f"{name}.json")
@@ -97,8 +107,12 @@ def measure_papers(kodak: Path) -> None:
 
 def measure_crops(kodak: Path) -> None:
     parrots = sorted(kodak.glob("*.png"))[22]
-    crops = compare(parrots, ["mlicv2-small", "lite"], bpp=0.2, codecs=CODECS, at=(140, 170))
+    crops = compare(parrots, CROPPED, bpp=0.2, codecs=CODECS, at=(140, 170))
     crops.figure.savefig(IMAGES / "crops.png", dpi=200)
+
+
+def _steps(name: str) -> str:
+    return f" ({STEPS[name]} steps)" if name in STEPS else ""
 
 
 def _costs(curve: Any) -> dict[str, Any]:
@@ -139,7 +153,8 @@ def tables() -> dict[str, str]:
     curves = {name: read_curves(RESULTS / f"{name}.json").curves[0] for name in (*MODELS, *CODECS)}
     measured = []
     for name, curve in curves.items():
-        label = f"[`{name}`]({name.partition('@')[0]}.md)" if name in MODELS else curve["name"]
+        card = re.split("[@+]", name)[0]
+        label = f"[`{name}`]({card}.md){_steps(name)}" if name in MODELS else curve["name"]
         rates = [bd_rate(curve["name"], metric) for metric in METRICS]
         measured.append([label, *rates, *_cost_cells(_costs(curve))])
     costs = json.loads((RESULTS / "papers.json").read_text(encoding="utf-8"))
@@ -152,15 +167,14 @@ def tables() -> dict[str, str]:
         ]
         for paper in PAPERS
     ]
+    settings = [point["setting"].capitalize() for point in curves[MODELS[0]]["points"]]
     qualities = [
-        [
-            points[0]["setting"].split()[-1],
-            *(f"{p['bpp']:.3f} bpp, {p['psnr']:.2f} dB" for p in points),
-        ]
-        for points in zip(*(curves[name]["points"] for name in MODELS), strict=True)
+        [f"`{name}`", *(f"{p['bpp']:.3f}, {p['psnr']:.2f}" for p in curves[name]["points"])]
+        for name in MODELS
+        if name not in STEPS
     ]
     return {
-        "qualities": table("|".join(["Quality", *(f"`{name}`" for name in MODELS)]), qualities),
+        "qualities": table("|".join(["Model", *settings]), qualities),
         "measured": table("|".join(["Model", *METRICS.values(), _COSTS]), measured),
         "published": table(f"Model|Weights|PSNR, published|{_COSTS}", published),
     }

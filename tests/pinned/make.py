@@ -1,6 +1,7 @@
 """Write the pinned files that are missing. Those of a release are never written again.
 
 Each NAME.lic has its decoded picture in NAME.png. NAME.safetensors, if there is one, is its model.
+The folder `cuda` has files that `make gpu` wrote on an NVIDIA H100. To pin another, copy it there.
 """
 
 import json
@@ -23,7 +24,7 @@ from lic_zoo._registry.builtins import BUILTINS
 HERE = Path(__file__).parent
 sys.path.append(str(HERE.parent))
 
-from helpers import RECIPES, lively, narrow, photograph, screenshot  # noqa: E402
+from helpers import RECIPES, SHIPPED, lively, narrow, photograph, screenshot  # noqa: E402
 
 
 def pin(name, picture, recipe=None, model=None, **options):
@@ -68,6 +69,14 @@ def pin_mlicv2_small():
     model = lic_zoo.load_model("mlicv2-small@v1")
     pin("mlicv2-small-v1-low", photograph(100, 150), model=model, quality=20)
     pin("mlicv2-small-v1-high", photograph(70, 90), model=model, quality=95)
+
+
+def pin_included_weights():
+    """Weights that have no file of their own above get one here."""
+    for name in SHIPPED:
+        if name not in ("lite@v1", "mlicv2-small@v1"):
+            model = lic_zoo.load_model(name)
+            pin(name.replace("@", "-"), photograph(70, 90), model=model, quality=70)
 
 
 def pin_components():
@@ -128,8 +137,7 @@ def main():
     pin_version_2()
     pin_components()
     pin_mlicv2_small()
-    baseline = lic_zoo.load_model("lite-hyperprior@v1")
-    pin("lite-hyperprior-v1", photograph(70, 90), model=baseline, quality=70)
+    pin_included_weights()
     path = HERE / "layouts-0.3.json"
     pinned = json.loads(path.read_text()) if path.exists() else {}
     lines = (f"  {json.dumps(k)}: {json.dumps(v)}" for k, v in (layouts() | pinned).items())
