@@ -60,6 +60,15 @@ def test_psnr_rises_with_quality_to_36_db(name, make):
     assert scores[-1] > 36
 
 
+@pytest.mark.parametrize("version", ["ms-ssim"])
+def test_the_weights_for_other_metrics_reach_36_db(version):
+    """Their PSNR need not rise at every step, because it is not what they optimise."""
+    model = lic_zoo.load_model(f"mlicv2-small@{version}")
+    for picture in (caption(), stripes(), bars(), noise()):
+        data = lic_zoo.encode(picture, model=model, quality=100)
+        assert psnr(lic_zoo.decode(data), picture) > 36
+
+
 @pytest.mark.parametrize("quality", [50, 100])
 def test_grey_stripes_stay_grey(lite, quality):
     def colour(**options):
@@ -89,7 +98,7 @@ def test_a_models_own_figures_leave_it_out_unless_asked(lite, cli):
     assert psnr(255 * own, 255 * x) < 30 < 36 < psnr(255 * asked, 255 * x)
     Image.fromarray(caption()).save("a.png")
     (own,), (asked,) = (
-        lic_zoo.evaluate("a.png", qualities=100, enhance=e).rows for e in (None, True)
+        lic_zoo.evaluate("a.png", lite, qualities=100, enhance=e).rows for e in (None, True)
     )
     assert (own["refiners"], asked["refiners"]) == ([], ["enhancement"])
     assert own["psnr"] < 30 < 36 < asked["psnr"]
@@ -171,14 +180,14 @@ def test_a_damaged_section_is_refused(lite):
             lic_zoo.decode(dataclasses.replace(file, payload=packed).pack())
 
 
-def test_the_template_is_a_filter_that_reaches_the_decoder(cli):
+def test_the_template_is_a_filter_that_reaches_the_decoder(cli, lite):
     cli("new-plugin", "my-filter", "--kind", "image-refiner")
     cls = runpy.run_path("my-filter/src/my_filter/__init__.py")["MyFilterRefiner"]
     lic_zoo.register("refiner", "my-filter")(cls)
     cli("check", "my-filter")
     model = lic_zoo.build_model("lite", pretrained=True, refiners=["my-filter"])
     picture = stripes()
-    data, plain = (lic_zoo.encode(picture, model=m, enhance=False) for m in (model, None))
+    data, plain = (lic_zoo.encode(picture, model=m, enhance=False) for m in (model, lite))
     assert list(sections(data)) == ["my-filter"]
     assert psnr(lic_zoo.decode(data), picture) > psnr(lic_zoo.decode(plain), picture)
     assert list(sections(lic_zoo.encode(picture, model=model))) == ["my-filter", "enhancement"]

@@ -8,7 +8,7 @@ import pytest
 import torch
 from conformance.make_checkpoint import checkpoint
 from examples import PLUGIN_GUIDE, examples
-from helpers import largest_difference, lively, narrow, photograph, psnr
+from helpers import largest_difference, lively, narrow, photograph, psnr, screenshot
 from PIL import Image
 from pinned.make import HERE
 
@@ -86,6 +86,17 @@ def test_mlicv2_small_exports_and_decodes_its_pinned_files(exported):
     for name in ("low", "high", "trellis"):
         path = HERE / f"mlicv2-small-v1-{name}.lic"
         assert largest_difference(decoder.decode(path), Image.open(path.with_suffix(".png"))) <= 1
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("version", ["ms-ssim"])
+def test_the_weights_for_other_metrics_export_with_the_enhancement_layer(exported, version):
+    model = lic_zoo.load_model(f"mlicv2-small@{version}")
+    decoder = exported(model)
+    path = HERE / f"mlicv2-small-{version}.lic"
+    assert largest_difference(decoder.decode(path), Image.open(path.with_suffix(".png"))) <= 1
+    data = lic_zoo.encode(screenshot(48, 64), model=model, quality=100)
+    assert psnr(decoder.decode(data), screenshot(48, 64)) > 36
 
 
 @pytest.mark.slow
