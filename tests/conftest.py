@@ -8,6 +8,7 @@ from helpers import photograph
 from PIL import Image
 
 import lic_zoo
+from lic_zoo._checkpoints import records
 from lic_zoo._cli.main import main
 from lic_zoo._registry import registry
 
@@ -25,6 +26,12 @@ def pytest_configure():
 @pytest.fixture(scope="session")
 def lite():
     return lic_zoo.build_model("lite", pretrained=True)
+
+
+@pytest.fixture
+def lite_by_default(monkeypatch):
+    """Make the quick `lite` the default model. Naming it would turn off lossless storage."""
+    monkeypatch.setattr(records, "DEFAULT_MODEL", "lite")
 
 
 @pytest.fixture(autouse=True)

@@ -28,6 +28,8 @@ from lic_zoo._compression import compressor
 from lic_zoo._network.estimate import bits
 from lic_zoo.errors import CheckpointError, FormatError, ImageError, LicWarning, UsageError
 
+pytestmark = pytest.mark.usefixtures("lite_by_default")
+
 
 def payload_of(data):
     return Payload.unpack(Container.unpack(data, 10**9).payload)

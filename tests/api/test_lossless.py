@@ -14,6 +14,8 @@ from lic_zoo._images import parts
 from lic_zoo._images.reading import plain_picture
 from lic_zoo.errors import FormatError
 
+pytestmark = pytest.mark.usefixtures("lite_by_default")
+
 ICON = Path(__file__).parents[1] / "images/faults/icon.png"
 CONTAINER_BYTES = 4  # The .lic container is at most this much larger than WebP's.
 

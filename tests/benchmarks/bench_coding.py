@@ -111,7 +111,8 @@ def test_hpcm(measure, row, image):
 def test_startup(measure, row, tmp_path):
     Image.fromarray(photograph(512, 768)).save(path := tmp_path / "photo.png")
     row["Command"] = "`lic-zoo compress`"
-    command = partial(run_python, "-m", "lic_zoo", "compress", path, "--force", check=True)
+    arguments = "compress", path, "--model", "lite", "--force"
+    command = partial(run_python, "-m", "lic_zoo", *arguments, check=True)
     measure(command, partial(run_python, "-c", "import torch"), "Relative to `import torch`")
 
 

@@ -76,7 +76,8 @@ def project(tmp_path_factory):
 def test_export(measure, row, project, tiny, tmp_path, monkeypatch, request, work):
     """The exported decoder of `lite` against lic_zoo's, both on one thread."""
     size = (64, 64) if tiny else (1080, 1920) if work == "1920×1080" else (512, 768)
-    (path := tmp_path / "photo.lic").write_bytes(lic_zoo.encode(photograph(*size)))
+    data = lic_zoo.encode(photograph(*size), model=lic_zoo.load_model("lite"))
+    (path := tmp_path / "photo.lic").write_bytes(data)
     if work == "process":
         run = partial(peak_megabytes, OMP_NUM_THREADS="1")
         ours = partial(run, "lic_zoo", "decompress", path, "--force")

@@ -11,6 +11,8 @@ from PIL import Image
 from lic_zoo._cli.jobs import plan_jobs
 from lic_zoo._codec.codec import Encoder
 
+pytestmark = pytest.mark.usefixtures("lite_by_default")
+
 
 @pytest.fixture
 def images(cli):

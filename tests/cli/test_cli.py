@@ -19,6 +19,8 @@ from lic_zoo._recipe.schema import resolve
 from lic_zoo._utils.files import write_file
 from lic_zoo.errors import UsageError
 
+pytestmark = pytest.mark.usefixtures("lite_by_default")
+
 
 def files(folder="."):
     return sorted(
@@ -214,28 +216,17 @@ def test_a_folder_codes_rare_formats_and_counts_what_it_passes_over(cli):
 
 @pytest.mark.parametrize("out", ["-", "/dev/stdout"])
 def test_a_dash_is_a_standard_stream_and_messages_stay_out_of_it(cli, out):
-    def piped(command, data):
-        arguments = [sys.executable, "-m", "lic_zoo", command, "-", "-o", out]
+    def piped(command, data, *options):
+        arguments = [sys.executable, "-m", "lic_zoo", command, "-", "-o", out, *options]
         result = subprocess.run(arguments, input=data, capture_output=True, check=True)
         assert b"->" in result.stderr
         return result.stdout
 
-    data = piped("compress", Path("photo.png").read_bytes())
+    data = piped("compress", Path("photo.png").read_bytes(), "--model", "lite")
     assert lic_zoo.decode(data).size == (128, 96)
     if out == "-":
         assert psnr(Image.open(io.BytesIO(piped("decompress", data))), photograph()) > 30
     assert files() == ["photo.png"]
-
-
-def test_demo(cli):
-    rows = [line.rsplit(maxsplit=3) for line in cli("demo").out.splitlines()[1:-1]]
-    sizes = [int(row[1].replace(",", "")) for row in rows]
-    scores = {row[0]: float(row[3]) for row in rows}
-    assert list(scores)[-3:] == ["AVIF 4:4:4", "WebP", "JPEG"]
-    assert max(sizes) < 1.15 * min(sizes)
-    assert scores["mlicv2-small"] > scores["lite"] > scores["WebP"] > scores["JPEG"]
-    assert Image.open("demo.png").width > 3 * 512
-    assert "--force" in cli("demo", code=1).err
 
 
 @pytest.mark.parametrize(

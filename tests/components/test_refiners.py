@@ -139,7 +139,7 @@ def test_a_table_that_fits_is_kept_and_bad_sections_are_refused(name):
 
 def test_the_gap_accounts_for_the_file():
     model, image = lic_zoo.build_model("lite", pretrained=True, refiners=[]), photograph(256, 256)
-    gaps = lic_zoo.amortization_gap(image, quality=70)
+    gaps = lic_zoo.amortization_gap(image, model=model, quality=70)
     assert all(0 < gap.ideal_bits < gap.learned_bits for gap in gaps.values())
     size = len(lic_zoo.encode(image, model=model, quality=70))
     assert 26 < size - sum(gap.learned_bits for gap in gaps.values()) / 8 < 100

@@ -11,6 +11,8 @@ from lic_zoo._evaluation.curve_files import read_curves
 from lic_zoo._evaluation.results import STANDARD
 from lic_zoo.errors import UsageError
 
+pytestmark = pytest.mark.usefixtures("lite_by_default")
+
 PLAIN = "bpp,psnr,ms-ssim\n0.125,28.5,0.9\n1.25,37.25,0.99\n"
 SEMICOLONS = PLAIN.replace(",", ";").replace(".", ",")
 FIGURES = {"bpp": [0.125, 1.25], "psnr-rgb": [28.5, 37.25], "ms-ssim-rgb": [0.9, 0.99]}

@@ -23,6 +23,8 @@ from lic_zoo._images.picture import Picture
 from lic_zoo._images.reading import plain_picture
 from lic_zoo.errors import LicWarning, UsageError
 
+pytestmark = pytest.mark.usefixtures("lite_by_default")
+
 
 def test_dcae_against_vtm_gives_the_papers_figure():
     vtm, dcae = (STANDARD[PSNR].qualities(c["points"]) for c in published(["VTM-9.1", "dcae"]))

@@ -25,6 +25,8 @@ from lic_zoo._registry import registry
 from lic_zoo.errors import LicWarning, UsageError
 from lic_zoo.interfaces import Metric
 
+pytestmark = pytest.mark.usefixtures("lite_by_default")
+
 
 @pytest.fixture
 def images(tmp_path, monkeypatch):

@@ -19,6 +19,8 @@ from lic_zoo._reports.figures import line_styles
 from lic_zoo._reports.tables import as_latex
 from lic_zoo.errors import LicWarning, UsageError
 
+pytestmark = pytest.mark.usefixtures("lite_by_default")
+
 
 def test_the_published_curves_alone_give_the_known_bd_rates():
     names = ["MLIC++", "DCAE", "HPCM-Base"]

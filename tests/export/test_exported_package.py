@@ -125,8 +125,8 @@ def test_an_export_of_lite(lite_decoder, tmp_path):
 
 
 @pytest.mark.slow
-def test_a_large_image_has_no_seams(lite_decoder):
-    data = lic_zoo.encode(photograph(1050, 1100), quality=30, enhance=False)
+def test_a_large_image_has_no_seams(lite_decoder, lite):
+    data = lic_zoo.encode(photograph(1050, 1100), model=lite, quality=30, enhance=False)
     assert largest_difference(lite_decoder.decode(data, threads=2), lic_zoo.decode(data)) <= 1
 
 

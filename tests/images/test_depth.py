@@ -19,6 +19,8 @@ from lic_zoo._images.parts import _deflate
 from lic_zoo._images.reading import plain_picture, read_picture
 from lic_zoo.errors import FormatError, ImageError, LicWarning, UsageError
 
+pytestmark = pytest.mark.usefixtures("lite_by_default")
+
 LEVELS = photograph(48, 56)
 SCAN = (LEVELS.astype(np.uint16) * 7 + np.arange(56, dtype=np.uint16)[:, None] % 7) + 300
 GREY = np.ascontiguousarray(SCAN[..., 1])

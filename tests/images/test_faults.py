@@ -17,6 +17,8 @@ from lic_zoo._images.reading import picture_size, read_picture
 from lic_zoo._images.writing import save_image
 from lic_zoo.errors import ImageError, LicWarning, UsageError
 
+pytestmark = pytest.mark.usefixtures("lite_by_default")
+
 FAULTS = Path(__file__).with_name("faults")
 RAMP = Image.open(FAULTS / "ramp.png").convert("RGB")
 

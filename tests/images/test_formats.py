@@ -19,7 +19,10 @@ from lic_zoo._images.reading import picture_size, plain_picture, read_picture
 from lic_zoo._images.writing import picture_bytes
 from lic_zoo.errors import ImageError, LicWarning, UsageError
 
-pytestmark = pytest.mark.filterwarnings("error::lic_zoo.errors.LicWarning")
+pytestmark = [
+    pytest.mark.filterwarnings("error::lic_zoo.errors.LicWarning"),
+    pytest.mark.usefixtures("lite_by_default"),
+]
 
 ROWS, COLUMNS = np.indices((48, 64))
 RGB = np.dstack([4 * COLUMNS, 5 * ROWS, 2 * ROWS + 2 * COLUMNS]).astype(np.uint8)

@@ -15,6 +15,8 @@ import lic_zoo
 from lic_zoo._images.reading import picture_size, read_picture
 from lic_zoo.errors import ImageError, LicWarning, UsageError
 
+pytestmark = pytest.mark.usefixtures("lite_by_default")
+
 RGB = photograph(32, 40)
 FIRST, SECOND = Image.fromarray(RGB), Image.fromarray(255 - RGB)
 

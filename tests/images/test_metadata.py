@@ -13,6 +13,8 @@ from lic_zoo._images import parts
 from lic_zoo._images.metadata import LIMITS
 from lic_zoo.errors import FormatError, LicWarning
 
+pytestmark = pytest.mark.usefixtures("lite_by_default")
+
 TAG = ExifTags.Base
 XMP = b'<x:xmpmeta xmlns:x="adobe:ns:meta/"><rdf:Description tiff:Orientation="6"/>Dusk</x:xmpmeta>'
 

@@ -16,7 +16,10 @@ from lic_zoo._images.reading import read_picture
 from lic_zoo._images.writing import save_image
 from lic_zoo.errors import ImageError, LicWarning, UsageError
 
-pytestmark = pytest.mark.filterwarnings("ignore::lic_zoo.errors.LicWarning")
+pytestmark = [
+    pytest.mark.filterwarnings("ignore::lic_zoo.errors.LicWarning"),
+    pytest.mark.usefixtures("lite_by_default"),
+]
 
 
 def through(source):

@@ -19,6 +19,8 @@ from lic_zoo._bitstream.container import Container
 from lic_zoo._images.reading import plain_picture, read_picture
 from lic_zoo.errors import ImageError
 
+pytestmark = pytest.mark.usefixtures("lite_by_default")
+
 SCENE = photograph(96, 96)[..., 1].astype(np.int32) * 2 + 1000
 CHANCE = np.random.default_rng(0).random(SCENE.shape)
 NOISE = np.random.default_rng(1).integers(0, 65536, SCENE.shape)
