@@ -7,7 +7,7 @@ with an underscore are private.
 
 import lazy_loader as _lazy_loader
 
-__version__ = "0.4.0"
+__version__ = "0.3.0"
 
 # `__init__.pyi` lists the public names. Each is imported on first use, because most need PyTorch,
 # and `lic-zoo --help`, `list` and `info` start much faster without it.

@@ -30,6 +30,7 @@ PAGE, RESULTS, IMAGES = DOCS / "models/index.md", DOCS / "models/results", DOCS 
 
 MODELS = [
     "mlicv2-small@ms-ssim",
+    "mlicv2-small+",
     "mlicv2-small",
     "lite",
     "lite-hyperprior",
@@ -129,7 +130,7 @@ def _cost_cells(costs: dict[str, Any]) -> list[str]:
         "decode_seconds": ("{:#.2g}", 1),
     }
     return [
-        layout.format(costs[key] / unit) if costs.get(key) else ""
+        layout.format(costs[key] / unit).removesuffix(".") if costs.get(key) else ""
         for key, (layout, unit) in layouts.items()
     ]
 
