@@ -81,20 +81,26 @@ def training(options):
     return each(_families(options.device), lambda family: train(family, options.device))
 
 
+def _step_losses(model, recipe, steps, **options):
+    """Train a model or a recipe for a few steps of the recipe's main stage."""
+    records = []
+    with training_folder(64) as (scratch, images):
+        lic_zoo.train(
+            model,
+            schedule=write_main_stage(recipe, scratch),
+            **{"data": images, "out": scratch / "run", **options},
+            **{"steps": steps, "crop": 64, "batch_size": 2, "callback": records.append},
+        )
+    # A step whose gradient is not finite is logged as "skipped", so it would be missing here.
+    losses = [record["loss"] for record in records if record["event"] == "step"]
+    assert len(losses) == steps and None not in losses, records
+    return losses
+
+
 def _short_runs(device, families, **options):
     def run(family):
-        records = []
-        with training_folder(64) as (scratch, images):
-            lic_zoo.train(
-                FAMILIES[family],
-                schedule=write_main_stage(FAMILIES[family], scratch),
-                **{"data": images, "out": scratch / "run", "device": device, **options},
-                **{"steps": 3, "crop": 64, "batch_size": 2, "callback": records.append},
-            )
-        # A step whose gradient is not finite is logged as "skipped", so it would be missing here.
-        losses = [record["loss"] for record in records if record["event"] == "step"]
-        assert len(losses) == 3 and None not in losses, records
-        return {"last_loss": losses[-1]}
+        recipe = FAMILIES[family]
+        return {"last_loss": _step_losses(recipe, recipe, 3, device=device, **options)[-1]}
 
     return each(families, run)
 
@@ -115,16 +121,9 @@ def captured(options):
     """Train with and without CUDA graphs. The losses must agree in every step."""
 
     def losses(family, capture):
-        records = []
-        with training_folder(64) as (scratch, images):
-            lic_zoo.train(
-                lively(FAMILIES[family]),
-                schedule=write_main_stage(FAMILIES[family], scratch),
-                **{"data": images, "out": scratch / "run", "device": options.device},
-                **{"steps": 8, "crop": 64, "batch_size": 2, "learning_rate": 1e-4},
-                **{"save_every": 4, "callback": records.append, "capture": capture},
-            )
-        return torch.tensor([record["loss"] for record in records if record["event"] == "step"])
+        recipe = FAMILIES[family]
+        same = {"device": options.device, "learning_rate": 1e-4, "save_every": 4}
+        return torch.tensor(_step_losses(lively(recipe), recipe, 8, capture=capture, **same))
 
     def compare(family):
         error = (losses(family, True) / losses(family, False) - 1).abs().max().item()
